@@ -1,0 +1,69 @@
+"""Certified reduced basis methods for DOLFINx.
+
+``load`` and all queries need NumPy and SciPy only. The other names import DOLFINx on first use.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from dolfinx_rb._support.version import VERSION as __version__  # noqa: N811
+from dolfinx_rb.online.archive import ModelFileError
+from dolfinx_rb.online.model import Answer, Model, load
+from dolfinx_rb.online.space import ParameterSpace
+from dolfinx_rb.online.tables import read_table
+
+if _TYPE_CHECKING:
+    from dolfinx_rb import greedy, plot, stability
+    from dolfinx_rb._analysis import error_analysis
+    from dolfinx_rb.offline.reduction import pod, reduce
+    from dolfinx_rb.offline.training import Result, train
+    from dolfinx_rb.truth.deformation import RBFDeformation
+    from dolfinx_rb.truth.mdeim import MDEIM
+    from dolfinx_rb.truth.parameters import Parameter
+    from dolfinx_rb.truth.problem import Problem
+
+_HOMES = {
+    "MDEIM": "truth.mdeim",
+    "Parameter": "truth.parameters",
+    "Problem": "truth.problem",
+    "RBFDeformation": "truth.deformation",
+    "Result": "offline.training",
+    "error_analysis": "_analysis",
+    "pod": "offline.reduction",
+    "reduce": "offline.reduction",
+    "train": "offline.training",
+}
+
+__all__ = [
+    "MDEIM",
+    "Answer",
+    "Model",
+    "ModelFileError",
+    "Parameter",
+    "ParameterSpace",
+    "Problem",
+    "RBFDeformation",
+    "Result",
+    "__version__",
+    "error_analysis",
+    "greedy",
+    "load",
+    "plot",
+    "pod",
+    "read_table",
+    "reduce",
+    "stability",
+    "train",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name in ("greedy", "plot", "stability"):
+        return _import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,248 @@
+"""A reduced model under construction: the surrogate that the greedy strategies grow."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from typing import Any
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import anywhere, together
+from dolfinx_rb._support.version import VERSION
+from dolfinx_rb.offline import stability
+from dolfinx_rb.offline.checkpoint import Checkpoint
+from dolfinx_rb.offline.compression import compress
+from dolfinx_rb.offline.dual_norm import SKETCH_FAILURE, SketchedNorm
+from dolfinx_rb.offline.expansion import Expansion
+from dolfinx_rb.offline.goal import Goal
+from dolfinx_rb.offline.interpolation import Interpolator
+from dolfinx_rb.offline.points import Points
+from dolfinx_rb.offline.projection import Projection
+from dolfinx_rb.offline.reduced_outputs import ReducedOutput
+from dolfinx_rb.online.evaluator import Evaluator
+from dolfinx_rb.online.model import Model
+from dolfinx_rb.online.system import columns, row_norms
+from dolfinx_rb.truth.basis import keep_basis
+from dolfinx_rb.truth.problem import Problem
+
+_IRREDUCIBLE = 0.8  # With this share of a bound out of a basis' reach, snapshots are futile.
+_SKETCH_ABOVE = 24
+_PROBES = 64
+
+
+class Builder:
+    """Holds the expansion, the stability bound and the growing bases.
+
+    Attributes:
+        evaluator: The current model's arrays.
+        selected: The points whose snapshots are in the basis.
+        uncovered: Whether this rank has met a point with no positive stability bound.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        points: Points,
+        goal: Goal | None,
+        checkpoint: Checkpoint,
+        dual: bool = False,
+    ) -> None:
+        self._problem, self._fe, self._X = problem, problem._fe, problem._X
+        self._goal, self._checkpoint, self._comm = goal, checkpoint, points.comm
+        self.timings: dict[str, float] = defaultdict(float)
+        with self._timed("operators"):
+            interpolator = Interpolator(problem, goal, checkpoint, stability.rough(problem))
+            self._expansion = expansion = Expansion(problem, interpolator)
+            self.dtype = expansion.dtype
+        with self._timed("stability"):
+            self._stability = stability.prepare(expansion, points, checkpoint, interpolator.records)
+        with self._timed("projection"):
+            self._sketch = sketch = self._wants_sketch()
+            self._primal = Projection(expansion, expansion.f, adjoint=False, sketch=sketch)
+            self._outputs = {
+                name: ReducedOutput(expansion, name, self._primal, dual=dual, sketch=sketch)
+                for name in expansion.outputs
+            }
+            liftings = expansion.lifting.values
+            span = self._X.orthonormal(expansion.dtype, full=True)
+            self._lifting_factor, _ = span.extend(liftings, 1e-14 * span.norms(liftings))
+        self._probes = self._fe.space.sample(_PROBES, seed=2)[:]
+        self._theta = expansion.coefficients(self._probes)
+        self.selected: list[Array] = []
+        self.uncovered = False
+        self.refresh()
+
+    @contextmanager
+    def _timed(self, name: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self.timings[name] += time.perf_counter() - began
+
+    def _wants_sketch(self) -> bool:
+        expansion, wanted = self._expansion, self._problem._mdeim.sketch
+        if wanted and not SketchedNorm.possible(self._X):
+            raise ValueError("A sketch needs a real inner product with semi-definite elements")
+        large = "a" in expansion.interpolated and len(expansion.a.values) > _SKETCH_ABOVE
+        return large and SketchedNorm.possible(self._X) if wanted is None else wanted
+
+    @property
+    def size(self) -> int:
+        """The number of basis functions."""
+        return self._primal.basis.size
+
+    def refresh(self) -> None:
+        """Bring ``evaluator`` up to date with the bases."""
+        with self._timed("projection"), np.errstate(all="ignore"):
+            expansion, theta = self._expansion, self._theta
+            self.evaluator = whole = Evaluator(
+                expansion.coefficients,
+                self._primal.system(theta),
+                expansion.lifting.span,
+                self._lifting_factor,
+                {name: output.current(theta) for name, output in self._outputs.items()},
+                self._stability["bound"],
+                (0.0, 0.0),
+            )
+            if self._sketch:
+                return
+            state = whole.solve(self._probes)
+            proof = whole.certify(self._probes, state)
+            share = self._goal.negligible(whole, state) if self._goal else (0.0, 0.0)
+            negligible = proof.floor + (share[0] + share[1] * proof.norm) / proof.inverse_stability
+            ok = np.isfinite(proof.error)
+            system = compress(whole.system, theta[ok], state.coefficients[ok], negligible[ok])
+            self.evaluator = replace(whole, system=system, negligible=share)
+
+    def truth(self, mu: Array) -> Array:
+        """Return the full truth solution, from the checkpoint if it is there."""
+        with self._timed("truth"):
+            return self._checkpoint.vector("snapshot", mu, lambda: self._fe.solve(mu))
+
+    def homogeneous(self, mu: Array, solution: Array) -> tuple[Array, float]:
+        """Return a solution's free part after lifting, and the norm of the whole."""
+        expansion = self._expansion
+        weights = columns(expansion.coefficients(mu[None]), expansion.lifting.span)[0]
+        free = (solution - weights @ expansion.lifting.values)[self._fe.dofs.free]
+        free = free.real if expansion.dtype is float else free
+        return free, float(self._X.norms(solution, full=True))
+
+    def add_vector(self, free: Array, scale: float) -> bool:
+        """Add a vector to the primal basis, unless it depends on the others."""
+        with self._timed("projection"):
+            return self._primal.add(free, scale)
+
+    def add_snapshot(self, mu: Array) -> bool:
+        """Add the solutions at a point to the bases, and tell whether any grew."""
+        if grew := self.add_vector(*self.homogeneous(mu, self.truth(mu))):
+            self.selected.append(mu)
+        for name, output in self._outputs.items():
+            if output.dual is not None:
+                with self._timed("truth"):
+                    z = self._checkpoint.vector(
+                        f"dual {name!r}", mu, lambda name=name: self._fe.solve_dual(mu, name)  # type: ignore[misc]
+                    )[self._fe.dofs.free]
+                with self._timed("projection"):
+                    grew |= output.dual.add(z, float(self._X.norms(z)))
+        return grew
+
+    def estimate(self, mus: Array) -> Array:
+        """Return the goal's bounds. No snapshot helps where stability is unknown: there, 0."""
+        assert self._goal is not None
+        evaluator, bounds = self.evaluator, np.empty(len(mus))
+        with np.errstate(all="ignore"):
+            for rows in evaluator.blocks(len(mus)):
+                state = evaluator.solve(mus[rows])
+                proof = evaluator.certify(mus[rows], state)
+                covered = proof.inverse_stability < np.inf
+                bounds[rows] = np.where(covered, self._goal.measure(evaluator, state, proof), 0)
+                self.uncovered |= not covered.all()
+        return bounds
+
+    @property
+    def monotone(self) -> bool:
+        """Whether the energy error cannot grow with N, and the constants to use that are known."""
+        expansion = self._expansion
+        exact = not self._sketch and not {"a", "L"} & set(expansion.interpolated)
+        known = self.evaluator.stability.upper(np.zeros((0, len(expansion.a.values)))) is not None
+        on_field = self._goal is not None and self._goal.output is None
+        return expansion.hermitian and exact and known and on_field
+
+    def ceiling(self, mus: Array, earlier: Array) -> Array:
+        """Bound the current estimates by Δ_N ≤ √(γ/α) Δ_n and the slack, without a solve."""
+        evaluator, system = self.evaluator, self.evaluator.system
+        theta = evaluator.coefficients(mus)
+        alpha = evaluator.stability_bound(mus, theta)
+        gamma = evaluator.stability.upper(columns(theta, system.a))
+        assert gamma is not None and self._goal is not None
+        weights = columns(theta, system.f) @ np.linalg.qr(system.vectors.T, mode="r").T
+        load = row_norms(weights)  # α ‖c‖ ≤ load ≤ γ ‖c‖
+        lifted = row_norms(columns(theta, evaluator.lifting) @ evaluator.lifting_factor)
+        absolute, relative = evaluator.negligible
+        with np.errstate(all="ignore"):
+            # A computed bound exceeds the exact one by the floor, the floor's allowance, and
+            # what was negligible.
+            grown = np.sqrt(gamma / alpha) * earlier
+            if not self._goal.relative:
+                largest = np.hypot(load / alpha, lifted)
+                return grown + 3 * system.floor(theta, largest) / alpha + absolute
+            least = np.hypot(load / gamma, lifted)
+            floor = 3 * system.floor(theta, least) / (alpha * least)
+            return grown / np.maximum(1 - earlier, 0) + floor + relative
+
+    def enrich(self, mu: Array, repeated: bool) -> str | None:
+        """Add the snapshot at a point, or return why that cannot help."""
+        # Ranks with meshes of their own can fail alone; ranks that share a mesh fail together.
+        apart = self._fe.comm.size < self._comm.size and not self._checkpoint.active
+        floor = self._comm.bcast(self._floor_share(mu))
+        if floor < _IRREDUCIBLE and not repeated:
+            with together(self._comm) if apart else nullcontext():
+                grew = self.add_snapshot(mu)
+            if not anywhere(self._comm, not grew):
+                self.refresh()
+                return None
+        if self._expansion.interpolated and (floor > 0.1 or repeated):
+            return "the MDEIM interpolation error is above the tolerance; tighten rb.MDEIM"
+        if floor >= _IRREDUCIBLE:
+            return "the bound is down to round-off and solver error"
+        return "repeated pick" if repeated else "dependent snapshot"
+
+    def _floor_share(self, mu: Array) -> float:
+        """Return the share of a bound that no basis removes, if that alone misses the goal."""
+        assert self._goal is not None
+        evaluator, mus = self.evaluator, mu[None]
+        with np.errstate(all="ignore"):
+            state = evaluator.solve(mus)
+            proof = evaluator.certify(mus, state)
+            least = replace(proof, residual=proof.floor, error=proof.floor * proof.inverse_stability)
+            floor = self._goal.measure(evaluator, state, least)
+            share = floor / self._goal.measure(evaluator, state, proof) * (floor > self._goal.tol)
+        return float(np.nan_to_num(share[0]))
+
+    def model(self, **info: Any) -> Model:
+        """Return the current model, with some facts for its record."""
+        expansion, dofs = self._expansion, self._fe.dofs
+        estimates = list(self._stability["estimates"])
+        if expansion.interpolated:
+            forms = ", ".join(expansion.interpolated)
+            estimates.append(f"the MDEIM interpolation error of {forms} is estimated from samples")
+        if self._sketch:
+            estimates.append(
+                f"the residual norm is a random sketch, too low with probability {SKETCH_FAILURE:g}"
+            )
+        versions = {
+            "dolfinx_rb": VERSION,
+            "dolfinx": dolfinx.__version__,
+            "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+            "numpy": np.__version__,
+        }
+        info |= {"stability": self._stability["text"], "estimates": tuple(estimates)}
+        liftings = expansion.lifting.values
+        vectors = np.vstack([liftings, dofs.extend(self._primal.basis.vectors)])
+        basis = keep_basis(dofs, vectors, len(liftings))
+        info |= {"rigorous": not estimates, "versions": versions}
+        return Model(self._fe.space, info, self.evaluator, self._problem._fingerprint, basis)

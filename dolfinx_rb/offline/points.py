@@ -1,0 +1,65 @@
+"""A user's table of points, checked on all ranks and read in shares."""
+
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from dolfinx_rb._support import Array, Comm
+from dolfinx_rb._support.collective import together
+from dolfinx_rb.online.sampling import Samples
+from dolfinx_rb.online.space import ParameterSpace
+
+_CHUNK = 1 << 14
+
+
+class Points:
+    """Every rank passes the same table: an array, a memory map, a dict by name, or samples.
+
+    Attributes:
+        checksum: Tells one table from another.
+    """
+
+    def __init__(self, table: Any, space: ParameterSpace, comm: Comm) -> None:
+        self.comm = comm
+        with together(comm):
+            lazy = isinstance(table, Samples) and table.shape[1] == space.dim
+            self._table = table if lazy else space._shaped(table)[0]
+            self.size = len(self._table)
+            if not self.size:
+                raise ValueError("The set of points is empty")
+            some = self.rows(np.linspace(0, self.size - 1, min(self.size, 1024)).astype(int))
+        self.checksum = f"{self.size}-{zlib.crc32(some.tobytes()):08x}"
+        if len(set(comm.allgather(self.checksum))) > 1:
+            raise ValueError(
+                "The ranks were given different points. Give all of them the same whole set, such "
+                "as parameter_space.sample(n); each keeps only its share."
+            )
+        with together(comm):
+            if not (lazy and space._inside(np.array([table._lower, table._upper])).all()):
+                for indices in self._share():
+                    space._require_inside(self.rows(indices), indices)
+
+    def rows(self, indices: Array) -> Array:
+        """Return the points with these indices."""
+        return np.asarray(self._table[indices])
+
+    def _share(self) -> Iterator[Array]:
+        first, last = (self.size * k // self.comm.size for k in (self.comm.rank, self.comm.rank + 1))
+        return (np.arange(k, min(k + _CHUNK, last)) for k in range(first, last, _CHUNK))
+
+    def lowest(self, score: Callable[[Array], Array], below: float, count: int) -> Array:
+        """Return up to ``count`` points with the lowest scores under ``below``, on every rank."""
+
+        def merge(a: list[Any], b: list[Any]) -> list[Any]:
+            return sorted(a + b)[:count]
+
+        best: list[tuple[float, int]] = []
+        with together(self.comm):
+            for indices in self._share():
+                scores = score(self.rows(indices))
+                low = np.flatnonzero(scores < below)
+                low = low[np.argsort(scores[low], kind="stable")[:count]]
+                best = merge(best, list(zip(scores[low].tolist(), indices[low].tolist(), strict=True)))
+        return self.rows(np.array([index for _, index in self.comm.allreduce(best, op=merge)], int))

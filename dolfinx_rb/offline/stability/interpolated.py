@@ -1,0 +1,95 @@
+"""An interpolant of the inf-sup constant, after Manzoni and Negri. Cheap, and not a proof."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import RBFInterpolator
+from scipy.spatial import KDTree
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.checks import require_integer, require_positive
+from dolfinx_rb.offline.expansion import Expansion
+from dolfinx_rb.offline.points import Points
+from dolfinx_rb.offline.stability.method import Method, prepared
+from dolfinx_rb.online import expression
+from dolfinx_rb.online.sampling import Samples, corners, edge_heavy
+from dolfinx_rb.online.stability import ExpressionBound, InterpolatedBound
+
+_ROUND = 12
+_UNSEEN = 32
+_CANDIDATES = 2048
+_WEAKEST_AXIS = 0.1
+
+
+def _fit(mus: Array, logarithms: Array, axes: list[int], width: Array) -> InterpolatedBound:
+    """Interpolate, with the axes stretched by how much the constant changes along them."""
+    design = np.column_stack([mus[:, axes] / width, np.ones(len(mus))])
+    slopes = np.abs(np.linalg.lstsq(design, logarithms)[0][:-1]) + 1e-12
+    transform = np.zeros((mus.shape[1], len(axes)))
+    transform[axes, range(len(axes))] = np.maximum(slopes / slopes.max(), _WEAKEST_AXIS) / width
+    return InterpolatedBound(transform, mus @ transform, logarithms, 1.0)
+
+
+def _least_sure(bound: InterpolatedBound, candidates: Array) -> Array:
+    """Return candidates where two kinds of interpolant disagree most, no two in one cell."""
+    x = candidates @ bound.transform
+    other = RBFInterpolator(bound.centres, bound.logarithms, kernel="linear", degree=0)(x)
+    gaps, cells = KDTree(bound.centres).query(x)
+    order = np.argsort(-gaps * np.abs(other - np.log(bound.lower(candidates, x))))
+    firsts = np.sort(np.unique(cells[order], return_index=True)[1])
+    return candidates[order[firsts[: _ROUND // 2]]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Interpolated(Method):
+    """An adaptive interpolant of log β, lowered by a safety factor from unseen points.
+
+    It can miss a narrow resonance, so models that use it are not rigorous.
+
+    Args:
+        tol: Points are added until log β is predicted this well at new ones.
+        max_points: A limit on those points. Each costs about three truth solves.
+    """
+
+    tol: float = 0.1
+    max_points: int = 160
+
+    def __post_init__(self) -> None:
+        require_positive("tol", self.tol)
+        require_integer("max_points", self.max_points)
+
+    def _prepare(self, expansion: Expansion, points: Points) -> dict[str, Any]:
+        problem, space = expansion.problem, expansion.problem.parameter_space
+        used = {k for t in problem._split.terms[0] for k in (*t.components, *expression.components(t.theta))}
+        axes = [k for k in sorted(used) if space.lower[k] < space.upper[k]]
+        reason = "the stability constant is interpolated, not proven"
+
+        def true(mus: Array) -> Array:
+            return np.log([problem._inf_sup(mu, 1e-2) for mu in mus])
+
+        def fresh(start: int, count: int, stream: int) -> Array:
+            return edge_heavy(space.lower, space.upper, np.arange(start, start + count), stream)
+
+        if not axes:
+            value = expression.constant(0.99 * np.exp(true(space.lower[None])[0]))
+            return prepared(ExpressionBound(value), "Interpolated, a constant", reason)
+        ends = np.tile(space.lower, (min(8, 2 ** len(axes)), 1))
+        ends[:, axes] = corners(space.lower[axes], space.upper[axes], 8)
+        mus = np.vstack([np.unique(ends, axis=0), fresh(0, len(axes) + _ROUND // 2, 15)])
+        logarithms, width = true(mus), (space.upper - space.lower)[axes]
+        bound = _fit(mus, logarithms, axes, width)
+        while len(mus) < self.max_points:
+            candidates = Samples(space.lower, space.upper, _CANDIDATES, "random", len(mus))[:]
+            new = np.vstack([_least_sure(bound, candidates), fresh(len(mus), _ROUND // 2, 15)])
+            found = true(new)
+            error = np.abs(np.log(bound.lower(new, new)) - found).max()
+            mus, logarithms = np.vstack([mus, new]), np.append(logarithms, found)
+            bound = _fit(mus, logarithms, axes, width)
+            if error < self.tol:
+                break
+        unseen = fresh(0, _UNSEEN, 16)
+        error = np.abs(np.log(bound.lower(unseen, unseen)) - true(unseen)).max()
+        bound = replace(bound, safety=float(0.97 * np.exp(-2 * error)))
+        text = f"Interpolated from {len(mus)} points, safety factor {bound.safety:.2f}"
+        return prepared(bound, text, reason)

@@ -1,0 +1,75 @@
+"""The min-theta bound."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.offline.expansion import Expansion
+from dolfinx_rb.offline.points import Points
+from dolfinx_rb.offline.stability.method import (
+    HermitianParts,
+    Method,
+    NotApplicableError,
+    prepared,
+    working_points,
+)
+from dolfinx_rb.online.stability import MinThetaBound
+from dolfinx_rb.truth.algebra import combine
+
+_LARGEST_DEFECT = 1e-9
+
+
+def _refuse(cause: str) -> NotApplicableError:
+    return NotApplicableError(f"MinTheta does not apply: {cause}. Try SCM() or stability=None.")
+
+
+def _references(theta: Array, centre: Array) -> list[Array]:
+    """Return coefficient vectors to compare with; they need not belong to any point."""
+    sign = np.sign(centre)
+    middle = sign * np.sqrt(np.abs(theta).min(axis=0) * np.abs(theta).max(axis=0))
+    kept: list[Array] = []
+    for reference in (middle, centre, sign):
+        if not any(np.ptp(np.log(reference / other)) < 1e-9 for other in kept):
+            kept.append(reference)
+    return kept
+
+
+@dataclass(frozen=True)
+class MinTheta(Method):
+    """α(μ) ≥ α(θ') min_q θ_q(μ) / θ'_q. Rigorous, and nearly free.
+
+    Every coefficient must keep its sign, and every term's Hermitian part must be semi-definite
+    with that sign. Both are checked.
+    """
+
+    def _prepare(self, expansion: Expansion, points: Points) -> dict[str, Any]:
+        if "a" in expansion.interpolated:
+            raise _refuse("the operator is not affine in the parameters")
+        hermitian, space = HermitianParts(expansion), expansion.problem.parameter_space
+        terms, spectrum = hermitian.terms, hermitian.spectrum
+        if not len(terms):
+            raise _refuse("the operator is not coercive")
+        theta = expansion.theta(working_points(expansion, points))[:, terms]
+        centre = expansion.theta((space.lower + space.upper)[None] / 2)[0, terms]
+        if not (theta * centre > 0).all():
+            raise _refuse("a coefficient is not positive: it changes sign or vanishes")
+        defects = np.zeros(len(hermitian.parts))
+        for q, sign in zip(terms, np.sign(centre), strict=True):
+            if not hermitian.evidently_semidefinite(q, sign):
+                H = combine([sign], [hermitian.parts[q]])
+                defects[q] = max(0.0, -spectrum.lowest(H, 1e-2).bound)
+                if defects[q] > _LARGEST_DEFECT * spectrum.magnitude(H):
+                    raise _refuse("a term's Hermitian part is not positive semi-definite")
+        references, coercivity, continuity = _references(theta, centre), [], []
+        for reference in references:
+            weights = np.zeros(len(defects))
+            weights[terms] = reference
+            if (lowest := hermitian.coercivity(weights, 1e-9)) is None:
+                raise _refuse("the operator is singular or not coercive")
+            coercivity.append(lowest.bound)
+            if expansion.hermitian:
+                continuity.append(spectrum.highest(hermitian.combination(weights)).bound)
+        arrays = map(np.array, (references, coercivity, continuity))
+        return prepared(MinThetaBound(terms, *arrays, defects), "MinTheta (min-theta)")

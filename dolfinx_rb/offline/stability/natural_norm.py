@@ -1,0 +1,195 @@
+"""The natural-norm SCM (Huynh, Knezevic, Chen, Hesthaven and Patera) for inf-sup constants.
+
+About an anchor with the operator Ā, β(μ) ≥ β(anchor) min_w Σ θ_q(μ) y_q(w), where
+y_q(w) = Re (A_q w, Ā w) / ‖Ā w‖² in the dual product. That minimum is concave in θ and is 1 at the
+anchor, so the SCM's linear program bounds it.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.checks import require_integer, require_positive
+from dolfinx_rb._support.collective import total
+from dolfinx_rb.offline.expansion import Expansion
+from dolfinx_rb.offline.points import Points
+from dolfinx_rb.offline.stability.method import Method, prepared, working_points
+from dolfinx_rb.offline.stability.program import Program, Solution, merge
+from dolfinx_rb.offline.stability.scm import INTERPOLATION_MARGIN, OFFENDERS
+from dolfinx_rb.truth.algebra import Operator, SolveError, combine
+from dolfinx_rb.truth.spectrum import Extreme
+
+_EIGENPROBLEMS_PER_ANCHOR = 16
+_ACCURACY = 0.02  # Of the program's value, which is 1 at the anchor.
+_OF_UPPER_BOUND = 0.4  # Times the ratio: guards against a far anchor with a tiny constant.
+
+
+class _Anchor:
+    """The program of one anchor, while its factors are held."""
+
+    def __init__(self, expansion: Expansion, norms: Array, theta: Array) -> None:
+        self._terms, self._X, self._theta = expansion.a.values, expansion.X, theta
+        self._spectrum = spectrum = expansion.problem._spectrum
+        A = combine(theta, self._terms)
+        self._solver = spectrum.solver(A)
+        try:
+            beta = spectrum.inf_sup(A, self._solver, 1e-3)
+        except SolveError:
+            self.release()
+            raise
+        self.program = Program(np.array([-norms, norms]) / beta.bound, beta.bound)
+        self.program.constrain(theta, 1.0)
+        self._tightened = np.zeros(self.program.box.shape, bool)
+        self.solves = 0
+        images = np.array([term(beta.vector) for term in self._terms])
+        self.gram = total(self._X.comm, images.conj() @ self._X.riesz(images).T).real
+        self._witness(self._X.solver(A(beta.vector)))
+
+    def _witness(self, z: Array) -> None:
+        z = z / self._X.norms(z)
+        w = self._solver(self._X.matrix(z))
+        self.program.witness(np.array([self._spectrum.pairing(z, A(w)) for A in self._terms]))
+
+    def _lowest(self, A: Operator, accuracy: float) -> Extreme:
+        """Minimise Re (A w, Ā w) / ‖Ā w‖², in the variable z = X^-1 Ā w."""
+        X, solve = self._X, self._solver
+        self.solves += 1
+        lowest = self._spectrum.end(
+            lambda z: (X.solver(A(solve(X.matrix(z)))) + solve(A(z, True), True)) / 2,
+            -1,
+            atol=accuracy,
+        )
+        self._witness(lowest.vector)
+        return lowest
+
+    def sharpen(self, theta: Array, solution: Solution, needed: float) -> None:
+        """Tighten the side of the box that costs most at θ; or, if none does, constrain there."""
+        box, rest = self.program.box, solution.rest
+        losses = np.where(self._tightened, 0, -rest * box)
+        side, q = np.unravel_index(losses.argmax(), losses.shape)
+        if losses[side, q] > 0.25 * max(needed - solution.value, 0.4):
+            sign = 1.0 - 2 * side
+            accuracy = max(_ACCURACY / abs(rest[q]), 1e-3 * abs(box[side, q])) / 2
+            found = self._lowest(combine([sign], [self._terms[q]]), accuracy).bound
+            box[side, q] = sign * max(found, sign * box[side, q])
+            self._tightened[side, q] = True
+        else:
+            step = combine(theta - self._theta, self._terms)
+            self.program.constrain(theta, 1 + self._lowest(step, _ACCURACY).bound)
+
+    def release(self) -> None:
+        """Free the factors."""
+        self._solver.destroy()
+
+
+class _Cover:
+    """The anchors so far, and how well they serve given points."""
+
+    def __init__(self, expansion: Expansion, ratio: float) -> None:
+        self._expansion, self._ratio = expansion, ratio
+        self._norms = np.array([expansion.problem._spectrum.norm(A) for A in expansion.a.values])
+        self.programs: list[Program] = []
+        self._grams: list[Array] = []
+        self._anchors = np.zeros((0, expansion.problem.parameter_space.dim))
+
+    def _upper(self, theta: Array, grams: list[Array]) -> Array:
+        """β(μ) ≤ ‖A(μ) w‖ for each anchor's own least stable vector w."""
+        squares = [np.vecdot(theta @ gram, theta) for gram in grams]
+        return np.sqrt(np.abs(np.reshape(squares, (-1, len(theta))).min(axis=0, initial=np.inf)))
+
+    def _needed(self, program: Program, upper: Array) -> Array:
+        return self._ratio * np.maximum(1, _OF_UPPER_BOUND * upper / program.scale)
+
+    def quality(self, mus: Array) -> Array:
+        """Return a number that is at least 1 where some anchor is sharp enough."""
+        theta = self._expansion.theta(mus)
+        upper, best = self._upper(theta, self._grams), np.zeros(len(mus))
+        for program in self.programs:
+            best = np.maximum(best, program.bound().lower(mus, theta) / self._needed(program, upper))
+        return best
+
+    def extend(self, mus: Array, limit: int, *, required: bool) -> bool:
+        """Add anchors until these points are served; tell whether any was added."""
+        space, before = self._expansion.problem.parameter_space, len(self.programs)
+        width = np.where(space.upper > space.lower, space.upper - space.lower, 1)
+        mus = mus[self.quality(mus) < 1]
+        while len(mus) and len(self.programs) < limit:
+            gaps = np.linalg.norm((mus[:, None] - self._anchors) / width, axis=2)
+            gaps = gaps.min(axis=1, initial=np.inf)
+            # Not the very farthest point: that lies on the boundary, where an anchor is half wasted.
+            far = np.flatnonzero(gaps >= 0.7 * gaps.max())
+            offsets = np.linalg.norm((mus[far] - mus[far].mean(axis=0)) / width, axis=1)
+            mu, mus = mus[far[offsets.argmin()]], np.delete(mus, far[offsets.argmin()], axis=0)
+            try:
+                with self._expansion.problem._fe.naming(mu):
+                    mus = self._add(mu, mus)
+            except SolveError:
+                if required or not self.programs:  # Elsewhere in the box, the bound stays infinite.
+                    raise
+        return len(self.programs) > before
+
+    def _add(self, mu: Array, mus: Array) -> Array:
+        """Add an anchor, and return the points that it leaves unserved."""
+        theta, own = self._expansion.theta(mus), self._expansion.theta(mu[None])[0]
+        anchor = _Anchor(self._expansion, self._norms, own)
+        program = anchor.program
+        self._grams.append(anchor.gram)
+        needed = 1.05 * self._needed(program, self._upper(theta, self._grams))
+        program.bases.append(program.solve(own))
+        lower, skipped = program.bound().lower(mus, theta), np.zeros(len(mus), bool)
+        while len(hopeful := np.flatnonzero((lower < needed) & ~skipped & (program.upper(theta) > needed + 0.1))):
+            sizes = np.abs(theta[hopeful] - own) @ np.abs(program.box).mean(axis=0)
+            exhausted = anchor.solves >= _EIGENPROBLEMS_PER_ANCHOR
+            # Work from the outside in: by concavity, outer constraints serve the inner points.
+            k = hopeful[sizes.argmin() if exhausted else sizes.argmax()]
+            solution = program.solve(theta[k])
+            if solution.value >= needed[k]:
+                program.bases.append(solution)
+                skipped[k] = True
+            elif exhausted:
+                skipped[hopeful[sizes.argsort()[: 1 + len(hopeful) // 8]]] = True
+            else:
+                constraints = program.constraints
+                anchor.sharpen(theta[k], solution, needed[k])
+                if program.constraints > constraints:
+                    solution, skipped[k] = program.solve(theta[k]), True
+                    if solution.value > 0:
+                        program.bases.append(solution)
+            lower = program.bound().lower(mus, theta)
+        anchor.release()
+        self.programs.append(program)
+        self._anchors = np.vstack([self._anchors, mu])
+        return mus[lower < needed / 1.05]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NaturalNormSCM(Method):
+    """Rigorous inf-sup lower bounds for affine problems, coercive or not, real or complex.
+
+    Where no anchor gives a positive bound, the error bound is infinite.
+
+    Args:
+        ratio: A point is served when its bound is this share of an anchor's constant.
+        max_anchors: A limit on the anchors. Each costs a factorisation and some eigenproblems.
+    """
+
+    ratio: float = 0.25
+    max_anchors: int = 300
+
+    def __post_init__(self) -> None:
+        require_positive("ratio", self.ratio, below=0.9)
+        require_integer("max_anchors", self.max_anchors)
+
+    def _prepare(self, expansion: Expansion, points: Points) -> dict[str, Any]:
+        cover, mus = _Cover(expansion, self.ratio), working_points(expansion, points)
+        cover.extend(mus, self.max_anchors, required=False)
+        while len(offenders := points.lowest(cover.quality, 1.0, OFFENDERS)):
+            if not cover.extend(offenders, self.max_anchors, required=True):
+                break
+        margin = INTERPOLATION_MARGIN if "a" in expansion.interpolated else 1.0
+        bound = merge([program.bound(scale=margin * program.scale) for program in cover.programs])
+        share = np.mean(bound.lower(mus, expansion.theta(mus)) > 0)
+        text = f"NaturalNormSCM, {len(cover.programs)} anchors, positive at {share:.1%} of samples"
+        return prepared(bound, text)

@@ -1,0 +1,104 @@
+"""The linear program of the successive constraint methods, and its reusable bases."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linprog
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.online.stability import ProgramBound
+
+_ROUND_OFF = 1e-13
+
+
+class Solution(NamedTuple):
+    """An optimal basis: its constraints, the map from θ to their multipliers, and what it gives.
+
+    Attributes:
+        rest: The part of θ that the multipliers leave to the box.
+    """
+
+    active: Array
+    gains: Array
+    value: float
+    rest: Array
+
+
+class Program:
+    """min θ·y over a box and constraints θ_k·y ≥ value_k, which hold for all true quotients y.
+
+    Attributes:
+        box: ``(2, Q)``; it may be tightened at any time.
+        scale: The factor from the program's value to the stability bound.
+    """
+
+    def __init__(self, box: Array, scale: float = 1.0) -> None:
+        self.box, self.scale = box, scale
+        self._rows, self._values = np.zeros((0, box.shape[1])), np.zeros(0)
+        self._quotients = self._rows
+        self.bases: list[Solution] = []
+
+    @property
+    def constraints(self) -> int:
+        """The number of constraints."""
+        return len(self._values)
+
+    def constrain(self, theta: Array, value: float) -> None:
+        """Add the constraint of an eigenvalue's lower bound."""
+        self._rows, self._values = np.vstack([self._rows, theta]), np.append(self._values, value)
+
+    def witness(self, quotients: Array) -> None:
+        """Add the quotients of some vector, which bound the minimum from above."""
+        self._quotients = np.vstack([self._quotients, quotients])
+
+    def upper(self, theta: Array) -> Array:
+        """Bound the true minimum from above."""
+        return (self._quotients @ theta.T).min(axis=0, initial=np.inf)
+
+    def solve(self, theta: Array) -> Solution:
+        """Solve at one θ. The value is recomputed from the multipliers, not taken on trust."""
+        widths = np.maximum(np.abs(self.box).max(axis=0), np.finfo(float).tiny)
+        rows, cost = self._rows * widths, theta * widths
+        sizes = np.maximum(np.abs(rows).max(axis=1, initial=0), np.finfo(float).tiny)
+        rows, size = rows / sizes[:, None], max(np.abs(cost).max(), np.finfo(float).tiny)
+        bounds = (self.box / widths).T
+        tight = {"dual_feasibility_tolerance": 1e-10, "primal_feasibility_tolerance": 1e-10}
+        found = linprog(
+            cost / size, -rows, -self._values / sizes, bounds=bounds, method="highs-ds", options=tight
+        )
+        active, gains = np.zeros(0, int), np.zeros((0, len(theta)))
+        if found.status == 0:
+            active = np.flatnonzero(found.ineqlin.marginals < 0)
+            free = (found.lower.marginals == 0) & (found.upper.marginals == 0)
+            gains = np.zeros((len(active), len(theta)))
+            inverse = np.linalg.pinv(rows[active][:, free].T)
+            gains[:, free] = inverse * widths[free] / sizes[active, None]
+        multipliers = np.maximum(gains @ theta, 0)
+        rest = theta - multipliers @ self._rows[active]
+        value = multipliers @ self._values[active] + (rest * self.box).min(axis=0).sum()
+        return Solution(active, gains, float(value), rest)
+
+    def bound(self, bases: list[Solution] | None = None, scale: float = 1.0) -> ProgramBound:
+        """Return the online bound of some bases; by default, of all that were kept."""
+        bases = self.bases if bases is None else bases
+        shape = (len(bases), max((len(basis.active) for basis in bases), default=0), self.box.shape[1])
+        gains, rows, values = np.zeros(shape), np.zeros(shape), np.zeros(shape[:2])
+        safe = self._values - _ROUND_OFF * np.abs(self._rows) @ np.abs(self.box).max(axis=0)
+        for k, (active, gain, _, _) in enumerate(bases):
+            gains[k, : len(active)], rows[k, : len(active)] = gain, self._rows[active]
+            values[k, : len(active)] = safe[active]
+        boxes = np.tile(self.box, (len(bases), 1, 1))
+        return ProgramBound(gains, rows, scale * values, scale * boxes, natural_norm=False)
+
+
+def merge(bounds: list[ProgramBound]) -> ProgramBound:
+    """Return the best of several natural-norm programs as one bound."""
+    active = max(bound.values.shape[1] for bound in bounds)
+
+    def stack(name: str) -> Array:
+        arrays = [getattr(bound, name) for bound in bounds]
+        widths = [[(0, 0), (0, active - x.shape[1]), (0, 0)][: x.ndim] for x in arrays]
+        return np.concatenate([np.pad(x, width) for x, width in zip(arrays, widths, strict=True)])
+
+    boxes = np.concatenate([bound.boxes for bound in bounds])
+    return ProgramBound(stack("gains"), stack("rows"), stack("values"), boxes, natural_norm=True)

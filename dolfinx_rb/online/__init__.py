@@ -1,0 +1,1 @@
+"""The reduced model. Needs NumPy and SciPy only."""

@@ -1,0 +1,47 @@
+"""The reduced basis as a model carries it. Queries never touch it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from dolfinx_rb._support import Array
+
+
+class Basis(Protocol):
+    """The liftings, then the basis functions, as vectors of the truth space."""
+
+    def truncate(self, n: int) -> "Basis":
+        """Keep ``n`` basis functions."""
+
+    def export(self, write: Callable[["StoredBasis | None"], None], gather: bool) -> None:
+        """Hand ``write`` the whole basis, or None if that takes communication not allowed."""
+
+    def combine(self, weights: Array, dofs: Any) -> Array:
+        """Return this rank's part of a combination of the vectors."""
+
+
+@dataclass(frozen=True, eq=False)
+class StoredBasis:
+    """A whole basis, labelled in a way that does not depend on the partition.
+
+    Attributes:
+        keys: The sorted keys of the dofs.
+        vectors: One row per vector, one column per key.
+        liftings: The number of leading rows that are liftings.
+    """
+
+    keys: Array
+    vectors: Array
+    liftings: int
+
+    def truncate(self, n: int) -> "StoredBasis":
+        """Keep ``n`` basis functions."""
+        return StoredBasis(self.keys, self.vectors[: self.liftings + n], self.liftings)
+
+    def export(self, write: Callable[["StoredBasis | None"], None], gather: bool) -> None:
+        """Hand ``write`` this basis."""
+        write(self)
+
+    def combine(self, weights: Array, dofs: Any) -> Array:
+        """Return this rank's part of a combination of the vectors."""
+        return dofs.pick(self.keys, weights @ self.vectors)

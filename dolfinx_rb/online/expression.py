@@ -1,0 +1,164 @@
+"""Scalar functions of the parameters, kept as data.
+
+An expression is a nested tuple: ``("mu", 2)``, ``("const", real, imaginary)`` or
+``(operator, operand, ...)``.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+
+type Expr = tuple[Any, ...]
+type _Function = Callable[..., Any]
+
+ONE: Expr = ("const", 1.0, 0.0)
+ZERO: Expr = ("const", 0.0, 0.0)
+
+
+def _special(name: str) -> _Function:
+    def call(*values: Any) -> Any:
+        import scipy.special  # Slow to import, and seldom needed.
+
+        return getattr(scipy.special, name)(*values)
+
+    return call
+
+
+def _on_real_parts(function: _Function) -> _Function:
+    return lambda *values: function(*map(np.real, values)) * 1.0
+
+
+def _chain(derivative: _Function) -> _Function:
+    return lambda x, dx: dx[0] * derivative(x[0])
+
+
+def _bessel(name: str) -> tuple[_Function, _Function]:
+    return _special(name), lambda x, dx: dx[1] * _special(name + "p")(*x)
+
+
+def _product(values: Any) -> Any:
+    return functools.reduce(operator.mul, values, 1.0)
+
+
+def _power_rule(x: Any, dx: Any) -> Any:
+    slope = dx[0] * x[1] * x[0] ** (x[1] - 1)
+    return slope + dx[1] * x[0] ** x[1] * np.log(x[0]) if np.any(dx[1]) else slope
+
+
+_STEPS: dict[str, _Function] = {
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+}
+
+# Each operator's value, and its derivative from the operands x and their derivatives dx.
+OPERATORS: dict[str, tuple[_Function, _Function]] = {
+    "add": (lambda *x: sum(x), lambda x, dx: sum(dx)),
+    "mul": (
+        lambda *x: _product(x),
+        lambda x, dx: sum(d * _product(x[:k] + x[k + 1 :]) for k, d in enumerate(dx)),
+    ),
+    "pow": (np.power, _power_rule),
+    "sqrt": (np.sqrt, _chain(lambda x: 0.5 / np.sqrt(x))),
+    "exp": (np.exp, _chain(np.exp)),
+    "ln": (np.log, _chain(np.reciprocal)),
+    "sin": (np.sin, _chain(np.cos)),
+    "cos": (np.cos, _chain(lambda x: -np.sin(x))),
+    "tan": (np.tan, _chain(lambda x: np.cos(x) ** -2)),
+    "sinh": (np.sinh, _chain(np.cosh)),
+    "cosh": (np.cosh, _chain(np.sinh)),
+    "tanh": (np.tanh, _chain(lambda x: np.cosh(x) ** -2)),
+    "asin": (np.arcsin, _chain(lambda x: (1 - x * x) ** -0.5)),
+    "acos": (np.arccos, _chain(lambda x: -((1 - x * x) ** -0.5))),
+    "atan": (np.arctan, _chain(lambda x: 1 / (1 + x * x))),
+    "erf": (_special("erf"), _chain(lambda x: 2 / np.sqrt(np.pi) * np.exp(-x * x))),
+    "atan2": (
+        _on_real_parts(np.arctan2),
+        lambda x, dx: (dx[0] * x[1] - dx[1] * x[0]) / (x[0] ** 2 + x[1] ** 2),
+    ),
+    "bessel_j": _bessel("jv"),
+    "bessel_y": _bessel("yv"),
+    "bessel_i": _bessel("iv"),
+    "bessel_k": _bessel("kv"),
+    "abs": (np.abs, lambda x, dx: np.real(dx[0] * np.conj(np.sign(x[0])))),
+    "real": (np.real, lambda x, dx: np.real(dx[0])),
+    "imag": (np.imag, lambda x, dx: np.imag(dx[0])),
+    "conj": (np.conj, lambda x, dx: np.conj(dx[0])),
+    "complex": (lambda x: x + 0j, lambda x, dx: dx[0]),
+    "min": (_on_real_parts(np.minimum), lambda x, dx: np.where(x[0].real <= x[1].real, *dx)),
+    "max": (_on_real_parts(np.maximum), lambda x, dx: np.where(x[0].real >= x[1].real, *dx)),
+    "where": (np.where, lambda x, dx: np.where(x[0], dx[1], dx[2])),
+    **{name: (_on_real_parts(step), lambda x, dx: 0.0) for name, step in _STEPS.items()},
+}
+
+
+def constant(value: complex) -> Expr:
+    """Return the expression of a number."""
+    return ("const", float(np.real(value)) + 0.0, float(np.imag(value)) + 0.0)
+
+
+def multiply(*factors: Expr) -> Expr:
+    """Return a product in a canonical form, so that equal products compare equal."""
+    powers: dict[Expr, float] = {}
+    for factor in factors:
+        for part in factor[1:] if factor[0] == "mul" else (factor,):
+            whole = part[0] == "pow" and part[2][0] == "const" and part[2][2] == 0
+            base, power = (part[1], part[2][1]) if whole and part[2][1] % 1 == 0 else (part, 1)
+            powers[base] = powers.get(base, 0) + power
+    parts = [
+        base if power == 1 else ("pow", base, constant(power))
+        for base, power in sorted(powers.items(), key=repr)
+        if power != 0 and base != ONE
+    ]
+    return ("mul", *parts) if len(parts) > 1 else parts[0] if parts else ONE
+
+
+def _value(expr: Expr, mus: Array) -> Any:
+    if expr[0] == "mu":
+        return mus[:, expr[1]]
+    if expr[0] == "const":
+        return np.complex128(expr[1], expr[2]) if expr[2] else np.float64(expr[1])
+    return OPERATORS[expr[0]][0](*[_value(operand, mus) for operand in expr[1:]])
+
+
+def _slope(expr: Expr, mus: Array) -> Any:
+    if expr[0] == "mu":
+        return np.eye(mus.shape[1])[:, expr[1], None]
+    if expr[0] == "const":
+        return 0.0
+    operands = expr[1:]
+    return OPERATORS[expr[0]][1](
+        [_value(operand, mus) for operand in operands],
+        [_slope(operand, mus) for operand in operands],
+    )
+
+
+def evaluate(expr: Expr, mus: Array) -> Array:
+    """Return the values at ``(n, p)`` points; NaN where the function is undefined."""
+    with np.errstate(all="ignore"):
+        values = _value(expr, mus)
+    return values if np.ndim(values) else np.full(len(mus), values)
+
+
+def gradient(expr: Expr, mus: Array) -> Array:
+    """Return the ``(n, p)`` derivatives."""
+    with np.errstate(all="ignore"):
+        return np.broadcast_to(_slope(expr, mus), mus.shape[::-1]).T
+
+
+def components(expr: Expr) -> set[int]:
+    """Return the parameter components that an expression reads."""
+    if expr[0] in ("mu", "const"):
+        return {expr[1]} if expr[0] == "mu" else set()
+    return set().union(*map(components, expr[1:]))

@@ -1,0 +1,140 @@
+"""Point sets that are computed on demand, row by row."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dolfinx_rb._support import Array, hashing
+from dolfinx_rb._support.checks import require_integer
+
+_METHODS = ("random", "log", "lhs", "sobol", "grid")
+_SOBOL_BITS = 32
+_CHUNK = 1 << 13
+
+
+def _grid_counts(n: int, varying: Array) -> list[int]:
+    """Split ``n`` into the most even product of counts along the axes that vary."""
+    counts = [1] * len(varying)
+    axes = np.flatnonzero(varying).tolist() or [0]
+    divisors = [d for d in range(1, int(n**0.5) + 1) if n % d == 0]
+    divisors += [n // d for d in divisors]
+    rest = n
+    for done, axis in enumerate(axes):
+        ideal = rest ** (1 / (len(axes) - done))
+        counts[axis] = min((abs(np.log(d / ideal)), d) for d in divisors if rest % d == 0)[1]
+        rest //= counts[axis]
+    if n > 1 and any(counts[axis] == 1 for axis in axes):
+        side = max(2, round(n ** (1 / len(axes))))
+        raise ValueError(
+            f"{n} points do not make a grid in {len(axes)} dimensions; "
+            f"take {side ** len(axes)} ({side} per axis), or another method"
+        )
+    return counts
+
+
+class Samples:
+    """An ``(n, p)`` table of points; index it or pass it to ``np.asarray``."""
+
+    def __init__(self, lower: Array, upper: Array, n: int, method: str, seed: int) -> None:
+        if method not in _METHODS:
+            raise ValueError(f"Unknown sampling method {method!r}; choose from {_METHODS}")
+        self._lower, self._upper, self._method = lower, upper, method
+        self._seed = require_integer("seed", seed, 0)
+        self.shape = (require_integer("The number of points", n), len(lower))
+        self._counts = _grid_counts(len(self), lower < upper) if method == "grid" else []
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __repr__(self) -> str:
+        return f"Samples({len(self)} points, method={self._method!r}, seed={self._seed})"
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return self[:].astype(dtype or np.float64, copy=False)
+
+    def __iter__(self) -> Iterator[Array]:
+        for start in range(0, len(self), _CHUNK):
+            yield from self[start : start + _CHUNK]
+
+    def __getitem__(self, key: Any) -> Array:
+        n, p = self.shape
+        if isinstance(key, tuple):
+            return self[key[0]][(..., *key[1:])]
+        index = np.arange(*key.indices(n)) if isinstance(key, slice) else np.asarray(key)
+        if index.dtype == bool and index.shape == (n,):
+            index = np.flatnonzero(index)
+        if index.size and (index.dtype.kind not in "iu" or index.min() < -n or index.max() >= n):
+            raise IndexError(f"Rows of {n} points must be integers from {-n} to {n - 1}")
+        rows = np.where(index < 0, index + n, index).ravel()
+        points = np.empty((len(rows), p))
+        for start in range(0, len(rows), _CHUNK):
+            points[start : start + _CHUNK] = self._scaled(self._unit(rows[start : start + _CHUNK]))
+        return points.reshape(*index.shape, p)
+
+    def _scaled(self, unit: Array) -> Array:
+        low, high = self._lower, self._upper
+        if self._method == "log":
+            return np.minimum(low * (high / low) ** unit, high)
+        return np.minimum(low + (high - low) * unit, high)
+
+    def _unit(self, rows: Array) -> Array:
+        n, p = self.shape
+        if self._method == "grid":
+            steps = np.array(self._counts) - 1
+            nodes = np.column_stack(np.unravel_index(rows, self._counts))
+            return np.where(steps > 0, nodes / np.maximum(steps, 1), 0.5)
+        if self._method == "sobol":
+            first, tables = self._sobol_tables
+            for byte, table in enumerate(tables):
+                first = first ^ table[(rows >> (8 * byte)) & 255]
+            return first * 2.0**-_SOBOL_BITS
+        unit = hashing.uniform(rows, p, self._seed)
+        if self._method == "lhs":
+            strata = [hashing.permute(rows, n, self._seed, stream=100 + k) for k in range(p)]
+            return (np.column_stack(strata) + unit) / n
+        return unit
+
+    @cached_property
+    def _sobol_tables(self) -> tuple[Array, list[Array]]:
+        """Tabulate SciPy's sequence by index byte: its points are XOR-linear in the index."""
+        from scipy.stats import qmc  # Slow to import, and seldom needed.
+
+        engine = qmc.Sobol(self.shape[1], bits=_SOBOL_BITS, rng=self._seed)
+
+        def point(index: int) -> Array:
+            while engine.num_generated < index:  # fast_forward rejects more than 30 bits.
+                engine.random(min(index - engine.num_generated, 1 << 16))
+            return (engine.random(1)[0] * 2.0**_SOBOL_BITS).astype(np.uint32)
+
+        first, tables = point(0), []
+        for bit in range(max(1, (len(self) - 1).bit_length())):
+            if bit % 8 == 0:
+                tables.append(np.zeros((1, self.shape[1]), np.uint32))
+            tables[-1] = np.vstack([tables[-1], tables[-1] ^ first ^ point(1 << bit)])
+        return first, tables
+
+
+def corners(lower: Array, upper: Array, limit: int) -> Array:
+    """Return the corners of a box; of more than ``limit``, a fixed choice."""
+    p = len(lower)
+    if 2**p <= limit:
+        high = (np.arange(2**p)[:, None] >> np.arange(p)) & 1 == 1
+    else:
+        high = hashing.uniform(np.arange(limit), p, 0, stream=2) < 0.5
+        high[0], high[1] = False, True
+    return np.where(high, upper, lower)
+
+
+def edge_heavy(lower: Array, upper: Array, rows: Array, stream: int) -> Array:
+    """Return points of the arcsine law, which makes polynomial fits stable up to the edges."""
+    unit = hashing.uniform(rows, len(lower), 0, stream)
+    return np.minimum(lower + (upper - lower) * np.sin(0.5 * np.pi * unit) ** 2, upper)
+
+
+def survey(lower: Array, upper: Array, n: int) -> Array:
+    """Return about ``n`` fixed points that probe a box: centre, corners and interior."""
+    edge = corners(lower, upper, max(2, n // 4))
+    inside = edge_heavy(lower, upper, np.arange(max(1, n - len(edge) - 1)), stream=3)
+    return np.vstack([(lower + upper) / 2, edge, inside])

@@ -1,0 +1,140 @@
+"""Lower bounds of the stability constant, from the points and the operator's coefficients θ.
+
+Each returns a value that is not positive where it knows no bound.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.online import expression, kernel
+
+
+@dataclass(frozen=True, eq=False)
+class ExpressionBound:
+    """A given function of the parameters."""
+
+    formula: expression.Expr
+
+    def lower(self, mus: Array, theta: Array) -> Array:
+        """Return the lower bound."""
+        return np.nan_to_num(expression.evaluate(self.formula, mus).real)
+
+    def upper(self, theta: Array) -> None:
+        """No bound of the continuity constant is known."""
+
+
+@dataclass(frozen=True, eq=False)
+class MinThetaBound:
+    """α(θ) ≥ α(θ') min_q θ_q / θ'_q, for the best of a few references θ'.
+
+    Attributes:
+        terms: The terms whose Hermitian part is not zero.
+        references: ``(R, len(terms))``.
+        coercivity: Lower bounds at the references.
+        continuity: Upper bounds at the references; empty if there are none.
+        defects: How far each term's Hermitian part may fall short of semi-definite.
+    """
+
+    terms: Array
+    references: Array
+    coercivity: Array
+    continuity: Array
+    defects: Array
+
+    def _ratios(self, theta: Array) -> Array:
+        return theta.T[self.terms] / self.references[:, :, None]
+
+    def lower(self, mus: Array, theta: Array) -> Array:
+        """Return the lower bound."""
+        bound = (self._ratios(theta).min(axis=1) * self.coercivity[:, None]).max(axis=0)
+        return bound - np.abs(theta) @ self.defects
+
+    def upper(self, theta: Array) -> Array | None:
+        """Bound the largest eigenvalue of the Hermitian part."""
+        if not self.continuity.size:
+            return None
+        ratios = self._ratios(theta).max(axis=1)
+        excess = (ratios * (np.abs(self.references) @ self.defects[self.terms])[:, None]).max(axis=0)
+        return (ratios * self.continuity[:, None]).min(axis=0) + excess
+
+
+@dataclass(frozen=True, eq=False)
+class ProgramBound:
+    """The best of many dual bounds on min θ·y, where ``rows @ y ≥ values`` and y is in a box.
+
+    For any multipliers λ ≥ 0, θ·y ≥ λ·values + min over the box of (θ - λ rows)·y. Each stored
+    basis of the linear program gives λ = max(0, gains θ), which is optimal wherever that basis is.
+
+    Attributes:
+        gains: ``(bases, active, Q)``.
+        rows: ``(bases, active, Q)``.
+        values: ``(bases, active)``.
+        boxes: ``(bases, 2, Q)``, the lower and upper ends.
+        natural_norm: False if y holds Rayleigh quotients, so that the box also bounds from above.
+    """
+
+    gains: Array
+    rows: Array
+    values: Array
+    boxes: Array
+    natural_norm: bool
+
+    def __post_init__(self) -> None:
+        bases, active, terms = self.gains.shape
+        shapes = [self.rows.shape, self.values.shape, self.boxes.shape]
+        if shapes != [(bases, active, terms), (bases, active), (bases, 2, terms)]:
+            raise ValueError("The arrays of the stability bound do not fit together")
+
+    def lower(self, mus: Array, theta: Array) -> Array:
+        """Return the lower bound."""
+        bound, code = np.zeros(len(theta)), kernel.library()
+        if code is not None and theta.shape[1] == self.gains.shape[2]:
+            data = (self.gains, self.rows, self.values, self.boxes, theta)
+            arrays = [*(np.ascontiguousarray(x, float) for x in data), bound]
+            sizes = (*theta.shape, *self.values.shape)
+            kernel.checked(code.program_bound(*sizes, *(x.ctypes.data for x in arrays)))
+            return bound
+        for gains, rows, values, box in zip(
+            self.gains, self.rows, self.values, self.boxes, strict=True
+        ):
+            multipliers = np.maximum(theta @ gains.T, 0)
+            rest = theta - multipliers @ rows
+            within_box = np.minimum(rest * box[0], rest * box[1]).sum(axis=1)
+            bound = np.maximum(bound, multipliers @ values + within_box)
+        return bound
+
+    def upper(self, theta: Array) -> Array | None:
+        """Bound the largest eigenvalue of the Hermitian part."""
+        if self.natural_norm:
+            return None
+        return np.maximum(theta * self.boxes[0, 0], theta * self.boxes[0, 1]).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class InterpolatedBound:
+    """A radial interpolant of log β over the points ``mus @ transform``, lowered by a margin."""
+
+    transform: Array
+    centres: Array
+    logarithms: Array
+    safety: float
+
+    @cached_property
+    def _interpolant(self) -> Any:
+        from scipy.interpolate import RBFInterpolator  # Slow to import, and seldom needed.
+
+        return RBFInterpolator(self.centres, self.logarithms, kernel="thin_plate_spline", degree=1)
+
+    def lower(self, mus: Array, theta: Array) -> Array:
+        """Return the estimate."""
+        return self.safety * np.exp(self._interpolant(mus @ self.transform))
+
+    def upper(self, theta: Array) -> None:
+        """No bound of the continuity constant is known."""
+
+
+type StabilityBound = ExpressionBound | MinThetaBound | ProgramBound | InterpolatedBound

@@ -1,0 +1,49 @@
+"""The reduced basis on the mesh's ranks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import together
+from dolfinx_rb.online.basis import Basis, StoredBasis
+from dolfinx_rb.truth.dofs import Dofs, gather_sorted
+
+_REPLICATED_BYTES = 128 << 20
+
+
+def keep_basis(dofs: Dofs, vectors: Array, liftings: int) -> Basis:
+    """Give every rank a small basis whole, so that any can save it; leave a large one spread."""
+    if dofs.size * len(vectors) * vectors.itemsize > _REPLICATED_BYTES:
+        return DistributedBasis(dofs, vectors, liftings)
+    return StoredBasis(*dofs.comm.bcast(gather_sorted(dofs.comm, dofs.keys, vectors)), liftings)
+
+
+@dataclass(frozen=True, eq=False)
+class DistributedBasis:
+    """This rank's entries of the liftings and the basis functions, as full vectors."""
+
+    dofs: Dofs
+    vectors: Array
+    liftings: int
+
+    def truncate(self, n: int) -> "DistributedBasis":
+        """Keep ``n`` basis functions."""
+        return DistributedBasis(self.dofs, self.vectors[: self.liftings + n], self.liftings)
+
+    def export(self, write: Callable[[StoredBasis | None], None], gather: bool) -> None:
+        """Write from rank 0 after gathering; or, from any rank, without the basis."""
+        if not gather:
+            write(None)
+            return
+        whole = gather_sorted(self.dofs.comm, self.dofs.keys, self.vectors)
+        with together(self.dofs.comm):
+            if self.dofs.comm.rank == 0:
+                write(StoredBasis(*whole, self.liftings))
+
+    def combine(self, weights: Array, dofs: Dofs) -> Array:
+        """Return this rank's part of a combination of the vectors."""
+        mine = weights @ self.vectors
+        if dofs is self.dofs:
+            return mine
+        comm = self.dofs.comm
+        return dofs.pick(*comm.bcast(gather_sorted(comm, self.dofs.keys, mine)))

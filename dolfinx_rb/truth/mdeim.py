@@ -1,0 +1,154 @@
+"""MDEIM on distributed data: snapshots of one term, their POD, and the choice of entries."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.checks import require_integer, require_positive
+from dolfinx_rb._support.collective import anywhere
+from dolfinx_rb.truth import forms
+from dolfinx_rb.truth.affine import Term
+from dolfinx_rb.truth.algebra import Operator
+from dolfinx_rb.truth.discretisation import Discretisation
+from dolfinx_rb.truth.orthonormal import Orthonormal, padded
+
+NUMERICAL_RANK = 1e-13
+
+
+@dataclass(frozen=True, kw_only=True)
+class MDEIM:
+    """Settings for the terms that do not separate into θ(μ) times a fixed form.
+
+    Args:
+        tol: The relative Frobenius error of each such term at unseen points. By default it is
+            chosen so that the interpolation takes about a tenth of ``train``'s tolerance.
+        max_terms: A limit on the modes of each term.
+        samples: The number of snapshots of each term. By default, they are added until new ones
+            hold nothing new.
+        sketch: Whether the residual's norm is estimated by a random sketch. By default it is
+            when the operator is interpolated and has more than 24 terms.
+    """
+
+    tol: float | None = None
+    max_terms: int | None = None
+    samples: int | None = None
+    sketch: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            require_positive("The MDEIM tol", self.tol, below=1)
+        for name in ("max_terms", "samples"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, require_integer(name, getattr(self, name)))
+
+
+class Entries:
+    """This rank's entries of a term, as one real vector: real parts, then any imaginary ones."""
+
+    def __init__(self, fe: Discretisation, term: Term, mus: Array) -> None:
+        self._fe, self._form = fe, term.form
+        self._matrix = forms.matrix(term.form) if term.form.rank == 2 else None
+        if self._matrix is None:
+            self._rows = self._columns = np.arange(fe.dofs.owned)
+        else:
+            self._pointers, self._columns, _ = self._matrix.getValuesCSR()
+            self._rows = np.repeat(np.arange(fe.dofs.owned), np.diff(self._pointers))
+        self.complex = any(anywhere(fe.comm, self._assemble(mu).imag.any()) for mu in mus)
+        self.length = len(self._rows) * (1 + self.complex)
+
+    def _assemble(self, mu: Array) -> Array:
+        with self._fe.at(mu):
+            if self._matrix is None:
+                values = forms.vector(self._form)
+            else:
+                values = forms.matrix(self._form, self._matrix).getValuesCSR()[2]
+        if anywhere(self._fe.comm, not np.isfinite(values).all()):
+            raise ValueError(f"A form has NaN or infinite entries at {self._fe.space._describe(mu)}")
+        return values
+
+    def __call__(self, mus: Array) -> Array:
+        """Assemble the term at each point."""
+        values = np.array([self._assemble(mu) for mu in mus])
+        return np.hstack([values.real, values.imag]) if self.complex else values.real.copy()
+
+    def value(self, entries: Array) -> Any:
+        """Return the full matrix or vector with these entries."""
+        count = len(self._rows)
+        values = entries[:count] + 1j * entries[count:] if self.complex else entries
+        if self._matrix is None:
+            return values
+        matrix = self._matrix.duplicate()
+        matrix.setValuesCSR(self._pointers, self._columns, values.astype(self._form.dtype))
+        matrix.assemble()
+        return Operator(matrix)
+
+    @cached_property
+    def labels(self) -> Array:
+        """An integer for each entry, the same on any partition."""
+        dofs = self._fe.dofs
+        labels = dofs.ranking[self._rows + dofs.start] * dofs.size
+        if self._matrix is not None:
+            labels += dofs.ranking[self._columns]
+        return np.concatenate([2 * labels + part for part in range(1 + self.complex)])
+
+    def describe(self, labels: Array) -> Array:
+        """Return the row, the column and the part of each label."""
+        return np.column_stack([*np.divmod(labels // 2, self._fe.dofs.size), labels % 2])
+
+
+class Snapshots:
+    """An orthonormal basis of the snapshots seen so far, which are not kept themselves."""
+
+    def __init__(self, fe: Discretisation, length: int) -> None:
+        self._span = Orthonormal(fe.comm, length, float)
+        self._coordinates = np.zeros((0, 0))
+
+    def __len__(self) -> int:
+        return len(self._coordinates)
+
+    def add(self, snapshots: Array, floor: float) -> int:
+        """Add snapshots, and return how many held more than ``floor`` that was new."""
+        before = self._span.size
+        new, _ = self._span.extend(snapshots, np.full(len(snapshots), floor))
+        self._coordinates = np.vstack([padded(self._coordinates, self._span.size), new])
+        return self._span.size - before
+
+    def modes(self, limit: int | None) -> Array:
+        """Return the POD modes, up to the numerical rank."""
+        if not self._span.size:
+            return self._span.vectors
+        _, values, directions = np.linalg.svd(self._coordinates, full_matrices=False)
+        return directions[values > NUMERICAL_RANK * values[0]][:limit] @ self._span.vectors
+
+
+def choose_entries(fe: Discretisation, modes: Array, labels: Array, extra: Array) -> tuple[Array, Array]:
+    """Choose an entry for each mode, where the earlier modes interpolate it worst.
+
+    This is DEIM's rule (Chaturantabut and Sorensen), so any leading part is a valid choice.
+
+    Returns:
+        The labels, and at those entries the values of the modes followed by those of ``extra``.
+    """
+    count = len(modes)
+    residuals = np.empty_like(modes)
+    chosen, table = np.zeros(count, np.int64), np.zeros((count + len(extra), count))
+    multipliers = np.zeros((count, count))  # The modes in terms of the scaled residuals.
+    for k, mode in enumerate(modes):
+        residuals[k] = mode - multipliers[k, :k] @ residuals[:k]
+        sizes = np.abs(residuals[k]).astype(np.float32)  # Rounded, so that near ties are ties.
+        offer: tuple[float, int, Any] = (-1.0, 0, None)
+        if len(sizes):
+            tied = np.flatnonzero(sizes == sizes.max())
+            at = tied[labels[tied].argmin()]
+            column = modes[:, at] - multipliers[:, :k] @ residuals[:k, at]
+            values = np.concatenate([modes[:, at], extra[:, at]])
+            offer = (float(sizes[at]), -int(labels[at]), (column, values))
+        _, label, (column, table[:, k]) = fe.comm.allreduce(
+            offer, op=lambda x, y: x if x[:2] >= y[:2] else y
+        )
+        chosen[k], multipliers[:, k] = -label, column
+        residuals[k] /= column[k]
+    return chosen, table
