@@ -15,7 +15,7 @@ from dolfinx_rb.greedy._search import Search
 from dolfinx_rb.greedy._training_set import Pick, Subset
 
 _SUBSET_SHARE = 20  # The paper's 200,000 of 4,000,000.
-_SMALLEST_SUBSET = 1000
+_SMALLEST_SUBSET = 2048
 
 
 def _subset_size(given: int | None, search: Search) -> int:
@@ -81,7 +81,7 @@ class TSD(Strategy):
     """Training set decomposition: the classical greedy on random subsets that double in size.
 
     Args:
-        n_small: The size of the first subset. Default: a twentieth of the set, at least 1000.
+        n_small: The size of the first subset. Default: a twentieth of the set, at least 2048.
     """
 
     n_small: int | None = None
@@ -96,7 +96,7 @@ class AE(Strategy):
     """Adaptive enriching: an active set whose resolved points give way to unseen ones.
 
     Args:
-        m_sample: The size of the active set. Default: a twentieth of the set, at least 1000.
+        m_sample: The size of the active set. Default: a twentieth of the set, at least 2048.
     """
 
     m_sample: int | None = None
@@ -111,8 +111,8 @@ class STS(Strategy):
 
     Args:
         c_m: Round ℓ takes at most ``c_m * (ℓ + 1)`` surrogate points. Default: 20.
-        k_damp: It reduces their bound ``k_damp * (ℓ + 1)``-fold. Default: 20, as in the paper's
-            thermal block, from 100,000 training points up; else 5, as in its horn.
+        k_damp: It reduces their bound ``k_damp * (ℓ + 1)``-fold. More saves scans and costs basis
+            functions. Default: 2 up to 20,000 training points, rising to 20 at two million.
     """
 
     c_m: int | None = None
@@ -136,7 +136,8 @@ class STS(Strategy):
         if pick.bound == np.inf:  # A singular reduced system; the levels would mean nothing.
             return
         count = int(self.c_m or 20) * (rounds + 1)
-        damping = (self.k_damp or (20 if search.points.size >= 100_000 else 5)) * (rounds + 1)
+        k_damp = self.k_damp or min(max(math.sqrt(search.points.size / 5000), 2), 20)
+        damping = k_damp * (rounds + 1)
         levels = np.linspace(search.tol, pick.bound, count, endpoint=False)
         surrogate = search.points.successive_maxima(scanned, levels)
         while (inner := search.scan(surrogate)).bound > search.tol:

@@ -26,6 +26,7 @@ from dolfinx_rb.offline.projection import Projection
 from dolfinx_rb.offline.reduced_outputs import ReducedOutput
 from dolfinx_rb.online.evaluator import Evaluator
 from dolfinx_rb.online.model import Model
+from dolfinx_rb.online.sampling import edge_heavy
 from dolfinx_rb.online.system import columns, row_norms
 from dolfinx_rb.truth.basis import keep_basis
 from dolfinx_rb.truth.problem import Problem
@@ -33,6 +34,8 @@ from dolfinx_rb.truth.problem import Problem
 _IRREDUCIBLE = 0.8  # With this share of a bound out of a basis' reach, snapshots are futile.
 _SKETCH_ABOVE = 24
 _PROBES = 64
+# A sketch is focused when the bound nears the goal, and again whenever the basis has outgrown it.
+_FOCUS_PROBES, _FOCUS_WITHIN, _FOCUS_GROWTH = 192, 3.0, 1.12
 
 
 class Builder:
@@ -75,6 +78,7 @@ class Builder:
         self._theta = expansion.coefficients(self._probes)
         self.selected: list[Array] = []
         self.uncovered = False
+        self._focused_at = 0
         self.refresh()
 
     @contextmanager
@@ -117,6 +121,16 @@ class Builder:
             ok = np.isfinite(proof.error)
             system = compress(whole.system, theta[ok], state.coefficients[ok], negligible[ok])
             self.evaluator = replace(whole, system=system, negligible=share)
+
+    def focus(self) -> None:
+        """Sharpen sketched residuals for the current bases."""
+        if self._sketch:
+            with self._timed("projection"):
+                space, duals = self._fe.space, [each.dual for each in self._outputs.values()]
+                mus = edge_heavy(space.lower, space.upper, np.arange(_FOCUS_PROBES), stream=17)
+                for projection in filter(None, [self._primal, *duals]):
+                    projection.focus(self._expansion.coefficients(mus))
+            self._focused_at = self.size
 
     def truth(self, mu: Array) -> Array:
         """Return the full truth solution, from the checkpoint if it is there."""
@@ -198,11 +212,13 @@ class Builder:
         """Add the snapshot at a point, or return why that cannot help."""
         # Ranks with meshes of their own can fail alone; ranks that share a mesh fail together.
         apart = self._fe.comm.size < self._comm.size and not self._checkpoint.active
-        floor = self._comm.bcast(self._floor_share(mu))
+        floor, near_the_end = self._comm.bcast(self._assess(mu))
         if floor < _IRREDUCIBLE and not repeated:
             with together(self._comm) if apart else nullcontext():
                 grew = self.add_snapshot(mu)
             if not anywhere(self._comm, not grew):
+                if near_the_end and self.size > _FOCUS_GROWTH * self._focused_at:
+                    self.focus()
                 self.refresh()
                 return None
         if self._expansion.interpolated and (floor > 0.1 or repeated):
@@ -211,8 +227,13 @@ class Builder:
             return "the bound is down to round-off and solver error"
         return "repeated pick" if repeated else "dependent snapshot"
 
-    def _floor_share(self, mu: Array) -> float:
-        """Return the share of a bound that no basis removes, if that alone misses the goal."""
+    def _assess(self, mu: Array) -> tuple[float, bool]:
+        """Look at the bound of a pick.
+
+        Returns:
+            Its share that no basis removes, if that alone misses the goal; and whether it is
+            near the goal.
+        """
         assert self._goal is not None
         evaluator, mus = self.evaluator, mu[None]
         with np.errstate(all="ignore"):
@@ -220,8 +241,9 @@ class Builder:
             proof = evaluator.certify(mus, state)
             least = replace(proof, residual=proof.floor, error=proof.floor * proof.inverse_stability)
             floor = self._goal.measure(evaluator, state, least)
-            share = floor / self._goal.measure(evaluator, state, proof) * (floor > self._goal.tol)
-        return float(np.nan_to_num(share[0]))
+            bound = self._goal.measure(evaluator, state, proof)
+            share = floor / bound * (floor > self._goal.tol)
+        return float(np.nan_to_num(share[0])), bool(bound[0] < _FOCUS_WITHIN * self._goal.tol)
 
     def model(self, **info: Any) -> Model:
         """Return the current model, with some facts for its record."""

@@ -21,7 +21,7 @@ def compress(system: ReducedSystem, theta: Array, c: Array, negligible: Array) -
     """
     n, terms, rank = system.residual_a.shape
     rows = np.vstack([system.residual_a.reshape(n * terms, rank), system.residual_f])
-    if system.safety != 1 or not len(c) or not 0 < rows.size * rank <= _LARGEST_FACTORISATION:
+    if not len(c) or not 0 < rows.size * rank <= _LARGEST_FACTORISATION:
         return system
     products = c[:, :, None] * columns(theta, system.a)[:, None, :]
     weights = np.abs(np.hstack([products.reshape(len(c), n * terms), columns(theta, system.f)]))

@@ -8,15 +8,14 @@ from dolfinx_rb._support.collective import total
 from dolfinx_rb.truth.inner_product import InnerProduct
 
 SKETCH_FAILURE = 1e-9
-_SKETCH_SIZE = 512  # Real normal numbers per functional.
+_SKETCH_SIZE = 64  # Real normal numbers per functional.
+_FOCUS_SIZE = 72
 # The relative size below which a new direction is only noise, for direct and iterative solves.
 _DIRECT_NOISE, _ITERATIVE_NOISE = 4e-15, 1e-11
 
 
 class ExactNorm:
     """Riesz representatives in a growing X-orthonormal basis."""
-
-    safety = 1.0
 
     def __init__(self, X: InnerProduct, dtype: type) -> None:
         self._X, self._span = X, X.orthonormal(dtype)
@@ -34,17 +33,29 @@ class ExactNorm:
 
 
 class SketchedNorm:
-    """A fixed number of Gaussian projections, whatever the number of functionals.
+    """A fixed number of coordinates, whatever the number of functionals.
 
-    The squared norm of the coordinates is the true one times χ²/k. ``safety`` makes it an upper
-    bound except with the probability ``SKETCH_FAILURE``.
+    The part of a functional in a *focus*, a few directions that hold most of the residuals, is
+    measured exactly. The rest is projected on Gaussian vectors, which gives its squared norm times
+    χ²/k; those are scaled to fall short only with the probability ``SKETCH_FAILURE``.
     """
 
-    safety = float(np.sqrt(_SKETCH_SIZE / 2 / gammaincinv(_SKETCH_SIZE / 2, SKETCH_FAILURE)))
-
     def __init__(self, X: InnerProduct, dtype: type) -> None:
-        tests = X.white_noise(_SKETCH_SIZE) / np.sqrt(_SKETCH_SIZE)
-        self._X, self._tests = X, tests[::2] + 1j * tests[1::2] if dtype is complex else tests
+        quantile = 2 * gammaincinv(_SKETCH_SIZE / 2, SKETCH_FAILURE)
+        noise = X.white_noise(_SKETCH_SIZE) / np.sqrt(quantile)
+        self._X, self._random = X, noise[::2] + 1j * noise[1::2] if dtype is complex else noise
+        self._tests = self._random
+
+    def focus(self, functionals: Array) -> None:
+        """Focus on the leading directions of some functionals. Earlier coordinates become void."""
+        X, representatives = self._X, self._X.riesz(functionals)
+        gram = total(X.comm, representatives.conj() @ functionals.T)
+        scales = np.sqrt(np.maximum(gram.diagonal().real, np.finfo(float).tiny))
+        values, vectors = X.comm.bcast(np.linalg.eigh(gram / scales / scales[:, None]))
+        leading = np.flatnonzero(values > 1e-8 * values[-1])[-_FOCUS_SIZE:]
+        focus = (vectors[:, leading] / scales[:, None] / np.sqrt(values[leading])).T @ representatives
+        overlap = total(X.comm, self._random @ X.matrix(focus).T)
+        self._tests = np.vstack([focus.conj(), self._random - overlap @ focus.conj()])
 
     @staticmethod
     def possible(X: InnerProduct) -> bool:

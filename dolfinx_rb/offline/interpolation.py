@@ -22,9 +22,9 @@ from dolfinx_rb.truth.mdeim import NUMERICAL_RANK, Entries, Snapshots, choose_en
 from dolfinx_rb.truth.problem import Problem
 from dolfinx_rb.truth.sampler import EntrySampler
 
-_SAFETY = 3.0  # On the largest error at unseen points.
-_SHARE = 0.15  # Of the training tolerance, for all terms together.
-_REUSE = 4.0  # A checkpoint's terms serve a tolerance this much tighter than their own.
+_SAFETY = 2.0  # On the largest error at unseen points.
+_SHARE = 0.12  # Of the training tolerance. Few terms use up their part, so each gets this / √terms.
+_REUSE = 3.0  # A checkpoint's terms serve a tolerance this much tighter than their own.
 _WITHOUT_GOAL = 1e-8
 _PROBES = 12
 _UNSEEN = 48
@@ -131,7 +131,7 @@ class Interpolator:
         useful = (effect > 0) & (allowed > 0)
         count = sum(t.value is None for terms in self._problem._split.terms[:2] for t in terms)
         ratios = allowed[useful] / effect[useful]
-        return _SHARE / max(1, count) * float(ratios.min(initial=size))
+        return _SHARE / max(1, count) ** 0.5 * float(ratios.min(initial=size))
 
     def _modes(self, entries: Entries, floor: float) -> Array:
         space, settings = self._fe.space, self._settings
@@ -142,7 +142,7 @@ class Interpolator:
             new = snapshots.add(entries(edge_heavy(space.lower, space.upper, rows, stream=13)), floor)
             if not settings.samples and new <= _BATCH // 4:
                 break
-        return snapshots.modes(settings.max_terms)
+        return snapshots.modes()
 
     def _build(self, source: int, position: int, entries: Entries) -> tuple[Array, dict[str, Any]]:
         fe, term = self._fe, self._problem._split.terms[source][position]
@@ -153,12 +153,16 @@ class Interpolator:
         if self._goal and (size := self._action(largest)) > 0:
             budget = self._budget(source, term, size, self._goal) / _SAFETY
             relative = budget / size
-        modes = self._modes(entries, max(relative / 100, NUMERICAL_RANK) * scale)
+        modes = self._modes(entries, max(relative / 1000, NUMERICAL_RANK) * scale)
         labels, table = choose_entries(fe, modes, entries.labels, unseen)
 
+        # Interpolating in all modes and keeping the first few is nearly their best approximation,
+        # several times closer than interpolating in those few.
+        weights = np.linalg.inv(table[: len(modes)])
+        amplitudes = table[len(modes) :] @ weights
+
         def defects(count: int) -> Array:
-            weights = np.linalg.inv(table[:count, :count])
-            return unseen - table[len(modes) :, :count] @ weights @ modes[:count]
+            return unseen - amplitudes[:, :count] @ modes[:count]
 
         def enough(count: int) -> bool:
             errors = defects(count)
@@ -168,15 +172,11 @@ class Interpolator:
             worst = errors[np.argsort(sizes)[-_WORST_FEW:]]
             return all(self._action(entries.value(error)) <= budget for error in worst)
 
-        count = bisect.bisect_left(range(len(modes)), True, key=enough)
-        chosen = entries.describe(labels[:count])
-        sampled = SampledEntries(
-            (fe.labels[source], position),
-            chosen,
-            np.linalg.inv(table[:count, :count]),
-            fe.space.upper - fe.space.lower,
-            EntrySampler(fe, term, chosen),
-        )
+        most = min(len(modes), self._settings.max_terms or len(modes))
+        count = bisect.bisect_left(range(most), True, key=enough)
+        chosen, width = entries.describe(labels), fe.space.upper - fe.space.lower
+        sampler = EntrySampler(fe, term, chosen)
+        sampled = SampledEntries((fe.labels[source], position), chosen, weights[:, :count], width, sampler)
         truncation = float(fe.dofs.norms(defects(count)).max())
         tol = max(0.3 * truncation, max(0.1 * relative, 10 * NUMERICAL_RANK) * scale)
         # Every rank could fit it, but must not reach another verdict.

@@ -34,9 +34,9 @@ class Projection:
         self._load_norms, self._gains = row_norms(self._residual_f), expansion.gains
         self._lost_a = np.zeros(terms)
 
-    def images(self, v: Array, adjoint: bool = False) -> Array:
-        """Return A_q v for all terms of the projected operator, or of its adjoint."""
-        return np.array([A(v, adjoint != self._adjoint) for A in self._expansion.a.values])
+    def images(self, v: Array) -> Array:
+        """Return A_q v for all terms of the projected operator."""
+        return np.array([A(v, self._adjoint) for A in self._expansion.a.values])
 
     def test(self, functionals: Array) -> Array:
         """Return v_n^H b for each row b and each basis function."""
@@ -52,7 +52,9 @@ class Projection:
         v = self.basis.vectors[n]
         images = self.images(v)
         column = self.test(images)
-        row = column if self._expansion.hermitian else self.test(self.images(v, adjoint=True))
+        row, terms = column.copy(), self._expansion.a.values
+        if others := [q for q, A in enumerate(terms) if not A.hermitian]:
+            row[others] = self.test(np.array([terms[q](v, not self._adjoint) for q in others]))
         matrices = np.empty((len(column), n + 1, n + 1), column.dtype)
         matrices[:, :n, :n], matrices[:, n], matrices[:, :, n] = self._matrices, row.conj(), column
         self._matrices = matrices
@@ -76,6 +78,23 @@ class Projection:
         self._residual_a = residual
         return True
 
+    def focus(self, probes: Array) -> None:
+        """Aim a sketch at the residuals of some rows of the coefficient table."""
+        assert isinstance(self._norm, SketchedNorm)
+        system, V, terms = self.system(probes), self.basis.vectors, self._expansion.a.values
+        solutions = np.nan_to_num(system.solve(probes)) @ V
+        residuals = (columns(probes, system.f) @ self._load.values).astype(V.dtype)
+        for A, weights in zip(terms, columns(probes, system.a).T, strict=True):
+            residuals -= weights[:, None] * A(solutions, self._adjoint)
+        self._norm.focus(residuals)
+        self._basis_coordinates = own = self._norm.of_vectors(V)[0]
+        self._residual_f = self._norm.of_functionals(self._load.values)[0] - self._vectors @ own
+        parts = [
+            self._norm.of_functionals(A(V, self._adjoint))[0] - matrix.T @ own
+            for A, matrix in zip(terms, self._matrices, strict=True)
+        ]
+        self._residual_a = np.stack(parts, axis=1)
+
     def system(self, probes: Array) -> ReducedSystem:
         """Return the reduced system with its whole residual, given some coefficient rows."""
         expansion, a, f = self._expansion, self._expansion.a, self._load
@@ -85,7 +104,7 @@ class Projection:
         positive = expansion.hermitian and self._definite(columns(probes[:4], a.span))
         arrays = (self._matrices, self._vectors, positive, self._residual_a, self._residual_f)
         rank = self._residual_f.shape[1]
-        return ReducedSystem(a.span, f.span, *arrays, rank, noise.T.copy(), self._norm.safety)
+        return ReducedSystem(a.span, f.span, *arrays, rank, noise.T.copy())
 
     def _definite(self, theta: Array) -> bool:
         try:

@@ -33,6 +33,7 @@ def reduce(problem: Problem, mus: Any) -> Model:
         builder, points = _begin(problem, mus)
         for mu in points:
             builder.add_snapshot(mu)
+        builder.focus()
         builder.refresh()
     return builder.model(strategy="reduce")
 
@@ -64,5 +65,6 @@ def pod(problem: Problem, mus: Any, *, tol: float | None = None, size: int | Non
         kept = (values > _NUMERICAL_RANK * values[:1]) & (tails > tol * tails[:1])
         for direction in directions[kept][:size]:
             builder.add_vector(direction @ span.vectors, 1.0)
+        builder.focus()
         builder.refresh()
     return builder.model(strategy="pod", singular_values=tuple(values.tolist()))

@@ -93,6 +93,7 @@ def _resume(builder: Builder, checkpoint: Checkpoint, max_size: int | None) -> N
         if max_size is None or builder.size < max_size:
             builder.add_snapshot(checkpoint.read_vector(name)[0])
     if builder.size:
+        builder.focus()
         builder.refresh()
 
 

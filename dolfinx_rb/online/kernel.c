@@ -245,8 +245,27 @@ INLINE void update(const int cx, idx im, double *a, const double *panel, idx n, 
   }
 }
 
+/* Form H + i S from two Hermitian matrices, each stored as its real plus its imaginary part. */
+INLINE void unpack(double *restrict re, double *restrict imag, idx ld, idx n,
+                   const double *restrict h, const double *restrict s) {
+  enum { SIDE = 8 };
+  for (idx left = 0; left < n; left += SIDE)
+    for (idx i = 0; i < n; i++)
+      for (idx j = left; j < left + SIDE && j < n; j++) {
+        re[j * ld + i] = h[i * n + j] + s[i * n + j];
+        imag[j * ld + i] = h[i * n + j] - s[i * n + j];
+      }
+  for (idx j = 0; j < n; j++)
+    for (idx i = 0; i < n; i++) {
+      const double sum = re[j * ld + i], difference = imag[j * ld + i];
+      re[j * ld + i] = (difference + h[j * n + i] + s[j * n + i]) / 2;
+      imag[j * ld + i] = (sum - h[j * n + i] + s[j * n + i]) / 2;
+    }
+}
+
 /* Gaussian elimination, with the right-hand side as column n. */
-INLINE idx gauss_batch(const int cx, idx points, idx n, const double *matrices, double *x) {
+INLINE idx gauss_batch(const int cx, idx points, idx n, const double *matrices, const double *skew,
+                       double *x) {
   const idx width = 1 + cx, ld = ((n + 2 * LANES + 7) / 8 | 1) * 8;
   const idx im = (n + COLUMNS + PANEL + 1) * ld;
   double *a = allocate(width * im * sizeof(double));
@@ -255,13 +274,10 @@ INLINE idx gauss_batch(const int cx, idx points, idx n, const double *matrices, 
   idx failures = 0;
   for (idx p = 0; p < points; p++, x += width * n) {
     if (p == 0 || failures) memset(a, 0, width * im * sizeof(double)); /* Clear the padding. */
-    for (idx j = 0; j <= n; j++) {
-      const double *restrict column = j < n ? matrices + (p * n + j) * n * width : x;
-      double *restrict re = a + j * ld, *restrict imag = a + j * ld + im;
-      for (idx i = 0; i < n; i++) {
-        re[i] = column[width * i];
-        if (cx) imag[i] = column[2 * i + 1];
-      }
+    if (cx) unpack(a, a + im, ld, n, matrices + p * n * n, skew + p * n * n);
+    for (idx j = 0; j < n; j++) {
+      if (!cx) memcpy(a + j * ld, matrices + (p * n + j) * n, n * sizeof(double));
+      EACH(part, width) rhs[part * im + j] = x[width * j + part];
     }
     for (idx first = 0; first < n; first += PANEL) {
       const idx end = first + PANEL < n ? first + PANEL : n;
@@ -281,10 +297,11 @@ INLINE idx gauss_batch(const int cx, idx points, idx n, const double *matrices, 
   return failures;
 }
 
-/* Overwrite each row of x with the solution of its general system. Returns as cholesky_solve. */
-idx lu_solve(idx points, idx n, idx is_complex, const double *matrices, double *x) {
-  return is_complex ? gauss_batch(1, points, n, matrices, x)
-                    : gauss_batch(0, points, n, matrices, x);
+/* Overwrite each row of x with the solution of its general system. Real matrices come transposed,
+   with `skew` null; complex ones come as for unpack. Returns as cholesky_solve. */
+idx lu_solve(idx points, idx n, const double *matrices, const double *skew, double *x) {
+  return skew ? gauss_batch(1, points, n, matrices, skew, x)
+              : gauss_batch(0, points, n, matrices, skew, x);
 }
 
 /* The best dual bound over stored bases of the SCM programs; see ProgramBound. */

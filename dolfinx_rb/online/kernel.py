@@ -5,13 +5,15 @@ import functools
 import logging
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dolfinx_rb._support import Array, native
 
-_ASSEMBLY_BYTES = 1 << 21
-_ASSEMBLY_POINTS = 96  # Fewer matrices per product would leave gemm waiting for memory.
+_ROUND_OFF = 1e-15
+_ASSEMBLY_BYTES = 1 << 19
+_ASSEMBLY_POINTS = 96  # With many terms, fewer matrices per product leave gemm waiting for memory.
 
 
 @functools.cache
@@ -21,7 +23,7 @@ def _compiled() -> ctypes.CDLL | None:
     except OSError as error:
         logging.getLogger("dolfinx_rb").info("Using NumPy, not the compiled kernel: %s", error)
         return None
-    signatures = {"cholesky_solve": "iiippp", "lu_solve": "iiipp", "program_bound": "iiiipppppp"}
+    signatures = {"cholesky_solve": "iiippp", "lu_solve": "iippp", "program_bound": "iiiipppppp"}
     for name, kinds in signatures.items():
         function = getattr(code, name)
         function.argtypes = [ctypes.c_int64 if k == "i" else ctypes.c_void_p for k in kinds]
@@ -41,10 +43,10 @@ def checked(status: int) -> int:
     return status
 
 
-def assemble(theta: Array, matrices: Array, out: Array | None = None) -> Array:
+def assemble(theta: Array, matrices: Array) -> Array:
     """Return Σ θ_q A_q for each row of the real array ``theta``, as one real product."""
     flat = matrices.reshape(len(matrices), matrices.shape[1] * matrices.shape[2]).view(np.float64)
-    product = np.matmul(theta, flat, out=out).view(matrices.dtype)
+    product = (theta @ flat).view(matrices.dtype)
     return product.reshape(len(theta), *matrices.shape[1:])
 
 
@@ -58,29 +60,54 @@ def solve_each(matrices: Array, rhs: Array) -> Array:
         return np.vstack([solve_each(a[None], b[None]) for a, b in zip(matrices, rhs, strict=True)])
 
 
+def _tiles(matrices: Array, tile: int) -> Array:
+    """Order the lower triangles' tiles as the Cholesky kernel reads them."""
+    terms, n, _ = matrices.shape
+    blocks = n // tile + 1
+    padded = np.zeros((terms, blocks * tile, blocks * tile))
+    padded[:, :n, :n] = matrices
+    columns, rows = np.triu_indices(blocks)
+    tiles = padded.reshape(terms, blocks, tile, blocks, tile)[:, rows, :, columns]
+    return np.ascontiguousarray(tiles)
+
+
+def _planes(matrices: Array) -> list[tuple[Array, Array]]:
+    """Return the real planes that the LU kernel reads: for each, its terms and their entries.
+
+    A complex matrix is H + iS with H and S Hermitian, and each of those fits one real matrix.
+    Most terms have only one of the two, which halves the work of assembly.
+    """
+    terms, n, _ = matrices.shape
+    if matrices.dtype.kind != "c":
+        return [(np.arange(terms), matrices.mT.reshape(terms, n * n))]
+    planes, counts = np.empty((2, terms, n, n)), [0, 0]
+    used = np.empty((2, terms), int)
+    for q, matrix in enumerate(matrices):
+        plus, minus = (matrix.real + matrix.imag) / 2, (matrix.real - matrix.imag) / 2
+        parts = (plus + minus.T, plus.T - minus)
+        sizes = [np.vdot(part, part) for part in parts]
+        for k in (0, 1):
+            if sizes[k] > _ROUND_OFF**2 * sum(sizes):
+                planes[k, counts[k]], used[k, counts[k]] = parts[k], q
+                counts[k] += 1
+    return [(used[k, : counts[k]], planes[k, : counts[k]].reshape(-1, n * n)) for k in (0, 1)]
+
+
 class BatchSolver:
     """The matrices A_q, packed for the fastest routine that applies to them."""
 
     def __init__(self, matrices: Array, positive: bool) -> None:
         self._matrices = matrices
-        self._code = library()
+        self._code: Any = library() if matrices.size else None
         self._cholesky = positive and matrices.dtype == np.float64
-        if self._code is not None:
-            packed = self._tiles(self._code.tile_size()) if self._cholesky else matrices.mT
-            self._packed = np.ascontiguousarray(packed)
-            self._address = self._packed.ctypes.data
+        if self._code is not None and self._cholesky:
+            self._tiles = _tiles(matrices, self._code.tile_size())
+            self._address = self._tiles.ctypes.data
+        elif self._code is not None:
+            self._planes = _planes(matrices)
 
     def __reduce__(self) -> tuple[type, tuple[Array, bool]]:
         return BatchSolver, (self._matrices, self._cholesky)
-
-    def _tiles(self, tile: int) -> Array:
-        """Order the lower triangle's tiles as the kernel reads them."""
-        terms, n, _ = self._matrices.shape
-        blocks = n // tile + 1
-        padded = np.zeros((terms, blocks * tile, blocks * tile))
-        padded[:, :n, :n] = self._matrices
-        columns, rows = np.triu_indices(blocks)
-        return padded.reshape(terms, blocks, tile, blocks, tile)[:, rows, :, columns]
 
     def solve(self, theta: Array, loads: Array, vectors: Array) -> Array:
         """Solve with the right-hand sides ``loads @ vectors``; a singular system gives NaN."""
@@ -98,17 +125,17 @@ class BatchSolver:
         return x
 
     def _eliminate(self, theta: Array, x: Array) -> Array:
-        n = x.shape[1]
-        step = min(len(x), max(_ASSEMBLY_POINTS, _ASSEMBLY_BYTES // (n * n * x.itemsize)))
-        work = np.empty((step, n * n * x.itemsize // 8))
+        n, is_complex = x.shape[1], x.dtype.kind == "c"
+        step = max(_ASSEMBLY_BYTES // (n * n * x.itemsize), min(2 * theta.shape[1], _ASSEMBLY_POINTS))
+        work = np.empty((1 + is_complex, min(step, len(x)), n * n))
         for start in range(0, len(x), step):
             weights, part = theta[start : start + step], x[start : start + step]
             if self._code is None:
-                part[:] = solve_each(assemble(weights, self._matrices, work[: len(part)]), part)
+                part[:] = solve_each(assemble(weights, self._matrices), part)
                 continue
-            assemble(weights, self._packed, work[: len(part)])
-            is_complex = x.dtype.kind == "c"
-            arguments = (len(part), n, is_complex, work.ctypes.data, part.ctypes.data)
-            if checked(self._code.lu_solve(*arguments)):
+            for plane, (terms, entries) in zip(work, self._planes, strict=True):
+                np.matmul(weights[:, terms], entries, out=plane[: len(part)])
+            planes = (work[0].ctypes.data, work[1].ctypes.data if is_complex else None)
+            if checked(self._code.lu_solve(len(part), n, *planes, part.ctypes.data)):
                 part[~np.isfinite(part[:, 0])] = np.nan
         return x

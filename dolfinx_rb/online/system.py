@@ -69,7 +69,6 @@ class ReducedSystem:
             by the triangle inequality, and computed only where that bound is not negligible.
         noise: ``(columns, 2)``. Applied to abs(θ), it bounds the error of the operator on a unit
             vector, and of the load: round-off, inexact solves and interpolation.
-        safety: The factor on the norm of the coordinates: above 1 for a random sketch.
     """
 
     a: Span
@@ -81,7 +80,6 @@ class ReducedSystem:
     residual_f: Array
     head: int
     noise: Array
-    safety: float
 
     def __post_init__(self) -> None:
         terms, loads = self.a[1] - self.a[0], self.f[1] - self.f[0]
@@ -128,16 +126,16 @@ class ReducedSystem:
             if len(rows):
                 rest[rows] = tail.norm(weights[rows], loads[rows], c[rows])
             norm = np.hypot(norm, rest)
-        return self.safety * norm + floor
+        return norm + floor
 
     def truncate(self, n: int) -> "ReducedSystem":
         """Keep ``n`` basis functions; the others become directions of the residual."""
-        left_out = self.matrices[:, n:, :n].transpose(2, 0, 1) / self.safety
+        left_out = self.matrices[:, n:, :n].transpose(2, 0, 1)
         return replace(
             self,
             matrices=self.matrices[:, :n, :n].copy(),
             vectors=self.vectors[:, :n].copy(),
             residual_a=np.concatenate([left_out, self.residual_a[:n]], axis=2),
-            residual_f=np.hstack([self.vectors[:, n:] / self.safety, self.residual_f]),
+            residual_f=np.hstack([self.vectors[:, n:], self.residual_f]),
             head=self.head + left_out.shape[2],
         )

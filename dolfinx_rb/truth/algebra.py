@@ -182,15 +182,15 @@ class Solver:
         for start in range(0, len(rows), _BLOCK):
             block = rows[start : start + _BLOCK]
             sizes = (self._b.getSizes(), (PETSc.DECIDE, len(block)))
-            B = PETSc.Mat().createDense(sizes, comm=self.comm)
-            B.setUp()
-            B.getDenseArray()[:] = block.T
-            B.assemble()
-            X = B.duplicate()
-            self._ksp.matSolve(B, X)
-            result[start : start + _BLOCK] = X.getDenseArray().T
-            B.destroy()
-            X.destroy()
+            given = PETSc.Mat().createDense(sizes, comm=self.comm)
+            given.setUp()
+            given.getDenseArray()[:] = block.T
+            given.assemble()
+            found = given.duplicate()
+            self._ksp.matSolve(given, found)
+            result[start : start + _BLOCK] = found.getDenseArray().T
+            given.destroy()
+            found.destroy()
         self._check()
         return result
 

@@ -116,18 +116,18 @@ class Snapshots:
         self._coordinates = np.vstack([padded(self._coordinates, self._span.size), new])
         return self._span.size - before
 
-    def modes(self, limit: int | None) -> Array:
+    def modes(self) -> Array:
         """Return the POD modes, up to the numerical rank."""
         if not self._span.size:
             return self._span.vectors
         _, values, directions = np.linalg.svd(self._coordinates, full_matrices=False)
-        return directions[values > NUMERICAL_RANK * values[0]][:limit] @ self._span.vectors
+        return directions[values > NUMERICAL_RANK * values[0]] @ self._span.vectors
 
 
 def choose_entries(fe: Discretisation, modes: Array, labels: Array, extra: Array) -> tuple[Array, Array]:
     """Choose an entry for each mode, where the earlier modes interpolate it worst.
 
-    This is DEIM's rule (Chaturantabut and Sorensen), so any leading part is a valid choice.
+    This is the rule of DEIM (Chaturantabut and Sorensen).
 
     Returns:
         The labels, and at those entries the values of the modes followed by those of ``extra``.
