@@ -115,7 +115,9 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--mesh-size", type=float, default=0.01, help="cell width at the wall, m")
     parser.add_argument("--mesh", type=Path, help="a .msh file to use instead")
     parser.add_argument(
-        "--stability", default="Interpolated", choices=["Interpolated", "ResidualOnly", "NaturalNormSCM"]
+        "--stability",
+        default="Interpolated",
+        choices=["Interpolated", "ResidualOnly", "NaturalNormSCM"],
     )
     parser.add_argument("--output", type=Path, default=Path("results"), help="folder for files")
     options = parser.parse_args()
@@ -135,7 +137,9 @@ def main() -> None:
             print(text, flush=True)
 
     try:
-        data = horn.read(comm, options.mesh) if options.mesh else horn.create(comm, options.mesh_size)
+        data = (
+            horn.read(comm, options.mesh) if options.mesh else horn.create(comm, options.mesh_size)
+        )
     except ValueError as error:
         sys.exit(str(error))
     stability = getattr(rb.stability, options.stability)()

@@ -89,7 +89,9 @@ def error_analysis(
     fe, table = problem._fe, Points(mus, problem.parameter_space, problem._fe.comm)
     points = table.rows(np.arange(table.size))
     if sizes is None:
-        sizes = np.unique(np.linspace(min(1, model.size), model.size, _DEFAULT_SIZES).round()).tolist()
+        sizes = np.unique(
+            np.linspace(min(1, model.size), model.size, _DEFAULT_SIZES).round()
+        ).tolist()
     models, answers, seconds = [model.truncate(n) for n in sizes], [], []
     with single_threaded():
         for each in models:

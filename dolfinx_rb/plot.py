@@ -31,7 +31,9 @@ def convergence(results: _Any) -> _Figure:
         axes.semilogy(sizes, bounds, ".-", linewidth=1, markersize=4, label=label)
     model = result.model
     axes.axhline(model.info["tolerance"], color="k", linestyle=":", label="tolerance")
-    kind = ("relative " if model.info["relative"] else "") + ("bound" if model.rigorous else "estimate")
+    kind = ("relative " if model.info["relative"] else "") + (
+        "bound" if model.rigorous else "estimate"
+    )
     axes.set(xlabel="basis size N", ylabel=f"largest {kind} in the scanned set")
     axes.grid(alpha=0.3)
     axes.legend()

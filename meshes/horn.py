@@ -29,7 +29,9 @@ def _generate(size: float) -> None:
     east, north = (geo.addPoint(x, y, 0, COARSENING * size) for x, y in [(1, 0), (0, 1)])
     curves = {
         SYMMETRY: [geo.addLine(throat, east)],
-        FAR_FIELD: [geo.addCircleArc(p, centre, q) for p, q in [(east, north), (north, corners[0])]],
+        FAR_FIELD: [
+            geo.addCircleArc(p, centre, q) for p, q in [(east, north), (north, corners[0])]
+        ],
         WALL: [geo.addLine(p, q) for p, q in zip(corners[:-1], corners[1:], strict=True)],
         INLET: [geo.addLine(corners[-1], throat)],
     }

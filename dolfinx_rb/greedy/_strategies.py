@@ -38,7 +38,9 @@ def _decomposition(search: Search, n_small: int | None) -> Iterator[Subset]:
     return (search.points.between(*pair) for pair in itertools.pairwise(ends))
 
 
-def _adaptive(search: Search, m_sample: int | None, step: Callable[[Subset, Pick, int], None]) -> None:
+def _adaptive(
+    search: Search, m_sample: int | None, step: Callable[[Subset, Pick, int], None]
+) -> None:
     """The loop of Algorithms 3 and 6: scan the active set, take a step, prune and refill.
 
     It ends when every point has been pruned, which the paper's safety count cannot precede.

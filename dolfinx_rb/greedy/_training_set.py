@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from dolfinx_rb._support import Array, Comm, hashing
 from dolfinx_rb._support.collective import total

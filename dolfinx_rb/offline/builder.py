@@ -158,7 +158,9 @@ class Builder:
             if output.dual is not None:
                 with self._timed("truth"):
                     z = self._checkpoint.vector(
-                        f"dual {name!r}", mu, lambda name=name: self._fe.solve_dual(mu, name)  # type: ignore[misc]
+                        f"dual {name!r}",
+                        mu,
+                        lambda name=name: self._fe.solve_dual(mu, name),  # type: ignore[misc]
                     )[self._fe.dofs.free]
                 with self._timed("projection"):
                     grew |= output.dual.add(z, float(self._X.norms(z)))
@@ -239,7 +241,9 @@ class Builder:
         with np.errstate(all="ignore"):
             state = evaluator.solve(mus)
             proof = evaluator.certify(mus, state)
-            least = replace(proof, residual=proof.floor, error=proof.floor * proof.inverse_stability)
+            least = replace(
+                proof, residual=proof.floor, error=proof.floor * proof.inverse_stability
+            )
             floor = self._goal.measure(evaluator, state, least)
             bound = self._goal.measure(evaluator, state, proof)
             share = floor / bound * (floor > self._goal.tol)

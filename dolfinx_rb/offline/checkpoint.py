@@ -38,7 +38,9 @@ class Checkpoint:
         self.names = comm.bcast(self._journal and list(self._journal.places))
         try:
             theirs = self.read("problem")
-            if fault := fingerprint.difference(problem._fingerprint, theirs, fingerprint.EVERYTHING):
+            if fault := fingerprint.difference(
+                problem._fingerprint, theirs, fingerprint.EVERYTHING
+            ):
                 raise ModelFileError(
                     f"The checkpoint {path} belongs to another problem: it has {fault}. "
                     "It was left as it is; choose another path."

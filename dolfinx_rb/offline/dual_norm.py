@@ -53,7 +53,9 @@ class SketchedNorm:
         scales = np.sqrt(np.maximum(gram.diagonal().real, np.finfo(float).tiny))
         values, vectors = X.comm.bcast(np.linalg.eigh(gram / scales / scales[:, None]))
         leading = np.flatnonzero(values > 1e-8 * values[-1])[-_FOCUS_SIZE:]
-        focus = (vectors[:, leading] / scales[:, None] / np.sqrt(values[leading])).T @ representatives
+        focus = (
+            vectors[:, leading] / scales[:, None] / np.sqrt(values[leading])
+        ).T @ representatives
         overlap = total(X.comm, self._random @ X.matrix(focus).T)
         self._tests = np.vstack([focus.conj(), self._random - overlap @ focus.conj()])
 

@@ -93,7 +93,9 @@ class Expansion:
                 "linear in it. Put the trial function first: inner(u, g), not inner(g, u)."
             )
 
-    def _pieces(self, source: int, interpolate: Callable[[int, int], Interpolation]) -> list[_Piece]:
+    def _pieces(
+        self, source: int, interpolate: Callable[[int, int], Interpolation]
+    ) -> list[_Piece]:
         pieces, fe = [], self.problem._fe
         for position, term in enumerate(self.problem._split.terms[source]):
             if term.value is not None:

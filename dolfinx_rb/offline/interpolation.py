@@ -73,7 +73,9 @@ class Interpolator:
         entries = Entries(fe, term, self._unseen[-4:])
         settings, goal = self._settings, self._goal
         kind = (settings.tol, settings.max_terms, settings.samples)
-        prefix = f"mdeim {fe.labels[source]} {position} {kind} {goal and (goal.relative, goal.output)} "
+        prefix = (
+            f"mdeim {fe.labels[source]} {position} {kind} {goal and (goal.relative, goal.output)} "
+        )
         tol = goal.tol if goal else 0.0
         stored = [name for name in self._checkpoint.names if name.startswith(prefix)]
         stored = [name for name in stored if float(name.removeprefix(prefix)) <= _REUSE * tol]
@@ -102,7 +104,10 @@ class Interpolator:
     def _solutions(self) -> tuple[Array, Array]:
         """Truth solutions at the probes, and their norms."""
         solutions = np.array(
-            [self._checkpoint.vector("probe", mu, lambda mu=mu: self._fe.solve(mu)) for mu in self._probes]  # type: ignore[misc]
+            [
+                self._checkpoint.vector("probe", mu, lambda mu=mu: self._fe.solve(mu))
+                for mu in self._probes
+            ]  # type: ignore[misc]
         )
         return solutions, self._X.norms(solutions, full=True)
 
@@ -127,7 +132,9 @@ class Interpolator:
             value = abs(fe.evaluate(mu, solutions[k])[str(goal.output)]) if goal.relative else 1
             allowed[k] = goal.tol * value / max(self._action(functional), np.finfo(float).tiny)
         theta = np.abs(expression.evaluate(term.theta, self._probes))
-        effect = [theta * norms / self._stability, theta / self._stability, norms / size][min(source, 2)]
+        effect = [theta * norms / self._stability, theta / self._stability, norms / size][
+            min(source, 2)
+        ]
         useful = (effect > 0) & (allowed > 0)
         count = sum(t.value is None for terms in self._problem._split.terms[:2] for t in terms)
         ratios = allowed[useful] / effect[useful]
@@ -135,11 +142,15 @@ class Interpolator:
 
     def _modes(self, entries: Entries, floor: float) -> Array:
         space, settings = self._fe.space, self._settings
-        limit = settings.samples or min(_MOST_SNAPSHOTS, 4 * (settings.max_terms or np.inf) + _BATCH)
+        limit = settings.samples or min(
+            _MOST_SNAPSHOTS, 4 * (settings.max_terms or np.inf) + _BATCH
+        )
         snapshots = Snapshots(self._fe, entries.length)
         while len(snapshots) < limit:
             rows = np.arange(len(snapshots), int(min(limit, len(snapshots) + _BATCH)))
-            new = snapshots.add(entries(edge_heavy(space.lower, space.upper, rows, stream=13)), floor)
+            new = snapshots.add(
+                entries(edge_heavy(space.lower, space.upper, rows, stream=13)), floor
+            )
             if not settings.samples and new <= _BATCH // 4:
                 break
         return snapshots.modes()
@@ -176,11 +187,15 @@ class Interpolator:
         count = bisect.bisect_left(range(most), True, key=enough)
         chosen, width = entries.describe(labels), fe.space.upper - fe.space.lower
         sampler = EntrySampler(fe, term, chosen)
-        sampled = SampledEntries((fe.labels[source], position), chosen, weights[:, :count], width, sampler)
+        sampled = SampledEntries(
+            (fe.labels[source], position), chosen, weights[:, :count], width, sampler
+        )
         truncation = float(fe.dofs.norms(defects(count)).max())
         tol = max(0.3 * truncation, max(0.1 * relative, 10 * NUMERICAL_RANK) * scale)
         # Every rank could fit it, but must not reach another verdict.
-        fitted = None if fe.comm.rank else polynomial_fit.fit(sampled, fe.space, term.components, tol)
+        fitted = (
+            None if fe.comm.rank else polynomial_fit.fit(sampled, fe.space, term.components, tol)
+        )
         coefficients = fe.comm.bcast(fitted) or sampled
         errors = unseen - coefficients(self._unseen) @ modes[:count]
         error = _SAFETY * max(self._action(entries.value(error)) for error in errors)

@@ -67,7 +67,9 @@ class Journal:
         """Find the whole records, and return where they end."""
         file, size = self._file, self._path.stat().st_size
         if file.read(len(_MAGIC)) != _MAGIC:
-            raise ModelFileError(f"{self._path} is not a dolfinx_rb checkpoint; it was left as it is")
+            raise ModelFileError(
+                f"{self._path} is not a dolfinx_rb checkpoint; it was left as it is"
+            )
         end = len(_MAGIC)
         while len(head := file.read(_FRAME.size)) == _FRAME.size:
             name_length, length, checksum = _FRAME.unpack(head)

@@ -46,7 +46,9 @@ class Points:
         return np.asarray(self._table[indices])
 
     def _share(self) -> Iterator[Array]:
-        first, last = (self.size * k // self.comm.size for k in (self.comm.rank, self.comm.rank + 1))
+        first, last = (
+            self.size * k // self.comm.size for k in (self.comm.rank, self.comm.rank + 1)
+        )
         return (np.arange(k, min(k + _CHUNK, last)) for k in range(first, last, _CHUNK))
 
     def lowest(self, score: Callable[[Array], Array], below: float, count: int) -> Array:
@@ -61,5 +63,7 @@ class Points:
                 scores = score(self.rows(indices))
                 low = np.flatnonzero(scores < below)
                 low = low[np.argsort(scores[low], kind="stable")[:count]]
-                best = merge(best, list(zip(scores[low].tolist(), indices[low].tolist(), strict=True)))
+                best = merge(
+                    best, list(zip(scores[low].tolist(), indices[low].tolist(), strict=True))
+                )
         return self.rows(np.array([index for _, index in self.comm.allreduce(best, op=merge)], int))

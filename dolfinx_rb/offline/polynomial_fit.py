@@ -43,7 +43,10 @@ def _least_squares(basis: Array, values: Array) -> Array:
 
 
 def fit(
-    function: Callable[[Array], Array], space: ParameterSpace, components: tuple[int, ...], tol: float
+    function: Callable[[Array], Array],
+    space: ParameterSpace,
+    components: tuple[int, ...],
+    tol: float,
 ) -> Polynomial | None:
     """Return a polynomial within ``tol`` (Euclidean) at unseen points, or None if none is found."""
     axes = [k for k in components if space.lower[k] < space.upper[k]]
@@ -98,7 +101,9 @@ def _prune(
 ) -> Polynomial:
     for share in (0.1, 0.03, 0.01, 0.003):
         kept = strength >= min(share * tol, strength.max())
-        short = replace(polynomial, degrees=polynomial.degrees[kept], weights=polynomial.weights[kept])
+        short = replace(
+            polynomial, degrees=polynomial.degrees[kept], weights=polynomial.weights[kept]
+        )
         if error(short) <= tol:
             return short
     return polynomial

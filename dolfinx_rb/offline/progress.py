@@ -11,12 +11,18 @@ from dolfinx_rb.greedy._search import Step
 class Progress:
     """On rank 0, a live line on a terminal and plain lines elsewhere; or the user's callback."""
 
-    def __init__(self, wanted: bool | Callable[[Step], object] | None, rank: int, tol: float) -> None:
+    def __init__(
+        self, wanted: bool | Callable[[Step], object] | None, rank: int, tol: float
+    ) -> None:
         self._callback = wanted if callable(wanted) else None
         terminal = sys.stderr is not None and sys.stderr.isatty()
-        shown = rank == 0 and self._callback is None and bool(terminal if wanted is None else wanted)
+        shown = (
+            rank == 0 and self._callback is None and bool(terminal if wanted is None else wanted)
+        )
         self._tol, self._plain = tol, shown and not terminal
-        self._bar = tqdm(bar_format="{desc} [{elapsed}]", leave=False) if shown and terminal else None
+        self._bar = (
+            tqdm(bar_format="{desc} [{elapsed}]", leave=False) if shown and terminal else None
+        )
 
     def __call__(self, step: Step) -> None:
         text = (

@@ -58,7 +58,9 @@ class Projection:
         matrices = np.empty((len(column), n + 1, n + 1), column.dtype)
         matrices[:, :n, :n], matrices[:, n], matrices[:, :, n] = self._matrices, row.conj(), column
         self._matrices = matrices
-        self._vectors = np.column_stack([self._vectors, total(self._X.comm, self._load.values @ v.conj())])
+        self._vectors = np.column_stack(
+            [self._vectors, total(self._X.comm, self._load.values @ v.conj())]
+        )
 
         own, missed = self._norm.of_vectors(v[None])
         new, lost = self._norm.of_functionals(images)

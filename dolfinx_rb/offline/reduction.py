@@ -60,7 +60,9 @@ def pod(problem: Problem, mus: Any, *, tol: float | None = None, size: int | Non
             snapshot, scale = builder.homogeneous(mu, builder.truth(mu))
             rows.append(span.extend(snapshot[None], np.array([_NUMERICAL_RANK * scale]))[0])
         coordinates = np.vstack([padded(row, span.size) for row in rows])
-        _, values, directions = problem._fe.comm.bcast(np.linalg.svd(coordinates, full_matrices=False))
+        _, values, directions = problem._fe.comm.bcast(
+            np.linalg.svd(coordinates, full_matrices=False)
+        )
         tails = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
         kept = (values > _NUMERICAL_RANK * values[:1]) & (tails > tol * tails[:1])
         for direction in directions[kept][:size]:

@@ -7,8 +7,9 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_rb._support import Array, Comm
@@ -155,8 +156,12 @@ def train(
         chosen, seed = _strategy(strategy), require_integer("seed", seed, 0)
         max_size = None if max_size is None else require_integer("max_size", max_size)
         if output is not None and output not in problem._fe.outputs:
-            raise ValueError(f"Unknown output {output!r}; the problem has {list(problem._fe.outputs)}")
-    settings = comm.allgather(repr((goal, chosen, seed, max_size, verify, dual, checkpoint is None)))
+            raise ValueError(
+                f"Unknown output {output!r}; the problem has {list(problem._fe.outputs)}"
+            )
+    settings = comm.allgather(
+        repr((goal, chosen, seed, max_size, verify, dual, checkpoint is None))
+    )
     if len(set(settings)) > 1:
         raise ValueError(f"The ranks were given different arguments: {sorted(set(settings))[:2]}")
     points = Points(training_set, problem.parameter_space, comm)

@@ -126,7 +126,9 @@ class BatchSolver:
 
     def _eliminate(self, theta: Array, x: Array) -> Array:
         n, is_complex = x.shape[1], x.dtype.kind == "c"
-        step = max(_ASSEMBLY_BYTES // (n * n * x.itemsize), min(2 * theta.shape[1], _ASSEMBLY_POINTS))
+        step = max(
+            _ASSEMBLY_BYTES // (n * n * x.itemsize), min(2 * theta.shape[1], _ASSEMBLY_POINTS)
+        )
         work = np.empty((1 + is_complex, min(step, len(x)), n * n))
         for start in range(0, len(x), step):
             weights, part = theta[start : start + step], x[start : start + step]

@@ -47,7 +47,9 @@ class Answer:
         if np.ndim(self.error_bound):
             worst = np.max(self.error_bound, initial=0)
             count = len(self.error_bound)
-            return f"Answer({count} points, outputs {list(self.outputs)}, largest {kind} {worst:.2e})"
+            return (
+                f"Answer({count} points, outputs {list(self.outputs)}, largest {kind} {worst:.2e})"
+            )
         parts = [f"{k} = {s:.8g} +- {self.output_bounds[k]:.1e}" for k, s in self.outputs.items()]
         return f"Answer({', '.join([*parts, f'{kind} {self.error_bound:.2e}'])})"
 
@@ -245,7 +247,9 @@ def read_model(path: str | os.PathLike[str]) -> Model:
     try:
         parts = codec.decode(tree, arrays)
         space = parts["parameter_space"]
-        model = Model(space, parts["info"], parts["evaluator"], parts["fingerprint"], parts["basis"])
+        model = Model(
+            space, parts["info"], parts["evaluator"], parts["fingerprint"], parts["basis"]
+        )
         model.summary()
         if model._portable:
             model.solve(space.lower[None][:0])  # Any array of the wrong shape fails here.

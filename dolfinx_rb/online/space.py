@@ -78,7 +78,9 @@ class ParameterSpace:
             pairs = zip(self.lower[start:stop], self.upper[start:stop], strict=True)
             ranges = [f"[{low:g}, {high:g}]" for low, high in pairs]
             same = len(ranges) > 1 and len(set(ranges)) == 1
-            parts.append(f"{name} in " + (f"{ranges[0]}^{len(ranges)}" if same else " x ".join(ranges)))
+            parts.append(
+                f"{name} in " + (f"{ranges[0]}^{len(ranges)}" if same else " x ".join(ranges))
+            )
             start = stop
         return f"ParameterSpace({', '.join(parts)})"
 

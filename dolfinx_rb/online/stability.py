@@ -58,7 +58,9 @@ class MinThetaBound:
         if not self.continuity.size:
             return None
         ratios = self._ratios(theta).max(axis=1)
-        excess = (ratios * (np.abs(self.references) @ self.defects[self.terms])[:, None]).max(axis=0)
+        excess = (ratios * (np.abs(self.references) @ self.defects[self.terms])[:, None]).max(
+            axis=0
+        )
         return (ratios * self.continuity[:, None]).min(axis=0) + excess
 
 

@@ -86,7 +86,8 @@ class ReducedSystem:
         n, rank = self.size, self.residual_f.shape[1]
         arrays = (self.matrices, self.vectors, self.residual_a, self.residual_f)
         if (
-            [x.shape for x in arrays] != [(terms, n, n), (loads, n), (n, terms, rank), (loads, rank)]
+            [x.shape for x in arrays]
+            != [(terms, n, n), (loads, n), (n, terms, rank), (loads, rank)]
             or not 0 <= self.a[0] <= self.a[1] <= len(self.noise)
             or {x.dtype for x in arrays} not in ({np.dtype(float)}, {np.dtype(complex)})
         ):

@@ -53,7 +53,10 @@ class Discretisation:
         functionals = {k: forms.as_functional(f"Output {k!r}", s, V) for k, s in outputs.items()}
         self.conjugating = [name for name, (_, conjugates) in functionals.items() if conjugates]
         self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
-        if not all(isinstance(bc, fem.DirichletBC) and V._cpp_object.contains(bc.function_space) for bc in self.bcs):
+        if not all(
+            isinstance(bc, fem.DirichletBC) and V._cpp_object.contains(bc.function_space)
+            for bc in self.bcs
+        ):
             raise ValueError("bcs must be a list of fem.dirichletbc on the forms' function space")
         self.sources = [a, L, *(form for form, _ in functionals.values())]
         self.labels = ["a", "L", *(f"output {name!r}" for name in outputs)]

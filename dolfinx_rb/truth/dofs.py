@@ -90,7 +90,9 @@ class Dofs:
         topology = self.V.mesh.topology
         cells = np.arange(topology.index_map(topology.dim).size_local)
         dofs = self.of_cells(cells)
-        places = topology.original_cell_index[cells, None] * dofs.shape[1] + np.arange(dofs.shape[1])
+        places = topology.original_cell_index[cells, None] * dofs.shape[1] + np.arange(
+            dofs.shape[1]
+        )
         keys = np.full(len(self.global_index), np.iinfo(np.int64).max)
         np.minimum.at(keys, dofs.ravel(), places.ravel())
         return self.accumulate(keys, np.minimum)

@@ -49,7 +49,9 @@ def require_form(name: str, form: Any, rank: int, V: fem.FunctionSpace | None = 
                 f"{name} must conjugate its test function in a complex PETSc build: write "
                 f"inner(f, v), not f * v or dot(f, v). ({fault})"
             )
-        raise ValueError(f"{name} is nonlinear or has a constant part; it must be {kind}. ({fault})")
+        raise ValueError(
+            f"{name} is nonlinear or has a constant part; it must be {kind}. ({fault})"
+        )
 
 
 def as_functional(name: str, form: Any, V: fem.FunctionSpace) -> tuple[ufl.Form, bool]:

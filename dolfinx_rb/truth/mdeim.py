@@ -66,7 +66,9 @@ class Entries:
             else:
                 values = forms.matrix(self._form, self._matrix).getValuesCSR()[2]
         if anywhere(self._fe.comm, not np.isfinite(values).all()):
-            raise ValueError(f"A form has NaN or infinite entries at {self._fe.space._describe(mu)}")
+            raise ValueError(
+                f"A form has NaN or infinite entries at {self._fe.space._describe(mu)}"
+            )
         return values
 
     def __call__(self, mus: Array) -> Array:
@@ -124,7 +126,9 @@ class Snapshots:
         return directions[values > NUMERICAL_RANK * values[0]] @ self._span.vectors
 
 
-def choose_entries(fe: Discretisation, modes: Array, labels: Array, extra: Array) -> tuple[Array, Array]:
+def choose_entries(
+    fe: Discretisation, modes: Array, labels: Array, extra: Array
+) -> tuple[Array, Array]:
     """Choose an entry for each mode, where the earlier modes interpolate it worst.
 
     This is the rule of DEIM (Chaturantabut and Sorensen).

@@ -21,7 +21,9 @@ class Parameter:
         upper: Likewise. Equal bounds hold a component fixed.
     """
 
-    def __init__(self, name: str, constant: fem.Constant, lower: ArrayLike, upper: ArrayLike) -> None:
+    def __init__(
+        self, name: str, constant: fem.Constant, lower: ArrayLike, upper: ArrayLike
+    ) -> None:
         if not isinstance(name, str) or not name.strip():
             raise ValueError(f"A parameter's name must be a non-empty string, not {name!r}")
         if not isinstance(constant, fem.Constant):

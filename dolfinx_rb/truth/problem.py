@@ -72,7 +72,10 @@ class Problem:
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         end_all_ranks_on_crash()
-        for name, value, kind in (("deformation", deformation, RBFDeformation), ("mdeim", mdeim, MDEIM)):
+        for name, value, kind in (
+            ("deformation", deformation, RBFDeformation),
+            ("mdeim", mdeim, MDEIM),
+        ):
             if value is not None and not isinstance(value, kind):
                 raise TypeError(f"{name} must be an rb.{kind.__name__}, not {value!r}")
         compiler = forms.Compiler(form_compiler_options, jit_options)
@@ -170,7 +173,9 @@ class Problem:
         """Build what depends on the data of the forms."""
         fe = self._fe
         if self._deformation is not None:
-            formulas = Splitter(fe.binding).formulas(self._deformation.displacement, "A displacement")
+            formulas = Splitter(fe.binding).formulas(
+                self._deformation.displacement, "A displacement"
+            )
             fe.motion = Motion(self._deformation, fe.V.mesh, formulas)
         self._split = SplitForms(fe)
         full = Operator(forms.matrix(self._inner_product))
@@ -198,7 +203,9 @@ class Problem:
     def _own_bound(self) -> Any:
         """Return the user's stability bound as an expression."""
         given = self._stability
-        if isinstance(given, bool) or not isinstance(given, int | float | np.number | ufl.core.expr.Expr):
+        if isinstance(given, bool) or not isinstance(
+            given, int | float | np.number | ufl.core.expr.Expr
+        ):
             raise TypeError(
                 "stability must be None, a number, a UFL expression of the parameters or an "
                 f"object such as rb.stability.SCM(); got {given!r}"
@@ -229,7 +236,9 @@ class Problem:
         """Read a model, check it, and reconnect its sampled entries to the forms."""
         with together(self._fe.comm):
             model = read()
-        self._require_own(model, fingerprint.SOLUTION if model._portable else fingerprint.EVERYTHING)
+        self._require_own(
+            model, fingerprint.SOLUTION if model._portable else fingerprint.EVERYTHING
+        )
         coefficients = model._evaluator.coefficients
         interpolants = tuple(
             self._connect(each) if isinstance(each, SampledEntries) else each

@@ -48,7 +48,9 @@ class _Shell:
         y.array_w[:] = self._function(x.array_r)
 
 
-def _krylov_schur(T: Map, X: PETSc.Mat, start: Array, which: Any, tol: float, absolute: bool) -> Array:
+def _krylov_schur(
+    T: Map, X: PETSc.Mat, start: Array, which: Any, tol: float, absolute: bool
+) -> Array:
     """Return an extreme eigenvector of a map that is self-adjoint in the product X."""
     comm = X.getComm()
     shell = PETSc.Mat().createPython(X.getSizes(), _Shell(T), comm=comm)
@@ -131,7 +133,9 @@ class Spectrum:
             Which = SLEPc.EPS.Which
             which = {-1: Which.SMALLEST_REAL, 0: Which.LARGEST_MAGNITUDE, 1: Which.LARGEST_REAL}
             tol = atol / scale or rtol
-            x = _krylov_schur(lambda y: T(y) / scale, self.X.matrix.mat, x, which[side], tol, atol > 0)
+            x = _krylov_schur(
+                lambda y: T(y) / scale, self.X.matrix.mat, x, which[side], tol, atol > 0
+            )
             value, residual, x = self._rayleigh(T, x)
         else:  # One direction may still differ; the start holds about 1/√n of it.
             residual *= np.sqrt(self.X.dofs.free_size)

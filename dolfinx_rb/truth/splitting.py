@@ -22,7 +22,6 @@ from dolfinx_rb.truth.algebra import COMPLEX_BUILD
 from dolfinx_rb.truth.parameters import Binding
 from dolfinx_rb.truth.symbolic import Key, Sum, each, is_uniform
 
-
 _LARGEST_EXPANDED_POWER = 6
 _PARAMETER, _FIELD = 1, 2  # What a subtree depends on, as bits.
 _NAMES = {
@@ -135,7 +134,9 @@ class Splitter:
     def _operator(self, e: Any, component: _Component, indices: _Indices) -> Sum:
         first, *others = e.ufl_operands
         if isinstance(e, node.Indexed):
-            entry = (int(i) if isinstance(i, node.FixedIndex) else indices[i.count()] for i in others[0])
+            entry = (
+                int(i) if isinstance(i, node.FixedIndex) else indices[i.count()] for i in others[0]
+            )
             return self._visit(first, tuple(entry), indices)
         if isinstance(e, node.ComponentTensor):
             bound = {i.count(): k for i, k in zip(others[0], component, strict=True)}

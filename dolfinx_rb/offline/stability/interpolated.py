@@ -61,7 +61,11 @@ class Interpolated(Method):
 
     def _prepare(self, expansion: Expansion, points: Points) -> dict[str, Any]:
         problem, space = expansion.problem, expansion.problem.parameter_space
-        used = {k for t in problem._split.terms[0] for k in (*t.components, *expression.components(t.theta))}
+        used = {
+            k
+            for t in problem._split.terms[0]
+            for k in (*t.components, *expression.components(t.theta))
+        }
         axes = [k for k in sorted(used) if space.lower[k] < space.upper[k]]
         reason = "the stability constant is interpolated, not proven"
 

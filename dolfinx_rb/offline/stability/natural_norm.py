@@ -107,7 +107,9 @@ class _Cover:
         theta = self._expansion.theta(mus)
         upper, best = self._upper(theta, self._grams), np.zeros(len(mus))
         for program in self.programs:
-            best = np.maximum(best, program.bound().lower(mus, theta) / self._needed(program, upper))
+            best = np.maximum(
+                best, program.bound().lower(mus, theta) / self._needed(program, upper)
+            )
         return best
 
     def extend(self, mus: Array, limit: int, *, required: bool) -> bool:
@@ -139,7 +141,11 @@ class _Cover:
         needed = 1.05 * self._needed(program, self._upper(theta, self._grams))
         program.bases.append(program.solve(own))
         lower, skipped = program.bound().lower(mus, theta), np.zeros(len(mus), bool)
-        while len(hopeful := np.flatnonzero((lower < needed) & ~skipped & (program.upper(theta) > needed + 0.1))):
+        while len(
+            hopeful := np.flatnonzero(
+                (lower < needed) & ~skipped & (program.upper(theta) > needed + 0.1)
+            )
+        ):
             sizes = np.abs(theta[hopeful] - own) @ np.abs(program.box).mean(axis=0)
             exhausted = anchor.solves >= _EIGENPROBLEMS_PER_ANCHOR
             # Work from the outside in: by concavity, outer constraints serve the inner points.

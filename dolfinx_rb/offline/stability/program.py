@@ -64,7 +64,12 @@ class Program:
         bounds = (self.box / widths).T
         tight = {"dual_feasibility_tolerance": 1e-10, "primal_feasibility_tolerance": 1e-10}
         found = linprog(
-            cost / size, -rows, -self._values / sizes, bounds=bounds, method="highs-ds", options=tight
+            cost / size,
+            -rows,
+            -self._values / sizes,
+            bounds=bounds,
+            method="highs-ds",
+            options=tight,
         )
         active, gains = np.zeros(0, int), np.zeros((0, len(theta)))
         if found.status == 0:
@@ -81,7 +86,11 @@ class Program:
     def bound(self, bases: list[Solution] | None = None, scale: float = 1.0) -> ProgramBound:
         """Return the online bound of some bases; by default, of all that were kept."""
         bases = self.bases if bases is None else bases
-        shape = (len(bases), max((len(basis.active) for basis in bases), default=0), self.box.shape[1])
+        shape = (
+            len(bases),
+            max((len(basis.active) for basis in bases), default=0),
+            self.box.shape[1],
+        )
         gains, rows, values = np.zeros(shape), np.zeros(shape), np.zeros(shape[:2])
         safe = self._values - _ROUND_OFF * np.abs(self._rows) @ np.abs(self.box).max(axis=0)
         for k, (active, gain, _, _) in enumerate(bases):

@@ -106,7 +106,9 @@ class SCM(Method):
                     raise self._refusal(expansion, mus[k])
                 x = lowest.vector
                 program.constrain(theta[k], lowest.bound)
-                program.witness(np.array([hermitian.spectrum.pairing(x, H(x)) for H in hermitian.parts]))
+                program.witness(
+                    np.array([hermitian.spectrum.pairing(x, H(x)) for H in hermitian.parts])
+                )
                 solution, upper = program.solve(theta[k]), program.upper(theta)
             if solution.value > 1.01 * lower[k]:
                 program.bases.append(solution)

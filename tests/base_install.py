@@ -1,0 +1,40 @@
+"""Query the stored model. As a script, it checks an install that has no DOLFINx."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import dolfinx_rb as rb
+
+DATA = Path(__file__).with_name("data")
+
+
+def check_version_1_model():
+    """The file's answers are those recorded when it was written."""
+    model, recorded = (
+        rb.load(DATA / "model_v1.rb"),
+        json.loads((DATA / "answers_v1.json").read_text()),
+    )
+    for name, expected in recorded.items():
+        answer = rb.load(DATA / name).solve(expected["mus"], gradients=True)
+        (output,) = answer.outputs
+        assert np.allclose(abs(answer.outputs[output]), expected["size"], rtol=1e-10, atol=0)
+        assert np.allclose(abs(answer.gradients[output]), expected["slopes"], rtol=1e-7, atol=0)
+        assert np.allclose(answer.error_bound, expected["error_bound"], rtol=1e-6, atol=0)
+        assert np.allclose(
+            answer.output_bounds[output], expected["output_bound"], rtol=1e-6, atol=0
+        )
+    return model
+
+
+if __name__ == "__main__":
+    check_version_1_model()
+    assert (Path(rb.__file__).parent / "py.typed").exists()
+    assert (Path(rb.__file__).parent / "online" / "kernel.c").exists()
+    try:
+        rb.Problem  # noqa: B018
+    except ImportError as error:
+        assert "extra 'complex'" in str(error)  # noqa: PT017
+    else:
+        raise AssertionError("This environment has DOLFINx")

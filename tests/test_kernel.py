@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from helpers import run
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dolfinx_rb.online import expression, kernel
+from dolfinx_rb.online.stability import ProgramBound
+
+pytestmark = pytest.mark.serial
+
+
+@pytest.mark.parametrize("kind", ["definite", "indefinite", "real", "complex", "hermitian"])
+@given(n=st.integers(1, 70), points=st.integers(1, 19))
+def test_solves_match_lapack(kind, n, points):
+    assert kernel.library() is not None
+    rng = np.random.default_rng(n)
+    A, F = rng.normal(size=(3, n, n)), rng.normal(size=(2, n))
+    if kind in ("complex", "hermitian"):
+        A, F = A + 1j * rng.normal(size=A.shape), F + 1j
+    if kind not in ("real", "complex"):
+        A = A @ A.mT.conj() if kind == "definite" else A + A.mT.conj()
+    if kind == "real" and n > 1:
+        A[:, 0, 0] = 0  # Needs pivoting.
+    theta, loads = 0.1 + rng.random((points, 3)), rng.normal(size=(points, 2))
+    x = kernel.BatchSolver(A, "definite" in kind).solve(theta, loads, F)
+    matrices = np.einsum("pq,qij->pij", theta, A)
+    expected = np.linalg.solve(matrices, (loads @ F)[..., None])[..., 0]
+    error = np.linalg.norm(x - expected, axis=1) / np.linalg.norm(expected, axis=1)
+    assert (error < 1e-14 * np.linalg.cond(matrices)).all()
+
+
+@pytest.mark.parametrize(("positive", "dtype"), [(True, float), (False, float), (False, complex)])
+def test_a_singular_system_spoils_only_its_own_row(positive, dtype):
+    solver = kernel.BatchSolver(np.eye(11, dtype=dtype)[None], positive)
+    x = solver.solve(np.array([[2.0], [0], [4]]), np.ones((3, 1)), np.ones((1, 11), dtype))
+    assert np.isnan(x[1]).all()
+    assert np.allclose(x[[0, 2]], [[0.5], [0.25]])
+
+
+@pytest.mark.parametrize("flags", ["", "-O1"])
+def test_kernel_without_wide_vectors(flags):
+    arguments = ("-m", "pytest", "-q", __file__, "-k", "lapack or singular or program")
+    done = run(*arguments, env={"DOLFINX_RB_CFLAGS": flags})
+    assert done.returncode == 0, done.stdout
+
+
+def test_program_bound_matches_numpy(monkeypatch):
+    rng = np.random.default_rng(0)
+    boxes = np.sort(rng.normal(size=(5, 2, 4)), axis=1)
+    gains, rows = rng.normal(size=(2, 5, 3, 4))
+    bound = ProgramBound(gains, rows, 5 * rng.random((5, 3)), boxes, False)
+    theta = rng.normal(size=(37, 4))
+    compiled = bound.lower(theta, theta)
+    monkeypatch.setenv("DOLFINX_RB_KERNEL", "numpy")
+    assert compiled.max() > 0
+    assert np.allclose(compiled, bound.lower(theta, theta), atol=1e-13)
+
+
+@pytest.mark.parametrize("name", sorted(expression.OPERATORS))
+def test_derivative_of_each_operator(name):
+    x, y = ("mu", 0), ("mu", 1)
+    binary = "add mul pow atan2 min max lt le gt ge eq ne and or".split()  # noqa: SIM905
+    operands = (x, y) if name in binary else (x,)
+    if name.startswith("bessel"):
+        operands = (expression.constant(1), x)
+    elif name == "where":
+        operands = (("lt", x, y), x, ("mul", y, y))
+    elif name in ("abs", "real", "imag", "conj"):
+        operands = (("add", x, ("mul", expression.constant(2j), y)),)
+    expr, mus = (name, *operands), np.array([[0.3, 0.7], [0.6, 0.2]])
+    steps = [[expression.evaluate(expr, mus + s * h) for s in (1, -1)] for h in 1e-6 * np.eye(2)]
+    differences = np.column_stack([(up - down) / 2e-6 for up, down in steps])
+    assert np.allclose(expression.gradient(expr, mus), differences, atol=1e-7)

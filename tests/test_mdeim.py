@@ -1,0 +1,167 @@
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+from helpers import MUMPS, WORLD, Square
+from test_lifting_and_outputs import check_gradients
+from ufl import dS, dx, grad, inner
+
+import dolfinx_rb as rb
+from dolfinx_rb.truth.mdeim import Entries
+from dolfinx_rb.truth.sampler import EntrySampler
+
+
+def bump(s, **options):
+    centre, k = s.parameter("centre", 0.3, 0.7, (2,)), s.parameter("k", 1, 2)
+    hill = ufl.exp(-4 * ufl.dot(s.x - centre, s.x - centre))
+    s.outputs = {"local": hill * s.u * dx}
+    s.bcs = [fem.dirichletbc(k, s.dofs(0, 0), s.V)]
+    return s.problem(
+        (k + hill) * s.stiffness * dx, inner(hill, s.v) * dx, outputs=s.outputs, **options
+    )
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("sketch", [False, True])
+def test_matrix_vector_and_output(sketch):
+    s = Square(8)
+    problem = bump(s, mdeim=rb.MDEIM(sketch=sketch), stability=0.5)
+    result = rb.train(problem, problem.parameter_space.sample(500), tol=1e-4)
+    assert result.converged
+    assert not result.model.rigorous
+    assert "MDEIM" in str(result.model)
+    assert ("sketch" in str(result.model)) == sketch
+    assert s.check_bounds(problem, result.model, s.outputs, points=10) < 1e-4
+    check_gradients(result.model)
+
+
+def test_sketch_stays_just_above_the_exact_norm():
+    bounds = []
+    for sketch in (False, True):
+        problem = bump(Square(14), mdeim=rb.MDEIM(tol=1e-7, sketch=sketch), stability=0.5)
+        model = rb.reduce(problem, problem.parameter_space.sample(8))
+        bounds.append(model.solve(problem.parameter_space.sample(300, seed=1)).error_bound)
+    ratios = bounds[1] / bounds[0]
+    assert 1 - 1e-6 <= ratios.min() <= ratios.max() < 1.1
+
+
+def test_coarse_interpolation_is_in_the_bound_and_named_as_the_obstacle():
+    s = Square(8)
+    problem = bump(s, mdeim=rb.MDEIM(max_terms=3))
+    result = rb.train(problem, problem.parameter_space.sample(200), tol=1e-6)
+    assert not result.converged
+    assert "MDEIM" in result.reason
+    assert s.check_bounds(problem, result.model, s.outputs, points=10) > 1e-5
+
+
+def test_numerical_rank_and_zero_snapshots():
+    s = Square()
+    k = s.parameter("k", 0, 1)
+    two = ufl.sin(k + s.x[0])  # sin(k) cos(x) + cos(k) sin(x)
+    nothing = ufl.conditional(s.x[0] > 2 + ufl.real(k), 1.0, 0.0)
+    a = (1 + two) * s.stiffness * dx + k * nothing * s.mass * dx
+    settings = rb.MDEIM(tol=1e-15, max_terms=50, samples=20)
+    problem = s.problem(a, inner(1 + nothing, s.v) * dx, mdeim=settings, stability=0.5)
+    model = rb.reduce(problem, problem.parameter_space.sample(6))
+    system = model._evaluator.system
+    assert (len(system.matrices), len(system.vectors)) == (3, 1)
+    assert s.check_bounds(problem, model) < 1e-6
+
+
+@pytest.mark.parametrize("element", [("Lagrange", 3), ("N1curl", 2), ("DG", 1, (2,))], ids=str)
+def test_sampled_entries_equal_assembled_ones(element):
+    s = Square(3, element)
+    k, w = s.parameter("k", 0, 1, (2,)), fem.Function(fem.functionspace(s.msh, ("Lagrange", 1)))
+    w.interpolate(lambda x: 1 + x[1])
+    s.bcs, weight = [], ufl.exp(k[1] * w)
+    a = weight * s.mass * (dx + ufl.ds) + weight("+") * inner(s.u("+"), s.v("-")) * dS
+    problem = s.problem(a + k[0] * s.mass * dx)
+    fe, mus = problem._fe, np.asarray(problem.parameter_space.sample(3))
+    term = next(term for term in problem._split.terms[0] if term.components)
+    entries = Entries(fe, term, mus)
+    labels = np.concatenate(WORLD.allgather(entries.labels[::13]))
+    expected = np.hstack(WORLD.allgather(entries(mus)[:, ::13]))
+    assert np.allclose(EntrySampler(fe, term, entries.describe(labels))(mus), expected, atol=1e-13)
+
+
+def test_rough_coefficient_needs_its_problem(folder):
+    def build():
+        s = Square(4)
+        edge = s.parameter("edge", 0.2, 0.8)
+        kink = 1 + abs(s.x[0] + 0.37 * s.x[1] - edge)
+        return s, s.problem(kink * s.stiffness * dx, outputs={"s": s.u * dx}, stability=0.5)
+
+    s, problem = build()
+    model = rb.reduce(problem, problem.parameter_space.sample(6))
+    s.check_bounds(problem, model)
+    check_gradients(model, 1e-4)
+    with pytest.warns(UserWarning, match="not portable"):
+        model.save(folder / "rough.rb")
+    with pytest.raises(ValueError, match="problem=problem"):
+        rb.load(folder / "rough.rb")
+    again = rb.load(folder / "rough.rb", problem=build()[1])
+    assert again.solve([0.4]).outputs["s"] == pytest.approx(model.solve([0.4]).outputs["s"])
+
+
+def box(dim, kernel, reach):
+    msh = (
+        mesh.create_unit_square(WORLD, 6, 6) if dim == 2 else mesh.create_unit_cube(WORLD, 4, 4, 4)
+    )
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    d = fem.Constant(msh, fem.Function(V).x.array[:1].sum())
+    corners = np.array(list(np.ndindex((2,) * dim)), float)
+    move = ufl.as_matrix([[d, d**2, 0][:dim]])
+    forms = (
+        (inner(grad(u), grad(v)) + inner(u, v)) * dx,
+        inner(ufl.SpatialCoordinate(msh)[0], v) * ufl.ds,
+    )
+    return forms, rb.Problem(
+        *forms,
+        parameters=[rb.Parameter("d", d, -reach, reach)],
+        deformation=rb.RBFDeformation(corners, [[0.5] * dim], move, kernel=kernel, width=0.4),
+    )
+
+
+@pytest.mark.parametrize(("dim", "kernel"), [(2, "gaussian"), (3, "thin-plate")])
+def test_deformation(dim, kernel):
+    forms, problem = box(dim, kernel, 0.1)
+    x = problem.function_space.mesh.geometry.x
+    before = x.copy()
+    with problem.at([0.1]):
+        moves = x - before
+        plain = LinearProblem(*forms, petsc_options=MUMPS, petsc_options_prefix="plain_").solve()
+    assert np.allclose(moves[np.isclose(before[:, :dim], 0.5).all(axis=1)], [0.1, 0.01, 0])
+    assert np.allclose(moves[(before % 1 == 0).all(axis=1)], 0)
+    assert np.allclose(problem.solve([0.1]).x.array, plain.x.array, atol=1e-12)
+    model = rb.train(problem, problem.parameter_space.sample(100), tol=1e-5).model
+    plain.x.array[:] -= problem.reconstruct(model, [0.1]).x.array
+    assert problem.norm(plain) <= model.solve([0.1]).error_bound < 1e-4
+    assert np.array_equal(x, before)
+
+
+@pytest.mark.three_ranks
+def test_inverted_cells_are_refused():
+    _, problem = box(2, "gaussian", 2.0)
+    before = problem.function_space.mesh.geometry.x.copy()
+    with pytest.raises(ValueError, match=r"inverts \d+ cells at d=1\.5"):
+        problem.solve([1.5])
+    with pytest.raises(ValueError, match="inverts"):
+        rb.train(problem, [[0.0]], tol=1e-3)
+    assert np.array_equal(problem.function_space.mesh.geometry.x, before)
+
+
+@pytest.mark.parametrize(
+    ("fixed", "options", "message"),
+    [
+        ([[0, 0], [0, 1], [1, 1]], {"width": 1}, "Duplicate"),
+        ([[0, 0], [2, 2]], {"width": 1}, "one line"),
+        ([[0, 0], [0, 1]], {}, "width"),
+        ([[0, 0], [0, 1]], {"kernel": "wendland"}, "Unknown kernel"),
+        ([[0, 0, 1]], {"width": 1}, "shape"),
+    ],
+)
+def test_bad_control_points(fixed, options, message):
+    with pytest.raises(ValueError, match=message):
+        rb.RBFDeformation(fixed, [[1, 1]], ufl.as_matrix([[0.1, 0]]), **options)
