@@ -42,7 +42,7 @@ lint: setup
 
 benchmarks-quick: setup
 	$(LIMIT) $(RUN) benchmarks/paper.py --quick
-	$(LIMIT) $(RUN) benchmarks/scan.py --quick
+	$(LIMIT) $(BIN)/python benchmarks/scan.py --quick
 
 test-install: setup
 	$(LIMIT) sh .ci/installs $(BIN)/python $(ARGS)

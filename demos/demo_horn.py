@@ -69,7 +69,7 @@ def acoustic_horn(data: MeshData, parameters: int, **options: Any) -> rb.Problem
     named = [rb.Parameter("f", f, 50, 1000)]
 
     # The last control points move up and down, and the mesh follows them. No form separates on a
-    # moving mesh, so MDEIM interpolates each term; the frequency is split off first and stays exact.
+    # moving mesh, so MDEIM interpolates each term. The frequency is split off and stays exact.
     if parameters > 1:
         g = fem.Constant(msh, np.zeros(parameters - 1, dtype=default_scalar_type))
         lifts = [0] * (5 - parameters) + [g[i] for i in range(parameters - 1)]

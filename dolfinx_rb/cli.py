@@ -120,7 +120,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_: print(f"dolfinx-rb: {text}", file=sys.stderr)  # type: ignore[assignment]
+            warnings.showwarning = lambda text, *_: print(f"dolfinx-rb: {text}", file=sys.stderr)
             if options.command == "info":
                 print(read_model(options.model).summary())
             else:

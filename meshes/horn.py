@@ -6,6 +6,7 @@ The dimensions are those of redbKIT's horn (F. Negri, EPFL).
 """
 
 import argparse
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 
@@ -32,7 +33,7 @@ def _generate(size: float) -> None:
         FAR_FIELD: [
             geo.addCircleArc(p, centre, q) for p, q in [(east, north), (north, corners[0])]
         ],
-        WALL: [geo.addLine(p, q) for p, q in zip(corners[:-1], corners[1:], strict=True)],
+        WALL: [geo.addLine(p, q) for p, q in itertools.pairwise(corners)],
         INLET: [geo.addLine(corners[-1], throat)],
     }
     air = geo.addPlaneSurface([geo.addCurveLoop([c for part in curves.values() for c in part])])

@@ -53,8 +53,8 @@ def test_mesh_files(folder, small, version):
 def test_missing_tags_are_named(folder):
     if WORLD.rank == 0:
         (folder / "bare.msh").write_text(
-            "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 1 0 0\n3 0 1 0\n$EndNodes\n"
-            "$Elements\n2\n1 1 2 1 1 1 2\n2 2 2 1 1 1 2 3\n$EndElements\n"
+            "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 1 0 0\n3 0 1 0\n"
+            "$EndNodes\n$Elements\n2\n1 1 2 1 1 1 2\n2 2 2 1 1 1 2 3\n$EndElements\n"
         )
     with pytest.raises(ValueError, match=r"2 \(inlet\), 3 \(far field\), 4 \(wall\)"):
         horn.read(WORLD, folder / "bare.msh")

@@ -60,7 +60,7 @@ def convection(damping=0):
 def test_dual_correction(damping):
     s, problem, outputs = convection(damping)
     mus = np.asarray(problem.parameter_space.sample(400))
-    plain, corrected = (rb.train(problem, mus, tol=1e-2, dual=d).model for d in (False, True))
+    plain, corrected = (rb.train(problem, mus, tol=1e-4, dual=d).model for d in (False, True))
     bounds = [model.solve(mus).output_bounds["s"].max() for model in (plain, corrected)]
     assert bounds[1] < bounds[0] / 30
     for size in (1, 4, corrected.size):

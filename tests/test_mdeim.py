@@ -76,7 +76,7 @@ def test_sampled_entries_equal_assembled_ones(element):
     w.interpolate(lambda x: 1 + x[1])
     s.bcs, weight = [], ufl.exp(k[1] * w)
     a = weight * s.mass * (dx + ufl.ds) + weight("+") * inner(s.u("+"), s.v("-")) * dS
-    problem = s.problem(a + k[0] * s.mass * dx)
+    problem = s.problem(a + k[0] * s.mass * dx, ufl.ZeroBaseForm((s.v,)))
     fe, mus = problem._fe, np.asarray(problem.parameter_space.sample(3))
     term = next(term for term in problem._split.terms[0] if term.components)
     entries = Entries(fe, term, mus)

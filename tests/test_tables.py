@@ -24,7 +24,8 @@ GOOD = {
     "tabs": PLAIN.replace(",", "\t").encode(),
     "spaces": ("# " + PLAIN.replace(",", "   ")).encode(),
     "semicolons": "sep=;\nFréq;g0;g1\n1.500;0,5;−0,25\n2,5;0;1\n".encode(),
-    "title, order, case, extras": 'Sweep of g1, May\n\n G2 ,note,FRÉQ,G1,\n-.25,"a,\nb",1.5e3,0.5,\n1,#2,2.5,0\n'.encode(),
+    "title, order, case, extras": "Sweep of g1, May\n\n G2 ,note,FRÉQ,G1,\n".encode()
+    + b'-.25,"a,\nb",1.5e3,0.5,\n1,#2,2.5,0\n',
     "quoted thousands": 'Fréq,g_0,g_1\n"1,500",0.5,-0.25\n2.5,0,1\n'.encode(),
     "no header": b"1500 0.5 -0.25\n2.5 0 1\n",
 }

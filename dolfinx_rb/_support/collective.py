@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dolfinx_rb._support import Array, Comm
 
 
-def total(comm: Comm, local: Array) -> Array:
+def total(comm: Comm, local: ArrayLike) -> Array:
     """Sum an array over the ranks."""
     local = np.asarray(local, order="C")
     result = np.empty_like(local)

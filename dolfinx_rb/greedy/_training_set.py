@@ -85,7 +85,7 @@ class TrainingSet:
         return Pick(bound, -negative_index)
 
     def successive_maxima(self, subset: Subset, levels: Array) -> Subset:
-        """For each of the rising ``levels``, take the point with the smallest bound at or above it."""
+        """For each of the rising ``levels``, take the point with the least bound not below it."""
         slots = subset[self.bounds[subset] >= levels[0]]
         bounds, indices = self.bounds[slots], self.indices[slots]
         bands = np.searchsorted(levels, bounds, side="right") - 1

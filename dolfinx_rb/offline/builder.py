@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dolfinx
@@ -35,7 +36,7 @@ _IRREDUCIBLE = 0.8  # With this share of a bound out of a basis' reach, snapshot
 _SKETCH_ABOVE = 24
 _PROBES = 64
 # A sketch is focused when the bound nears the goal, and again whenever the basis has outgrown it.
-_FOCUS_PROBES, _FOCUS_WITHIN, _FOCUS_GROWTH = 192, 3.0, 1.12
+_FOCUS_PROBES, _FOCUS_WITHIN, _FOCUS_GROWTH = 320, 2.5, 1.12
 
 
 class Builder:
@@ -135,7 +136,7 @@ class Builder:
     def truth(self, mu: Array) -> Array:
         """Return the full truth solution, from the checkpoint if it is there."""
         with self._timed("truth"):
-            return self._checkpoint.vector("snapshot", mu, lambda: self._fe.solve(mu))
+            return self._checkpoint.vector("snapshot", mu, self._fe.solve)
 
     def homogeneous(self, mu: Array, solution: Array) -> tuple[Array, float]:
         """Return a solution's free part after lifting, and the norm of the whole."""
@@ -157,11 +158,8 @@ class Builder:
         for name, output in self._outputs.items():
             if output.dual is not None:
                 with self._timed("truth"):
-                    z = self._checkpoint.vector(
-                        f"dual {name!r}",
-                        mu,
-                        lambda name=name: self._fe.solve_dual(mu, name),  # type: ignore[misc]
-                    )[self._fe.dofs.free]
+                    solve = partial(self._fe.solve_dual, name=name)
+                    z = self._checkpoint.vector(f"dual {name!r}", mu, solve)[self._fe.dofs.free]
                 with self._timed("projection"):
                     grew |= output.dual.add(z, float(self._X.norms(z)))
         return grew
@@ -194,7 +192,8 @@ class Builder:
         theta = evaluator.coefficients(mus)
         alpha = evaluator.stability_bound(mus, theta)
         gamma = evaluator.stability.upper(columns(theta, system.a))
-        assert gamma is not None and self._goal is not None
+        assert gamma is not None
+        assert self._goal is not None
         weights = columns(theta, system.f) @ np.linalg.qr(system.vectors.T, mode="r").T
         load = row_norms(weights)  # α ‖c‖ ≤ load ≤ γ ‖c‖
         lifted = row_norms(columns(theta, evaluator.lifting) @ evaluator.lifting_factor)

@@ -76,12 +76,12 @@ class Checkpoint:
         record = self.read(name)
         return record["mu"], self._fe.dofs.pick(record["keys"], record["values"])
 
-    def vector(self, kind: str, mu: Array, compute: Callable[[], Array]) -> Array:
+    def vector(self, kind: str, mu: Array, compute: Callable[[Array], Array]) -> Array:
         """As ``remember``, for a full vector that belongs to a point."""
         name, dofs = f"{kind} {digest(mu)}", self._fe.dofs
         if name in self.names:
             return self.read_vector(name)[1]
-        vector = compute()
+        vector = compute(mu)
         if self.active:
             keys, values = gather_sorted(dofs.comm, dofs.keys, vector)
             self.write(name, {"mu": mu, "keys": keys, "values": values})

@@ -9,7 +9,7 @@ from dolfinx_rb.truth.inner_product import InnerProduct
 
 SKETCH_FAILURE = 1e-9
 _SKETCH_SIZE = 64  # Real normal numbers per functional.
-_FOCUS_SIZE = 72
+_FOCUS_SIZE = 104
 # The relative size below which a new direction is only noise, for direct and iterative solves.
 _DIRECT_NOISE, _ITERATIVE_NOISE = 4e-15, 1e-11
 

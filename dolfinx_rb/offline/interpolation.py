@@ -103,12 +103,8 @@ class Interpolator:
     @cached_property
     def _solutions(self) -> tuple[Array, Array]:
         """Truth solutions at the probes, and their norms."""
-        solutions = np.array(
-            [
-                self._checkpoint.vector("probe", mu, lambda mu=mu: self._fe.solve(mu))
-                for mu in self._probes
-            ]  # type: ignore[misc]
-        )
+        remember, solve = self._checkpoint.vector, self._fe.solve
+        solutions = np.array([remember("probe", mu, solve) for mu in self._probes])
         return solutions, self._X.norms(solutions, full=True)
 
     @cached_property

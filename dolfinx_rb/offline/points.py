@@ -29,7 +29,7 @@ class Points:
             self.size = len(self._table)
             if not self.size:
                 raise ValueError("The set of points is empty")
-            some = self.rows(np.linspace(0, self.size - 1, min(self.size, 1024)).astype(int))
+            some = self.some(1024)
         self.checksum = f"{self.size}-{zlib.crc32(some.tobytes()):08x}"
         if len(set(comm.allgather(self.checksum))) > 1:
             raise ValueError(
@@ -44,6 +44,10 @@ class Points:
     def rows(self, indices: Array) -> Array:
         """Return the points with these indices."""
         return np.asarray(self._table[indices])
+
+    def some(self, count: int) -> Array:
+        """Return up to ``count`` points, spread over the table."""
+        return self.rows(np.linspace(0, self.size - 1, min(self.size, count)).astype(int))
 
     def _share(self) -> Iterator[Array]:
         first, last = (

@@ -102,7 +102,7 @@ class Output:
         linear = row_norms(weights @ self.riesz) * proof.error
         if not self.compliance:
             return linear + own
-        ratio = self.compliance
+        ratio: float | Array = self.compliance
         if weights.shape[1] == 1:
             ratio = ratio * np.abs(weights[:, 0] / state.theta[:, primal.f[0]])
         quadratic = ratio * (proof.residual * proof.error + proof.floor * proof.norm)

@@ -117,7 +117,7 @@ class ReducedSystem:
         return noise[:, 0] * norm + noise[:, 1]
 
     def residual_bound(self, theta: Array, c: Array, floor: Array, negligible: Array) -> Array:
-        """Bound the dual norm of the true problem's residual, too high by at most ``negligible``."""
+        """Bound the true residual's dual norm, giving away at most ``negligible``."""
         head, tail = self._parts
         weights, loads = columns(theta, self.a), columns(theta, self.f)
         norm = head.norm(weights, loads, c)

@@ -104,7 +104,8 @@ class SplitForms:
                 for term in terms:
                     value = assemble(fe, term.form) if term.value is None else term.value
                     parts.append(expression.evaluate(term.theta, mu[None])[0] * action(value))
-            sizes, where = fe.dofs.norms(np.array(parts)), fe.space._describe(mu)
+            with np.errstate(all="ignore"):
+                sizes, where = fe.dofs.norms(np.array(parts)), fe.space._describe(mu)
             if not np.isfinite(sizes).all():
                 raise ValueError(f"The form {name} has NaN or infinite entries at {where}")
             mismatch = float(fe.dofs.norms(np.sum(parts, axis=0)))

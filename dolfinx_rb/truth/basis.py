@@ -15,7 +15,8 @@ def keep_basis(dofs: Dofs, vectors: Array, liftings: int) -> Basis:
     """Give every rank a small basis whole, so that any can save it; leave a large one spread."""
     if dofs.size * len(vectors) * vectors.itemsize > _REPLICATED_BYTES:
         return DistributedBasis(dofs, vectors, liftings)
-    return StoredBasis(*dofs.comm.bcast(gather_sorted(dofs.comm, dofs.keys, vectors)), liftings)
+    keys, whole = dofs.comm.bcast(gather_sorted(dofs.comm, dofs.keys, vectors))
+    return StoredBasis(keys, whole, liftings)
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,7 +62,8 @@ class Discretisation:
         self.labels = ["a", "L", *(f"output {name!r}" for name in outputs)]
         self.compile = compiler
         self.compiled = [None if form is None else compiler(form) for form in self.sources]
-        self.a, self.L = self.compiled[:2]
+        self.a: fem.Form = self.compiled[0]
+        self.L = self.compiled[1]
         self.outputs = dict(zip(outputs, self.compiled[2:], strict=True))
         self.dofs = Dofs(V, self.bcs)
         self.motion: Motion | None = None

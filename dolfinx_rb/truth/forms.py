@@ -93,7 +93,7 @@ def matrix(form: fem.Form, into: PETSc.Mat | None = None, bcs: Any = ()) -> PETS
     if into is None:
         into = dolfinx.fem.petsc.create_matrix(form)
     into.zeroEntries()
-    dolfinx.fem.petsc.assemble_matrix(into, form, bcs=list(bcs))  # type: ignore[arg-type, misc]
+    dolfinx.fem.petsc.assemble_matrix(into, form, bcs=list(bcs))
     into.assemble()
     return into
 

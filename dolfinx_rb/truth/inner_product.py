@@ -43,12 +43,17 @@ class InnerProduct:
         if self.comm.allreduce(int((~(self._diagonal > 0)).any())):
             raise ValueError(_NOT_DEFINITE.format("a diagonal entry is not positive"))
         if options is not None:
-            options = {**options, "ksp_rtol": 1e-12, "ksp_atol": 1e-300}
+            options = {**options, "ksp_rtol": 1e-12, "ksp_atol": 1e-300, "ksp_max_it": 10_000}
         self.solver = Solver(self.matrix.mat, options, symmetric=self.real)
         self.elementwise = elements.semidefinite(self.comm, form, dofs.V)
         try:
             self.smooth, self._lowest = self._lowest_mode()
         except SolveError as error:
+            if not self.solver.direct:
+                raise SolveError(
+                    f"{error}, for the inner product. Is it positive definite, and do the "
+                    "petsc_options suit it?"
+                ) from None
             raise ValueError(_NOT_DEFINITE.format(f"solving with it failed ({error})")) from error
         if not self._lowest > 1 / _LARGEST_CONDITION:
             raise ValueError(_NOT_DEFINITE.format("it is singular or indefinite"))

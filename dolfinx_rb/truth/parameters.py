@@ -33,7 +33,7 @@ class Parameter:
         self.lower, self.upper = self._bound("lower", lower), self._bound("upper", upper)
         if (self.lower > self.upper).any():
             raise ValueError(
-                f"Parameter {name!r} has reversed bounds: lower {lower} exceeds upper {upper}"
+                f"Parameter {name!r} has reversed bounds: lower {lower!r} exceeds upper {upper!r}"
             )
 
     def _bound(self, side: str, values: ArrayLike) -> Array:
@@ -42,7 +42,7 @@ class Parameter:
         if bound.shape not in ((), shape):
             raise ValueError(f"{what} has shape {bound.shape}; give one number or shape {shape}")
         if not np.isfinite(bound).all():
-            raise ValueError(f"{what} must be finite, not NaN or infinite: {values}")
+            raise ValueError(f"{what} must be finite, not NaN or infinite: {bound}")
         return np.broadcast_to(bound, shape).copy()
 
     def __repr__(self) -> str:

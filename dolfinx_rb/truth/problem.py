@@ -89,7 +89,9 @@ class Problem:
         forms.require_form("The inner product", inner_product, 2, fe.V)
         self._inner_product, self._deformation = compiler(inner_product), deformation
         self._stability, self._mdeim = stability, mdeim or MDEIM()
-        if stability is not None and not hasattr(stability, "_prepare"):
+        if stability is not None and (
+            isinstance(stability, type) or not hasattr(stability, "_prepare")
+        ):
             self._own_bound()
         self._prepare()
         self._require_all_used()
@@ -178,10 +180,23 @@ class Problem:
             )
             fe.motion = Motion(self._deformation, fe.V.mesh, formulas)
         self._split = SplitForms(fe)
-        full = Operator(forms.matrix(self._inner_product))
-        self._X = InnerProduct(self._inner_product, full, fe.dofs, fe.iterative)
-        self._spectrum = Spectrum(self._X, fe.iterative)
-        self._fingerprint = fingerprint.fingerprint(fe, full)
+        self._norm_matrix = Operator(forms.matrix(self._inner_product))
+        self._fingerprint = fingerprint.fingerprint(fe, self._norm_matrix)
+        self._factored: Spectrum | None = None
+        if fe.iterative is None:  # Check the inner product now, unless that takes iterations.
+            self._factored = self._spectrum
+
+    @property
+    def _spectrum(self) -> Spectrum:
+        if self._factored is None:
+            options = self._fe.iterative
+            X = InnerProduct(self._inner_product, self._norm_matrix, self._fe.dofs, options)
+            self._factored = Spectrum(X, options)
+        return self._factored
+
+    @property
+    def _X(self) -> InnerProduct:
+        return self._spectrum.X
 
     def _refresh(self) -> None:
         if self._split.outdated():

@@ -9,13 +9,13 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.offline.expansion import Expansion
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.online.expression import ONE
-from dolfinx_rb.online.sampling import Samples, survey
+from dolfinx_rb.online.sampling import survey
 from dolfinx_rb.online.stability import ExpressionBound, StabilityBound
 from dolfinx_rb.truth.algebra import ROUND_OFF, Operator, combine
 from dolfinx_rb.truth.elements import semidefinite
 from dolfinx_rb.truth.spectrum import SINGULAR, Extreme
 
-_WORKING_POINTS = 2048
+WORKING_POINTS = 2048
 
 
 class NotApplicableError(ValueError):
@@ -43,12 +43,16 @@ class ResidualOnly(Method):
         return prepared(ExpressionBound(ONE), "ResidualOnly (beta = 1)", reason)
 
 
+def box_points(expansion: Expansion) -> Array:
+    """Return points all over the parameter box, its corners among them."""
+    space = expansion.problem.parameter_space
+    inside = space.sample(WORKING_POINTS // 2, seed=1)[:]
+    return np.vstack([survey(space.lower, space.upper, WORKING_POINTS), inside])
+
+
 def working_points(expansion: Expansion, points: Points) -> Array:
-    """Return a few training points, then points of the whole box, for queries elsewhere."""
-    lower, upper = expansion.problem.parameter_space.lower, expansion.problem.parameter_space.upper
-    some = np.linspace(0, points.size - 1, min(points.size, _WORKING_POINTS)).astype(int)
-    inside = Samples(lower, upper, _WORKING_POINTS // 2, "random", 1)[:]
-    return np.vstack([points.rows(some), survey(lower, upper, _WORKING_POINTS), inside])
+    """Return some training points, then points of the box, for queries elsewhere."""
+    return np.vstack([points.some(WORKING_POINTS), box_points(expansion)])
 
 
 class HermitianParts:
@@ -63,7 +67,7 @@ class HermitianParts:
         matrices = expansion.a.values
         self.parts = [A.hermitian_part() for A in matrices]
         pairs = zip(self.parts, matrices, strict=True)
-        self.terms = np.flatnonzero([H.magnitude > ROUND_OFF * A.magnitude for H, A in pairs])
+        self.terms = [q for q, (H, A) in enumerate(pairs) if H.magnitude > ROUND_OFF * A.magnitude]
 
     def combination(self, weights: Array) -> Operator:
         """Return Σ w_q H_q."""

@@ -49,7 +49,7 @@ class MinTheta(Method):
             raise _refuse("the operator is not affine in the parameters")
         hermitian, space = HermitianParts(expansion), expansion.problem.parameter_space
         terms, spectrum = hermitian.terms, hermitian.spectrum
-        if not len(terms):
+        if not terms:
             raise _refuse("the operator is not coercive")
         theta = expansion.theta(working_points(expansion, points))[:, terms]
         centre = expansion.theta((space.lower + space.upper)[None] / 2)[0, terms]
@@ -71,5 +71,11 @@ class MinTheta(Method):
             coercivity.append(lowest.bound)
             if expansion.hermitian:
                 continuity.append(spectrum.highest(hermitian.combination(weights)).bound)
-        arrays = map(np.array, (references, coercivity, continuity))
-        return prepared(MinThetaBound(terms, *arrays, defects), "MinTheta (min-theta)")
+        bound = MinThetaBound(
+            np.array(terms),
+            np.array(references),
+            np.array(coercivity),
+            np.array(continuity),
+            defects,
+        )
+        return prepared(bound, "MinTheta (min-theta)")

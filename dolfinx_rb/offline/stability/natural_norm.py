@@ -15,7 +15,7 @@ from dolfinx_rb._support.checks import require_integer, require_positive
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.expansion import Expansion
 from dolfinx_rb.offline.points import Points
-from dolfinx_rb.offline.stability.method import Method, prepared, working_points
+from dolfinx_rb.offline.stability.method import WORKING_POINTS, Method, box_points, prepared
 from dolfinx_rb.offline.stability.program import Program, Solution, merge
 from dolfinx_rb.offline.stability.scm import INTERPOLATION_MARGIN, OFFENDERS
 from dolfinx_rb.truth.algebra import Operator, SolveError, combine
@@ -94,10 +94,10 @@ class _Cover:
         self._grams: list[Array] = []
         self._anchors = np.zeros((0, expansion.problem.parameter_space.dim))
 
-    def _upper(self, theta: Array, grams: list[Array]) -> Array:
+    def _upper(self, theta: Array) -> Array:
         """β(μ) ≤ ‖A(μ) w‖ for each anchor's own least stable vector w."""
-        squares = [np.vecdot(theta @ gram, theta) for gram in grams]
-        return np.sqrt(np.abs(np.reshape(squares, (-1, len(theta))).min(axis=0, initial=np.inf)))
+        squares = [np.vecdot(theta @ gram, theta) for gram in self._grams]
+        return np.sqrt(np.abs(np.min([np.full(len(theta), np.inf), *squares], axis=0)))
 
     def _needed(self, program: Program, upper: Array) -> Array:
         return self._ratio * np.maximum(1, _OF_UPPER_BOUND * upper / program.scale)
@@ -105,7 +105,7 @@ class _Cover:
     def quality(self, mus: Array) -> Array:
         """Return a number that is at least 1 where some anchor is sharp enough."""
         theta = self._expansion.theta(mus)
-        upper, best = self._upper(theta, self._grams), np.zeros(len(mus))
+        upper, best = self._upper(theta), np.zeros(len(mus))
         for program in self.programs:
             best = np.maximum(
                 best, program.bound().lower(mus, theta) / self._needed(program, upper)
@@ -120,7 +120,7 @@ class _Cover:
         while len(mus) and len(self.programs) < limit:
             gaps = np.linalg.norm((mus[:, None] - self._anchors) / width, axis=2)
             gaps = gaps.min(axis=1, initial=np.inf)
-            # Not the very farthest point: that lies on the boundary, where an anchor is half wasted.
+            # Not the very farthest point: on the boundary, an anchor is half wasted.
             far = np.flatnonzero(gaps >= 0.7 * gaps.max())
             offsets = np.linalg.norm((mus[far] - mus[far].mean(axis=0)) / width, axis=1)
             mu, mus = mus[far[offsets.argmin()]], np.delete(mus, far[offsets.argmin()], axis=0)
@@ -128,7 +128,7 @@ class _Cover:
                 with self._expansion.problem._fe.naming(mu):
                     mus = self._add(mu, mus)
             except SolveError:
-                if required or not self.programs:  # Elsewhere in the box, the bound stays infinite.
+                if required:  # At a singular point elsewhere, the bound stays infinite.
                     raise
         return len(self.programs) > before
 
@@ -138,7 +138,7 @@ class _Cover:
         anchor = _Anchor(self._expansion, self._norms, own)
         program = anchor.program
         self._grams.append(anchor.gram)
-        needed = 1.05 * self._needed(program, self._upper(theta, self._grams))
+        needed = 1.05 * self._needed(program, self._upper(theta))
         program.bases.append(program.solve(own))
         lower, skipped = program.bound().lower(mus, theta), np.zeros(len(mus), bool)
         while len(
@@ -189,13 +189,14 @@ class NaturalNormSCM(Method):
         require_integer("max_anchors", self.max_anchors)
 
     def _prepare(self, expansion: Expansion, points: Points) -> dict[str, Any]:
-        cover, mus = _Cover(expansion, self.ratio), working_points(expansion, points)
+        cover = _Cover(expansion, self.ratio)
+        offenders = points.some(WORKING_POINTS)
+        while len(offenders) and cover.extend(offenders, self.max_anchors, required=True):
+            offenders = points.lowest(cover.quality, 1.0, OFFENDERS)
+        mus = box_points(expansion)  # Spare anchors serve queries away from the training set.
         cover.extend(mus, self.max_anchors, required=False)
-        while len(offenders := points.lowest(cover.quality, 1.0, OFFENDERS)):
-            if not cover.extend(offenders, self.max_anchors, required=True):
-                break
         margin = INTERPOLATION_MARGIN if "a" in expansion.interpolated else 1.0
         bound = merge([program.bound(scale=margin * program.scale) for program in cover.programs])
         share = np.mean(bound.lower(mus, expansion.theta(mus)) > 0)
-        text = f"NaturalNormSCM, {len(cover.programs)} anchors, positive at {share:.1%} of samples"
+        text = f"NaturalNormSCM, {len(cover.programs)} anchors, positive on {share:.1%} of the box"
         return prepared(bound, text)

@@ -53,7 +53,7 @@ class SCM(Method):
 
     def _prepare(self, expansion: Expansion, points: Points) -> dict[str, Any]:
         hermitian, first = HermitianParts(expansion), points.rows(np.array([0]))
-        if not len(hermitian.terms) or not hermitian.coercivity(expansion.theta(first)[0], 1e-2):
+        if not hermitian.terms or not hermitian.coercivity(expansion.theta(first)[0], 1e-2):
             raise self._refusal(expansion, first[0])
         scale = INTERPOLATION_MARGIN if "a" in expansion.interpolated else 1.0
         program, target = Program(_box(hermitian)), min(self.ratio / scale, 0.99)

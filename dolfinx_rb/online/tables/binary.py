@@ -21,7 +21,8 @@ class NpyTable:
         table = self._open()
         self._fields, self._rows = table.dtype.names, len(table)
         if self._fields and table.ndim == 1:
-            self._fields = [self._fields[k] for k in header.resolve(self._fields, space, str(path))]
+            columns = header.resolve(self._fields, space, str(path))
+            self._fields = tuple(self._fields[k] for k in columns)
         elif table.shape[1:] != (space.dim,):
             raise ValueError(
                 f"{path} has shape {table.shape}; it needs (n, {space.dim}), with columns "

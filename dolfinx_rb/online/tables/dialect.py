@@ -48,6 +48,8 @@ class Dialect:
                         raise ValueError(
                             f"{self.path}, row {number}: a quotation mark is not closed"
                         )
+                    if self.delimiter == " " and cells[:1] == ["#"]:
+                        cells[:2] = [" ".join(cells[:2])]
                     if "".join(cells).strip():
                         yield number, cells
             except csv.Error as error:

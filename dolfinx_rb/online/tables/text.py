@@ -95,7 +95,8 @@ class TextTable:
             return value
         # Every such cell of the file looks like 1.234 or 1,234. Follow the custom of the
         # delimiter, or take the fraction where the thousands could not be meant.
-        assert point is not None and comma is not None
+        assert point is not None
+        assert comma is not None
         fraction, thousands = (point, comma) if "." in cell else (comma, point)
         delimiter = self._dialect.delimiter
         if "," in cell and delimiter == ";":

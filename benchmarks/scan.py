@@ -1,0 +1,135 @@
+"""The cost of one solve and bound, against pyMOR and plain NumPy; and two ranks against one.
+
+python benchmarks/scan.py [--quick]
+"""
+
+import argparse
+import json
+import time
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+import peer
+from common import WORLD, begin, on_ranks, peak_megabytes, race, say, table
+from demo_thermal import thermal_block
+
+import dolfinx_rb as rb
+from dolfinx_rb.online.kernel import BatchSolver
+
+
+def plain_solve(theta: np.ndarray, matrices: np.ndarray, load: np.ndarray) -> np.ndarray:
+    """Assemble by gemm and solve by LAPACK, in blocks that fit the cache."""
+    blocks = np.array_split(theta, max(1, len(theta) * matrices[0].nbytes >> 21))
+    return np.vstack([np.linalg.solve(np.tensordot(b, matrices, 1), load) for b in blocks])
+
+
+def plain_bound(model: rb.Model) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the thermal block's bound in plain NumPy, on the same shortened residual."""
+    system = model._evaluator.system
+    applied = system.residual_a[..., : system.head].reshape(9 * model.size, -1)
+
+    def bound(mus: np.ndarray) -> np.ndarray:
+        c = plain_solve(mus, system.matrices, system.vectors[0])
+        residual = (c[:, :, None] * mus[:, None]).reshape(len(mus), -1) @ applied
+        residual -= system.residual_f[0, : system.head]
+        return np.linalg.norm(residual, axis=1) / mus.min(axis=1)
+
+    return bound
+
+
+def thermal(cells: int, points: int) -> list[object]:
+    """Time one model on one core."""
+    problem = thermal_block(MPI.COMM_SELF, cells)
+    result = rb.train(problem, problem.parameter_space.sample(points), tol=1e-4)
+    model, plain = result.model, plain_bound(result.model)
+    rom, mus = (
+        peer.reduced(problem, result.selected),
+        problem.parameter_space.sample(20_000, seed=1)[:],
+    )
+    parsed, square = (
+        [rom.parameters.parse(mu) for mu in mus[:100]],
+        np.random.default_rng(0).random((1000, 1000)),
+    )
+    theirs = np.ravel([rom.estimate_error(mu) for mu in parsed])
+    np.testing.assert_allclose(model.solve(mus[:100]).error_bound, theirs, rtol=1e-3, atol=1e-6)
+    us = race(
+        {
+            "ours": (lambda: model.solve(mus), len(mus)),
+            "single": (lambda: [model.solve(mu) for mu in mus[:1000]], 1000),
+            "numpy": (lambda: plain(mus[:2000]), 2000),
+            "pymor": (lambda: [rom.estimate_error(mu) for mu in parsed], len(parsed)),
+            "dgemm": (lambda: square @ square, 1000**3),
+        }
+    )
+    n, head = model.size, model._evaluator.system.head
+    multiply_adds = 9 * n * (n + 1) / 2 + n**3 / 6 + n**2 + 9 * n * head
+    return [
+        f"{problem._fe.dofs.size:,}",
+        f"{n}, {head}",
+        f"{us['ours']:.1f}",
+        f"{us['pymor']:.0f} ({us['pymor'] / us['ours']:.0f}x)",
+        f"{us['numpy']:.1f} ({us['numpy'] / us['ours']:.1f}x)",
+        f"{us['single']:.0f} ({us['pymor'] / us['single']:.1f}x)",
+        f"{multiply_adds * us['dgemm'] / us['ours']:.0%} of {2e-3 / us['dgemm']:.0f} GFLOP/s",
+    ]
+
+
+def kernel(n: int, kind: str) -> str:
+    """Time the assembly and solve of nine random terms."""
+    rng = np.random.default_rng(0)
+    matrices, load = rng.normal(size=(9, n, n)), rng.normal(size=n)
+    if kind == "symmetric":
+        matrices = matrices @ matrices.mT
+    if kind == "complex":
+        matrices, load = matrices + 1j * rng.normal(size=matrices.shape), load + 0j
+    theta = rng.random((4_000_000 // n**2, 9))
+    solver, ones = BatchSolver(matrices, kind == "symmetric"), np.ones((len(theta), 1))
+    ours = (lambda: solver.solve(theta, ones, load[None]), len(theta))
+    us = race({"ours": ours, "numpy": (lambda: plain_solve(theta, matrices, load), len(theta))})
+    return f"{us['ours']:.1f} ({us['numpy'] / us['ours']:.1f}x)"
+
+
+def scan_on_ranks(points: int) -> None:
+    """Report the time that training spends scanning, and its memory."""
+    problem = thermal_block(WORLD)
+    began = time.perf_counter()
+    result = rb.train(problem, problem.parameter_space.sample(points), tol=1e-4, strategy="h-ae")
+    seconds = time.perf_counter() - began
+    say(json.dumps([result.evaluations, result.timings["scan"], seconds, peak_megabytes()]))
+
+
+def main(quick: bool) -> None:
+    """Run everything."""
+    begin()
+    heads = ["dofs", "N, residual rank", "ours", "pyMOR", "NumPy", "one query", "share of dgemm"]
+    cases = [(18, 2000)] if quick else [(18, 1_000_000), (318, 10_000)]
+    table("Thermal block, µs per point (speed-up)", heads, [thermal(*case) for case in cases])
+    sizes, kinds = [20] if quick else [20, 65, 150], ["symmetric", "non-symmetric", "complex"]
+    rows = [[kind, *(kernel(n, kind) for n in sizes)] for kind in kinds]
+    table("Assembly and solve, µs per point (against NumPy)", ["kernel", *sizes], rows)
+    points = 20_000 if quick else 4_000_000
+    runs = {ranks: on_ranks(ranks, __file__, "--worker", points) for ranks in (1, 2)}
+    rows = [
+        [k, f"{count:,}", f"{scan:.1f} ({runs[1][1] / scan:.2f}x)", f"{total:.1f}", memory]
+        for k, (count, scan, total, memory) in runs.items()
+    ]
+    table(
+        f"H-AE on {points:,} points",
+        ["ranks", "evaluations", "scan (s)", "all (s)", "MB per rank"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")
+    parser.add_argument("--worker", type=int, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.worker:
+        scan_on_ranks(options.worker)
+    elif WORLD.size > 1:
+        parser.error("run it without mpirun; it starts its own ranks")
+    else:
+        main(options.quick)
