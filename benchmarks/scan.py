@@ -11,7 +11,6 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 import numpy as np
-import peer
 from common import WORLD, begin, on_ranks, peak_megabytes, race, say, table
 from demo_thermal import thermal_block
 
@@ -41,6 +40,8 @@ def plain_bound(model: rb.Model) -> Callable[[np.ndarray], np.ndarray]:
 
 def thermal(cells: int, points: int) -> list[object]:
     """Time one model on one core."""
+    import peer  # Under mpirun, importing pyMOR would capture all ranks but the first.
+
     problem = thermal_block(MPI.COMM_SELF, cells)
     result = rb.train(problem, problem.parameter_space.sample(points), tol=1e-4)
     model, plain = result.model, plain_bound(result.model)
