@@ -36,9 +36,8 @@ def begin() -> None:
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     names = [line.split(":")[1].strip() for line in info.splitlines() if "model name" in line]
     vectors = next((name for name in ("avx512f", "avx2") if name in info), "other")
-    say(
-        f"{(names or [platform.machine()])[0]}, {vectors}, {os.cpu_count()} cores, {WORLD.size} rank(s)"
-    )
+    processor = names[0] if names else platform.machine()
+    say(f"{processor}, {vectors}, {os.cpu_count()} cores, {WORLD.size} rank(s)")
 
 
 def table(title: str, heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -148,6 +148,10 @@ class Study:
             "seconds": result.timings["total"],
         }
         figures |= {"reason": result.reason, "steps": [vars(step) for step in result.history]}
+        if is_horn and not verify:
+            answer = model.solve(mus)
+            excess = answer.error_bound / answer.norm / tol
+            figures |= {"largest": excess.max(), "above": int((excess > 1).sum())}
         if not is_horn:  # One classical run holds the coarser tolerances' models too.
             tails = [[s.size for s in result.history[1:] if s.max_bound <= t] for t in TOLERANCES]
             sizes = [tail[0] for tail in tails if tail and strategy == rb.greedy.CG()] + [
@@ -260,7 +264,7 @@ class Study:
         )
 
     def _horn(self, name: str, tolerances: list[float]) -> None:
-        rows, tolerances = [], [1e-1] if self.options.quick else tolerances
+        rows, tolerances = [], [1e-1] if self.options.quick else self.options.tol or tolerances
         for strategy in [*SIX, "auto"]:
             chosen = strategy if strategy == "auto" else tuned(strategy, 2048, 10, 5)
             # One classical run passes through the coarser tolerances.
@@ -278,6 +282,15 @@ class Study:
         heads = ["strategy", *(f"{tol:.0e}" for tol in tolerances), *["paper"] * (name == "horn5")]
         table(f"Horn, {name[-1]} parameters, verified: N; seconds after MDEIM", heads, rows)
 
+    def unverified(self) -> None:
+        """The decompositions on the horn, exactly as the paper lists them."""
+        rows, tol = [], 1e-1 if self.options.quick else 1e-3
+        for name, strategy in itertools.product(["horn2", "horn5"], ["tsd", "h-tsd"]):
+            run = self.run(name, tuned(strategy, 512, 10, 5), tol)
+            rows.append([name, strategy, run["N"], run["above"], f"{run['largest']:.2f}"])
+        heads = ["problem", "strategy", "N", "points above the tolerance", "largest bound / tol"]
+        table(f"The final model of verify=False, at {tol:g}", heads, rows)
+
     def horn2(self) -> None:
         """The two-parameter curves."""
         self._horn("horn2", [1e-3, 5e-4, 1e-4, 5e-5, 1e-5])
@@ -288,11 +301,12 @@ class Study:
 
 
 if __name__ == "__main__":
-    everything = ["thermal", "verified", "tuning", "horn2", "horn5"]
+    everything = ["thermal", "verified", "tuning", "unverified", "horn2", "horn5"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {everything}; default: all")
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")
     parser.add_argument("--mesh", type=Path, help="a .msh file of the horn; default: our own")
+    parser.add_argument("--tol", type=float, nargs="+", help="for the horn, falling")
     parser.add_argument("--output", type=Path, default=Path("results/paper"), help="for the log")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(everything):

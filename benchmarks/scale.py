@@ -80,7 +80,7 @@ class Counting(MPI.Intracomm):
 
     tally: Counter = Counter()  # noqa: RUF012
 
-    def Allreduce(self, sent: Any, received: np.ndarray, **options: Any) -> None:  # noqa: N802
+    def Allreduce(self, sent: Any, received: np.ndarray, **options: Any) -> None:
         self.tally.update(calls=1, bytes=received.nbytes)
         super().Allreduce(sent, received, **options)
 
@@ -130,7 +130,8 @@ def long_table(rows: int) -> list[object]:
             )
         code = (
             "import sys; from dolfinx_rb.cli import main; status = main(sys.argv[1:]);"
-            "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]); sys.exit(status)"
+            "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]);"
+            "sys.exit(status)"
         )
         began = time.perf_counter()
         command = [sys.executable, "-c", code, "solve", "model.rb", "table.csv", "-o", os.devnull]

@@ -51,7 +51,7 @@ def test_classical_greedy_is_farthest_point_sampling():
     while (gaps := abs(x[:, None] - picks).min(axis=1)).max() > 0.02:
         picks.append(x[gaps.argmax()])
     assert search.surrogate.picks == picks
-    assert search.evaluations == 1 + 500 * len(picks)
+    assert search.evaluations == 500 * len(picks)
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ def test_five_parameters_stay_below_the_estimate_and_are_portable(small, folder)
     check_gradients(model)
 
 
-@pytest.mark.parametrize("parameters", [1, 2])
+@pytest.mark.parametrize("parameters", [1, pytest.param(2, marks=pytest.mark.serial)])
 def test_natural_norm_covers_the_horn(small, parameters):
     problem = acoustic_horn(small, parameters, stability=rb.stability.NaturalNormSCM())
     mus = np.asarray(problem.parameter_space.sample(1000, method="lhs"))

@@ -130,11 +130,12 @@ def test_deformation(dim, kernel):
     x = problem.function_space.mesh.geometry.x
     before = x.copy()
     with problem.at([0.1]):
-        moves = x - before
+        moves, nested = x - before, problem.solve([0.1])
         plain = LinearProblem(*forms, petsc_options=MUMPS, petsc_options_prefix="plain_").solve()
     assert np.allclose(moves[np.isclose(before[:, :dim], 0.5).all(axis=1)], [0.1, 0.01, 0])
     assert np.allclose(moves[(before % 1 == 0).all(axis=1)], 0)
-    assert np.allclose(problem.solve([0.1]).x.array, plain.x.array, atol=1e-12)
+    for u in (nested, problem.solve([0.1])):
+        assert np.allclose(u.x.array, plain.x.array, atol=1e-12)
     model = rb.train(problem, problem.parameter_space.sample(100), tol=1e-5).model
     plain.x.array[:] -= problem.reconstruct(model, [0.1]).x.array
     assert problem.norm(plain) <= model.solve([0.1]).error_bound < 1e-4

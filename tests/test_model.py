@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import Square
+from helpers import Square, mixed_bag
 from ufl import dx, inner
 
 import dolfinx_rb as rb
@@ -15,11 +15,29 @@ def test_shapes(thermal_model):
     assert (one.coefficients.shape, one.gradients["base"].shape) == ((n,), (9,))
     assert one.error_bound == pytest.approx(many.error_bound[-1])
     assert np.array_equal(thermal_model.outputs({"k": mus})["base"], many.outputs["base"])
-    assert thermal_model.solve({"k": mus[-1]}).outputs["base"] == one.outputs["base"]
+    assert thermal_model.solve({"k": mus[-1]}).outputs["base"] == pytest.approx(one.outputs["base"])
     assert thermal_model.solve(mus[:0]).coefficients.shape == (0, n)
     assert "base = " in repr(one)
     assert "5000 points" in repr(many)
     assert f"N={n}" in repr(thermal_model)
+
+
+def test_one_point_equals_its_row_of_a_batch(thermal_model):
+    lifted = mixed_bag()[1]
+    models = [thermal_model, rb.reduce(lifted, lifted.parameter_space.sample(4))]
+    for model in [*models, *(model.truncate(n) for model in models for n in (0, 2))]:
+        space = model.parameter_space
+        mus = np.where(
+            np.asarray(space.sample(40)) > space.sample(40, seed=1), space.upper, space.lower
+        )
+        many, (name,) = model.solve(mus), model.output_names
+        rows = [model.solve(mu) for mu in mus]
+        assert model._single_point is not None
+        for read in (lambda a: a.error_bound, lambda a: a.norm):
+            assert np.allclose([read(row) for row in rows], read(many), rtol=1e-6, atol=1e-13)
+        for field in ("outputs", "output_bounds"):
+            found = [getattr(row, field)[name] for row in rows]
+            assert np.allclose(found, getattr(many, field)[name], rtol=1e-6, atol=1e-13)
 
 
 def test_kernel_numpy_and_a_pickled_copy_agree(thermal_model, monkeypatch):

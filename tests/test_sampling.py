@@ -47,6 +47,7 @@ def test_distributions():
     grid = np.asarray(SPACE.sample(64, method="grid"))
     assert np.allclose(np.unique(grid[:, 0]), [1, 34, 67, 100])
     assert len(np.unique(grid, axis=0)) == 64
+    assert len(np.unique(SPACE.sample(59, method="grid"), axis=0)) == 59
 
 
 @pytest.mark.parametrize(
@@ -56,7 +57,6 @@ def test_distributions():
         (2.5, {}, "integer"),
         (5, {"method": "halton"}, "Unknown sampling method"),
         (5, {"seed": -1}, "seed"),
-        (7, {"method": "grid"}, "take 8"),
     ],
 )
 def test_bad_requests(n, options, message):

@@ -111,6 +111,7 @@ class Search:
         """Give an empty basis its first snapshot, at a random point."""
         if self.surrogate.size == 0:
             pick = self.scan(self.points.between(0, 1))
+            self.evaluations = 0  # That was only the size of the load; nothing was solved.
             if pick.bound > self.tol:
                 self.enrich(pick)
 

@@ -333,3 +333,76 @@ idx program_bound(idx points, idx terms, idx bases, idx active, const double *ga
   free(weights);
   return 0;
 }
+
+static double dot(const double *x, const double *y, idx n) {
+  vec sums[2] = {ZERO, ZERO};
+  idx k = 0;
+  for (; k + 2 * LANES <= n; k += 2 * LANES) EACH(half, 2) {
+      vec a, b;
+      memcpy(&a, x + k + half * LANES, sizeof a), memcpy(&b, y + k + half * LANES, sizeof b);
+      sums[half] += a * b;
+    }
+  double sum = 0;
+  EACH(l, LANES) sum += sums[0][l] + sums[1][l];
+  for (; k < n; k++) sum += x[k] * y[k];
+  return sum;
+}
+
+/* The squared norm of weights @ matrix. */
+static double combined(const double *weights, const double *matrix, idx rows, idx columns) {
+  double squares = 0;
+  for (idx j = 0; j < columns; j++) {
+    double sum = 0;
+    for (idx i = 0; i < rows; i++) sum += weights[i] * matrix[i * columns + j];
+    squares += sum * sum;
+  }
+  return squares;
+}
+
+/* The error bound, the norm, and each output and its bound, at one point; see SinglePoint. */
+idx certify_point(const idx *sizes, const double *data, const double *theta, const double *c,
+                  double stability, double *results) {
+  const idx n = sizes[0], width = sizes[1], terms = sizes[3] - sizes[2];
+  const idx loads = sizes[5] - sizes[4], liftings = sizes[7] - sizes[6], directions = sizes[8];
+  const idx head = sizes[9], rank = sizes[10], outputs = sizes[11], length = n * terms + loads;
+  const double *a = theta + sizes[2], *f = theta + sizes[4], *g = theta + sizes[6];
+  const double *factor = data + 2, *noise = factor + liftings * directions;
+  const double *tail_sizes = noise + 2 * width, *rows = tail_sizes + length;
+  double *z = allocate((2 * length + width) * sizeof(double));
+  if (!z) return -1;
+  double *z_size = z + length, *theta_size = z_size + length;
+  for (idx k = 0; k < n; k++)
+    for (idx q = 0; q < terms; q++) z[k * terms + q] = c[k] * a[q];
+  for (idx q = 0; q < loads; q++) z[n * terms + q] = -f[q];
+  for (idx k = 0; k < length; k++) z_size[k] = fabs(z[k]);
+  for (idx k = 0; k < width; k++) theta_size[k] = fabs(theta[k]);
+
+  stability = stability > 0 ? stability : 0;
+  const double norm = sqrt(dot(c, c, n) + combined(g, factor, liftings, directions));
+  const double least = dot(theta_size, noise, width) * norm + dot(theta_size, noise + width, width);
+  const double rest = dot(z_size, tail_sizes, length);
+  const int whole = rest > least + stability * (data[0] + data[1] * norm);
+  double squares = whole ? 0 : rest * rest;
+  for (idx r = 0; r < (whole ? rank : head); r++) squares += pow(dot(z, rows + r * length, length), 2);
+  const double residual = sqrt(squares) + least, error = fmin(residual / stability, INFINITY);
+  *results++ = error, *results++ = norm;
+
+  data = rows + rank * length, sizes += 12;
+  for (idx s = 0; s < outputs; s++, sizes += 3) {
+    const idx count = sizes[1] - sizes[0];
+    const double *weights = theta + sizes[0], *vectors = data + 1 + width;
+    const double *offsets = vectors + count * n, *riesz = offsets + count * liftings;
+    double value = 0, bound = sqrt(combined(weights, riesz, count, sizes[2])) * error;
+    for (idx q = 0; q < count; q++)
+      value += weights[q] * (dot(vectors + q * n, c, n) + dot(offsets + q * liftings, g, liftings));
+    if (data[0] != 0 && loads) {
+      const double ratio = data[0] * (count == 1 ? fabs(weights[0] / f[0]) : 1);
+      bound = fmin(bound, ratio * (residual * error + least * norm));
+    }
+    *results++ = value;
+    *results++ = fmin(bound + dot(theta_size, data + 1, width) * (norm + error), INFINITY);
+    data = riesz + count * sizes[2];
+  }
+  free(z);
+  return 0;
+}

@@ -11,6 +11,12 @@ import numpy as np
 
 from dolfinx_rb._support import Array, native
 
+_SIGNATURES = {
+    "cholesky_solve": "iiippp",
+    "lu_solve": "iippp",
+    "program_bound": "iiiipppppp",
+    "certify_point": "ppppdp",
+}
 _ROUND_OFF = 1e-15
 _ASSEMBLY_BYTES = 1 << 19
 _ASSEMBLY_POINTS = 96  # With many terms, fewer matrices per product leave gemm waiting for memory.
@@ -23,10 +29,10 @@ def _compiled() -> ctypes.CDLL | None:
     except OSError as error:
         logging.getLogger("dolfinx_rb").info("Using NumPy, not the compiled kernel: %s", error)
         return None
-    signatures = {"cholesky_solve": "iiippp", "lu_solve": "iippp", "program_bound": "iiiipppppp"}
-    for name, kinds in signatures.items():
+    types = {"i": ctypes.c_int64, "d": ctypes.c_double, "p": ctypes.c_void_p}
+    for name, kinds in _SIGNATURES.items():
         function = getattr(code, name)
-        function.argtypes = [ctypes.c_int64 if k == "i" else ctypes.c_void_p for k in kinds]
+        function.argtypes = [types[kind] for kind in kinds]
         function.restype = ctypes.c_int64
     return code
 
@@ -116,8 +122,7 @@ class BatchSolver:
             return x
         if self._code is None or not self._cholesky:
             return self._eliminate(theta, x)
-        theta = np.ascontiguousarray(theta)
-        arguments = (*x.shape, len(self._matrices), self._address, theta.ctypes.data, x.ctypes.data)
+        arguments = (*x.shape, len(self._matrices), self._address, theta.tobytes(), x.ctypes.data)
         if checked(self._code.cholesky_solve(*arguments)):
             failed = ~np.isfinite(x[:, 0])
             matrices = assemble(theta[failed], self._matrices)

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from dolfinx_rb.online.archive import ModelFileError
 from dolfinx_rb.online.basis import Basis, StoredBasis
 from dolfinx_rb.online.coefficients import SampledEntries
 from dolfinx_rb.online.evaluator import Evaluator, unbounded_if_nan
+from dolfinx_rb.online.single import SinglePoint, single_point
 from dolfinx_rb.online.space import ParameterSpace
 
 type _Fields = dict[tuple[str, str], Array]
@@ -92,7 +94,13 @@ class Model:
             mus: ``(n, p)`` points, one ``(p,)`` point, or a dict by parameter name.
             gradients: Also differentiate the outputs by the parameters.
         """
-        fields = self._query(mus, lambda points: self._certified(points, gradients))
+        points, single = self.parameter_space._points(mus)
+        if single and not gradients and self._single_point:
+            c, (error, norm, *rest) = self._single_point(points)
+            names = self._evaluator.outputs
+            values, bounds = (dict(zip(names, rest[k::2], strict=True)) for k in (0, 1))
+            return Answer(c, error, norm, values, bounds, {}, self.rigorous)
+        fields = self._query(points, single, lambda block: self._certified(block, gradients))
         by_name = [
             {name: values for (kind, name), values in fields.items() if kind == wanted}
             for wanted in ("output", "bound", "gradient")
@@ -108,13 +116,14 @@ class Model:
             state = evaluator.solve(points)
             return {k: s.value(evaluator.system, state)[0] for k, s in evaluator.outputs.items()}
 
-        return self._query(mus, block)
+        return self._query(*self.parameter_space._points(mus), block)
 
     def stability_bound(self, mus: Any) -> Array:
         """Return the lower bound of the stability constant; 0 where none is known."""
         evaluator = self._evaluator
         return self._query(
-            mus, lambda x: {"bound": evaluator.stability_bound(x, evaluator.coefficients(x))}
+            *self.parameter_space._points(mus),
+            lambda x: {"bound": evaluator.stability_bound(x, evaluator.coefficients(x))},
         )["bound"]
 
     def truncate(self, n: int) -> "Model":
@@ -193,6 +202,10 @@ class Model:
     def __str__(self) -> str:
         return self.summary()
 
+    @cached_property
+    def _single_point(self) -> SinglePoint | None:
+        return single_point(self._evaluator)
+
     @property
     def _portable(self) -> bool:
         interpolants = self._evaluator.coefficients.interpolants
@@ -220,8 +233,9 @@ class Model:
                 fields["gradient", name] = slopes[:, k].real if real else slopes[:, k]
         return fields
 
-    def _query[K](self, mus: Any, block: Callable[[Array], dict[K, Array]]) -> dict[K, Array]:
-        points, single = self.parameter_space._points(mus)
+    def _query[K](
+        self, points: Array, single: bool, block: Callable[[Array], dict[K, Array]]
+    ) -> dict[K, Array]:
         with np.errstate(all="ignore"):
             if len(points) <= 1:
                 fields = block(points)

@@ -1,5 +1,6 @@
 """Point sets that are computed on demand, row by row."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -11,26 +12,19 @@ from dolfinx_rb._support.checks import require_integer
 
 _METHODS = ("random", "log", "lhs", "sobol", "grid")
 _SOBOL_BITS = 32
+_MOST_GRID_AXES = 50
 _CHUNK = 1 << 13
 
 
 def _grid_counts(n: int, varying: Array) -> list[int]:
-    """Split ``n`` into the most even product of counts along the axes that vary."""
-    counts = [1] * len(varying)
+    """Return the nodes per axis of the smallest even grid that has at least ``n``."""
     axes = np.flatnonzero(varying).tolist() or [0]
-    divisors = [d for d in range(1, int(n**0.5) + 1) if n % d == 0]
-    divisors += [n // d for d in divisors]
-    rest = n
-    for done, axis in enumerate(axes):
-        ideal = rest ** (1 / (len(axes) - done))
-        counts[axis] = min((abs(np.log(d / ideal)), d) for d in divisors if rest % d == 0)[1]
-        rest //= counts[axis]
-    if n > 1 and any(counts[axis] == 1 for axis in axes):
-        side = max(2, round(n ** (1 / len(axes))))
-        raise ValueError(
-            f"{n} points do not make a grid in {len(axes)} dimensions; "
-            f"take {side ** len(axes)} ({side} per axis), or another method"
-        )
+    if len(axes) > _MOST_GRID_AXES:
+        raise ValueError(f"A grid can have at most {_MOST_GRID_AXES} axes; take another method")
+    side = max(min(n, 2), int(n ** (1 / len(axes))))
+    counts = [side if k in axes else 1 for k in range(len(varying))]
+    while math.prod(counts) < n:
+        counts[min(axes, key=counts.__getitem__)] += 1
     return counts
 
 
@@ -83,6 +77,8 @@ class Samples:
         n, p = self.shape
         if self._method == "grid":
             steps = np.array(self._counts) - 1
+            if math.prod(self._counts) > n:
+                rows = hashing.permute(rows, math.prod(self._counts), self._seed)
             nodes = np.column_stack(np.unravel_index(rows, self._counts))
             return np.where(steps > 0, nodes / np.maximum(steps, 1), 0.5)
         if self._method == "sobol":

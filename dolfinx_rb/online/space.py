@@ -16,6 +16,8 @@ _RANGE_TOLERANCE = 1e-14
 
 def real_array(values: Any, what: str) -> Array:
     """Convert to float64, refusing anything but real numbers."""
+    if type(values) is np.ndarray and values.dtype == np.float64:
+        return values
     try:
         array = np.asarray(values)
         if array.dtype.kind == "c" and not array.imag.any():
@@ -63,7 +65,8 @@ class ParameterSpace:
         Args:
             n: The number of points.
             method: ``"random"``, ``"log"`` (log-uniform), ``"lhs"`` (Latin hypercube),
-                ``"sobol"`` (scrambled) or ``"grid"``.
+                ``"sobol"`` (scrambled) or ``"grid"``. If ``n`` does not fill an even grid, that
+                gives a random choice of the nodes of the next larger one.
             seed: Fixes the points, for any rank count.
         """
         if method == "log" and (self.lower <= 0).any():
@@ -98,7 +101,7 @@ class ParameterSpace:
 
     def _require_inside(self, points: Array, rows: Any = None) -> None:
         inside = self._inside(points)
-        if inside.all():
+        if np.count_nonzero(inside) == inside.size:  # Faster than all() on few points.
             return
         row, k = np.argwhere(~inside)[0]
         value = float(points[row, k])

@@ -45,19 +45,22 @@ class MinThetaBound:
     continuity: Array
     defects: Array
 
-    def _ratios(self, theta: Array) -> Array:
-        return theta.T[self.terms] / self.references[:, :, None]
+    @cached_property
+    def _plan(self) -> tuple[Array, bool]:
+        return (self.coercivity[:, None] / self.references)[:, :, None], bool(self.defects.any())
 
     def lower(self, mus: Array, theta: Array) -> Array:
         """Return the lower bound."""
-        bound = (self._ratios(theta).min(axis=1) * self.coercivity[:, None]).max(axis=0)
-        return bound - np.abs(theta) @ self.defects
+        weights, defective = self._plan
+        bounds = np.minimum.reduce(theta.T.take(self.terms, 0) * weights, 1)
+        bound = bounds[0] if len(bounds) == 1 else bounds.max(axis=0)
+        return bound - np.abs(theta) @ self.defects if defective else bound
 
     def upper(self, theta: Array) -> Array | None:
         """Bound the largest eigenvalue of the Hermitian part."""
         if not self.continuity.size:
             return None
-        ratios = self._ratios(theta).max(axis=1)
+        ratios = (theta.T[self.terms] / self.references[:, :, None]).max(axis=1)
         excess = (ratios * (np.abs(self.references) @ self.defects[self.terms])[:, None]).max(
             axis=0
         )

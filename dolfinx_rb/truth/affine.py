@@ -1,6 +1,5 @@
 """The split forms of a problem, compiled, assembled and checked against the originals."""
 
-import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,18 +42,6 @@ def assemble(fe: Discretisation, form: fem.Form) -> Any:
     return Operator(forms.matrix(form)) if form.rank == 2 else narrow(fe.comm, forms.vector(form))
 
 
-def data_checksum(fe: Discretisation) -> int:
-    """Digest what the forms read on this rank besides the parameters, to notice changes."""
-    arrays = [fe.V.mesh.geometry.x, fe.boundary_values(fe.space.lower)]
-    for form in filter(None, fe.sources):
-        arrays += [c.value for c in form.constants() if c not in fe.binding.slots]
-        arrays += [f.x.array for f in form.coefficients()]
-    checksum = 0
-    for array in arrays:
-        checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
-    return checksum
-
-
 class SplitForms:
     """The terms of a, L, the outputs and the Dirichlet data.
 
@@ -64,7 +51,7 @@ class SplitForms:
     """
 
     def __init__(self, fe: Discretisation) -> None:
-        self._fe, self._checksum = fe, data_checksum(fe)
+        self._fe = fe
         self.terms = [[] if form is None else self._split(form) for form in fe.sources]
         for name, form, terms in zip(fe.labels, fe.compiled, self.terms, strict=True):
             if form is not None:
@@ -75,10 +62,6 @@ class SplitForms:
         self.boundary: list[tuple[Expr, Array]] = [
             (theta, narrow(fe.comm, g)) for theta, g in parts if anywhere(fe.comm, g.any())
         ]
-
-    def outdated(self) -> bool:
-        """Tell whether the user has changed other constants, functions or the mesh since."""
-        return anywhere(self._fe.comm, data_checksum(self._fe) != self._checksum)
 
     def _split(self, source: Any) -> list[Term]:
         fe, terms = self._fe, []

@@ -109,6 +109,7 @@ class Motion:
                 f"The deformation has dimension {self._shape[1]}, but the mesh has "
                 f"{msh.topology.dim}-dimensional cells in {msh.geometry.dim} dimensions"
             )
+        self._reference: Array | None = None
         self.components = set().union(*map(expression.components, formulas))
         self.basis = deformation._basis(msh.geometry.x[:, : self._shape[1]])
         self._cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
@@ -119,6 +120,11 @@ class Motion:
             points = np.vstack([points, basix.make_quadrature(msh.basix_cell(), 4)[0]])
         self._jacobian = fem.Expression(ufl.JacobianDeterminant(msh), points, comm=msh.comm)
         self._signs = np.sign(self._jacobian.eval(msh, self._cells).real)
+
+    @property
+    def moved(self) -> bool:
+        """Whether the mesh is away from its reference shape just now."""
+        return self._reference is not None
 
     def displacements(self, mus: Array) -> Array:
         """Return the ``(n, m, 3)`` moves of the control points."""
@@ -131,9 +137,10 @@ class Motion:
     def at(self, mu: Array, label: str) -> Iterator[None]:
         """Move the mesh, and afterwards put it back. Collective."""
         x = self._mesh.geometry.x
-        kept = x.copy()
+        kept, outer = x.copy(), self._reference
+        self._reference = kept if outer is None else outer
         try:
-            x += self.basis @ self.displacements(mu[None])[0]
+            x[:] = self._reference + self.basis @ self.displacements(mu[None])[0]
             upright = self._jacobian.eval(self._mesh, self._cells).real * self._signs > 0
             if count := self._mesh.comm.allreduce(int((~upright.all(axis=1)).sum())):
                 raise ValueError(
@@ -142,4 +149,4 @@ class Motion:
                 )
             yield
         finally:
-            x[:] = kept
+            x[:], self._reference = kept, outer

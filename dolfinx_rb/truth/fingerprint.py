@@ -1,9 +1,11 @@
 """A few numbers that tell one discrete problem from another, on any partition."""
 
+import zlib
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from dolfinx_rb._support import Array, hashing
 from dolfinx_rb._support.collective import total
@@ -55,6 +57,18 @@ def fingerprint(fe: Discretisation, X: Operator) -> dict[str, Any]:
     }
     aspects = {name: {"label": exact.get(name, ""), "probes": probes[name]} for name in EVERYTHING}
     return {"dofs": dofs.size, **aspects}
+
+
+def data_checksum(fe: Discretisation, others: list[Any]) -> int:
+    """Digest what the forms and other UFL objects read on this rank, to notice any change."""
+    arrays = [fe.V.mesh.geometry.x, fe.boundary_values(fe.space.lower)]
+    for each in [*filter(None, fe.sources), *others]:
+        arrays += [c.value for c in extract_constants(each) if c not in fe.binding.slots]
+        arrays += [f.x.array for f in extract_coefficients(each)]
+    checksum = 0
+    for array in arrays:
+        checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
+    return checksum
 
 
 def difference(ours: dict[str, Any], theirs: dict[str, Any], aspects: Iterable[str]) -> str | None:

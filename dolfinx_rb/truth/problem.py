@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_rb._support import Array
-from dolfinx_rb._support.collective import together
+from dolfinx_rb._support.collective import anywhere, together
 from dolfinx_rb.online.archive import ModelFileError
 from dolfinx_rb.online.coefficients import SampledEntries
 from dolfinx_rb.online.model import Model
@@ -42,7 +42,7 @@ class Problem:
         bcs: Dirichlet conditions. Their values may be parameters' constants.
         outputs: Forms that are linear in the trial function, by name.
         inner_product: The form of the norm that errors are measured in, on the undeformed mesh.
-            Default: the full H¹ product.
+            Parameters in it keep their present values. Default: the full H¹ product.
         stability: A method of ``rb.stability``, or your own lower bound of the stability constant
             as a number or a UFL expression of the parameters. Default: the strongest that applies.
         deformation: Moves the mesh with the parameters.
@@ -87,6 +87,14 @@ class Problem:
             u, v = ufl.TrialFunction(fe.V), ufl.TestFunction(fe.V)
             inner_product = (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * ufl.dx
         forms.require_form("The inner product", inner_product, 2, fe.V)
+        # One norm must serve all points: parameters in it keep the values they have now.
+        frozen = {
+            c: fem.Constant(fe.V.mesh, c.value.copy())
+            for c in inner_product.constants()
+            if c in binding.slots
+        }
+        inner_product = ufl.replace(inner_product, frozen) if frozen else inner_product
+        self._watched = [inner_product, *([deformation.displacement] if deformation else [])]
         self._inner_product, self._deformation = compiler(inner_product), deformation
         self._stability, self._mdeim = stability, mdeim or MDEIM()
         if stability is not None and (
@@ -129,6 +137,7 @@ class Problem:
                 function.function_space.mesh is not dofs.V.mesh
             ):
                 raise ValueError("The function is not in the problem's function space")
+        self._refresh(moved_is_fine=True)
         return float(self._X.norms(function.x.array[: dofs.owned], full=True))
 
     def stability_constant(self, mu: Any, *, kind: str = "inf-sup") -> float:
@@ -139,6 +148,7 @@ class Problem:
         if kind not in ("inf-sup", "coercivity"):
             raise ValueError(f"kind must be 'inf-sup' or 'coercivity', not {kind!r}")
         point = self._point(mu)
+        self._refresh(moved_is_fine=True)
         if kind == "inf-sup":
             return self._inf_sup(point, 1e-6)
         with self._fe.naming(point):
@@ -160,6 +170,8 @@ class Problem:
             point = self.parameter_space._point(mu)
         if any((other != point).any() for other in self._fe.comm.allgather(point)):
             raise ValueError("The ranks of the mesh were given different parameter points")
+        if self._fe.motion:  # The forms read their data anew, but the displacement is compiled.
+            self._refresh(moved_is_fine=True)
         return point
 
     def _expand(self, model: Model, mu: Array) -> Array:
@@ -185,6 +197,7 @@ class Problem:
         self._factored: Spectrum | None = None
         if fe.iterative is None:  # Check the inner product now, unless that takes iterations.
             self._factored = self._spectrum
+        self._checksum = fingerprint.data_checksum(fe, self._watched)
 
     @property
     def _spectrum(self) -> Spectrum:
@@ -198,8 +211,13 @@ class Problem:
     def _X(self) -> InnerProduct:
         return self._spectrum.X
 
-    def _refresh(self) -> None:
-        if self._split.outdated():
+    def _refresh(self, *, moved_is_fine: bool = False) -> None:
+        """Follow changes that the user has made to other constants, functions or the mesh."""
+        fe = self._fe
+        if fe.motion and fe.motion.moved:
+            if not moved_is_fine:
+                raise ValueError("A model cannot be built or opened inside a problem.at block")
+        elif anywhere(fe.comm, fingerprint.data_checksum(fe, self._watched) != self._checksum):
             self._prepare()
 
     def _require_all_used(self) -> None:
@@ -241,7 +259,7 @@ class Problem:
     def _require_own(self, model: Model, aspects: Sequence[str]) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"Expected a model, such as result.model; got {type(model).__name__}")
-        self._refresh()
+        self._refresh(moved_is_fine=model._portable)
         if fault := fingerprint.difference(self._fingerprint, model._fingerprint, aspects):
             raise ModelFileError(f"The model belongs to another problem: it has {fault}")
         if model._evaluator.system.matrices.dtype.kind == "c" and not COMPLEX_BUILD:
