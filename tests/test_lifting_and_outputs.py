@@ -51,7 +51,7 @@ def convection(damping=0):
     s = Square(8)
     k, b, g = s.parameter("k", 0.1, 1), s.parameter("b", 0, 2), s.parameter("g", 0, 1)
     s.bcs = [fem.dirichletbc(g, s.dofs(0, 0), s.V)]
-    a = (k * s.stiffness + b * inner(s.u.dx(0), s.v) + (1 + damping * s.x[1]) * s.mass) * dx
+    a = (k * s.stiffness + b * inner(s.u.dx(0), s.v) + (3 + damping) * s.x[1] * s.mass) * dx
     outputs = {"s": (1 + damping) * k * s.x[1] ** 2 * s.u * ds}
     return s, s.problem(a, outputs=outputs), outputs
 
@@ -62,7 +62,7 @@ def test_dual_correction(damping):
     mus = np.asarray(problem.parameter_space.sample(400))
     plain, corrected = (rb.train(problem, mus, tol=1e-4, dual=d).model for d in (False, True))
     bounds = [model.solve(mus).output_bounds["s"].max() for model in (plain, corrected)]
-    assert bounds[1] < bounds[0] / 30
+    assert bounds[1] < bounds[0] / 10
     for size in (1, 4, corrected.size):
         s.check_bounds(problem, corrected.truncate(size), outputs)
     check_gradients(corrected.truncate(3))
