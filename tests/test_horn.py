@@ -87,7 +87,8 @@ def test_five_parameters_stay_below_the_estimate_and_are_portable(small, folder)
 
 @pytest.mark.parametrize("parameters", [1, pytest.param(2, marks=pytest.mark.serial)])
 def test_natural_norm_covers_the_horn(small, parameters):
-    problem = acoustic_horn(small, parameters, stability=rb.stability.NaturalNormSCM())
+    data = small if parameters == 2 else horn.create(WORLD, 0.01 if WORLD.size == 1 else 0.04)
+    problem = acoustic_horn(data, parameters, stability=rb.stability.NaturalNormSCM())
     mus = np.asarray(problem.parameter_space.sample(1000, method="lhs"))
     result = rb.train(problem, mus, tol=1e-2, relative=True)
     ratios = result.model.stability_bound(mus[:20]) / [

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from ufl import dx, inner
 
 import dolfinx_rb as rb
+from dolfinx_rb.truth import inertia
+from dolfinx_rb.truth.spectrum import Extreme, Spectrum
 
 
 def twins(build, **options):
@@ -64,6 +66,30 @@ def test_scm_is_chosen_and_within_half(build, caplog):
     assert model.rigorous
     assert 0.5 <= ratios.min() <= ratios.max() <= 1
     s.check_bounds(problem, model)
+
+
+def outflow(s):
+    """The convective terms' Hermitian parts live on the boundary, and have large null spaces."""
+    k = s.parameter("k", [0.05, -0.1], [1, 0.5], (2,))
+    s.bcs.append(fem.dirichletbc(fem.Function(s.V), s.dofs(1, 0)))
+    return (k[0] * s.stiffness + inner(s.u.dx(0) + k[1] * s.u.dx(1), s.v)) * dx
+
+
+@pytest.mark.parametrize("proof", [True, False])
+def test_an_eigenvalue_at_zero_is_not_missed(proof, monkeypatch):
+    monkeypatch.setattr(inertia, "affordable", lambda H: proof)
+    _, problem, alone = twins(outflow)
+    mus = np.asarray(problem.parameter_space.sample(64, method="grid"))
+    lower = rb.reduce(problem, mus[:2]).stability_bound(mus)
+    assert (lower <= [alone.dense_constants(mu)[1] for mu in mus]).all()
+
+
+def test_the_factorisation_corrects_a_missed_eigenvalue(monkeypatch):
+    _, problem, alone = twins(anisotropic)
+    end, answers = Spectrum.end, iter([Extreme(0.9, 0.9, None)])
+    monkeypatch.setattr(Spectrum, "end", lambda *a, **k: next(answers, None) or end(*a, **k))
+    found = problem.stability_constant([1, 1, 0.3], kind="coercivity")
+    assert found == pytest.approx(alone.dense_constants([1, 1, 0.3])[1], rel=1e-7)
 
 
 def test_natural_norm_through_resonances():

@@ -270,4 +270,6 @@ class Builder:
         vectors = np.vstack([liftings, dofs.extend(self._primal.basis.vectors)])
         basis = keep_basis(dofs, vectors, len(liftings))
         info |= {"rigorous": not estimates, "versions": versions}
-        return Model(self._fe.space, info, self.evaluator, self._problem._fingerprint, basis)
+        system = self.evaluator.system
+        evaluator = replace(self.evaluator, system=replace(system, matrices=system.matrices.copy()))
+        return Model(self._fe.space, info, evaluator, self._problem._fingerprint, basis)

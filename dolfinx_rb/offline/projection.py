@@ -7,9 +7,23 @@ from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.dual_norm import ExactNorm, SketchedNorm
 from dolfinx_rb.offline.expansion import Affine, Expansion
 from dolfinx_rb.online.system import ReducedSystem, columns, row_norms
+from dolfinx_rb.truth.algebra import apply_each
 from dolfinx_rb.truth.orthonormal import padded
 
 _DEPENDENT = 2e-13
+_SPARE = 16
+
+
+def _grown(array: Array, shape: tuple[int, ...]) -> Array:
+    """Extend an array with zeros. It is a view of a larger one, so most calls copy nothing."""
+    store = array.base
+    if store is None or any(np.less(store.shape, shape)):
+        room = [
+            new if new == old else new + _SPARE for new, old in zip(shape, array.shape, strict=True)
+        ]
+        store = np.zeros(room, array.dtype)
+        store[tuple(map(slice, array.shape))] = array
+    return store[tuple(map(slice, shape))]
 
 
 class Projection:
@@ -55,9 +69,8 @@ class Projection:
         row, terms = column.copy(), self._expansion.a.values
         if others := [q for q, A in enumerate(terms) if not A.hermitian]:
             row[others] = self.test(np.array([terms[q](v, not self._adjoint) for q in others]))
-        matrices = np.empty((len(column), n + 1, n + 1), column.dtype)
-        matrices[:, :n, :n], matrices[:, n], matrices[:, :, n] = self._matrices, row.conj(), column
-        self._matrices = matrices
+        self._matrices = matrices = _grown(self._matrices, (len(column), n + 1, n + 1))
+        matrices[:, n], matrices[:, :, n] = row.conj(), column
         self._vectors = np.column_stack(
             [self._vectors, total(self._X.comm, self._load.values @ v.conj())]
         )
@@ -72,33 +85,34 @@ class Projection:
         # By Galerkin orthogonality the residual has no part in the basis: take that part out.
         self._basis_coordinates = np.vstack([padded(self._basis_coordinates, rank), own])
         self._residual_f = padded(self._residual_f, rank) - self._vectors[:, n, None] * own
-        residual = np.zeros((n + 1, len(new), rank), new.dtype)
-        residual[:n, :, : self._residual_a.shape[2]] = self._residual_a
+        self._residual_a = residual = _grown(self._residual_a, (n + 1, len(new), rank))
         for m in range(n):
             residual[m] -= matrices[:, n, m, None] * own
         residual[n] = new - column @ self._basis_coordinates
-        self._residual_a = residual
         return True
 
     def focus(self, probes: Array) -> None:
         """Aim a sketch at the residuals of some rows of the coefficient table."""
         assert isinstance(self._norm, SketchedNorm)
-        system, V, terms = self.system(probes), self.basis.vectors, self._expansion.a.values
+        system, V = self.system(probes), self.basis.vectors
+        terms = [A.adjoint() if self._adjoint else A for A in self._expansion.a.values]
         solutions = np.nan_to_num(system.solve(probes)) @ V
-        residuals = (columns(probes, system.f) @ self._load.values).astype(V.dtype)
-        for A, weights in zip(terms, columns(probes, system.a).T, strict=True):
-            residuals -= weights[:, None] * A(solutions, self._adjoint)
-        self._norm.focus(residuals)
+        residuals = (self._load.values.T @ columns(probes, system.f).T).astype(V.dtype)
+        weights = columns(probes, system.a).T
+        for weight, images in zip(weights, apply_each(terms, solutions), strict=True):
+            images *= weight
+            residuals -= images
+        self._norm.focus(residuals.T.copy())
         self._basis_coordinates = own = self._norm.of_vectors(V)[0]
         self._residual_f = self._norm.of_functionals(self._load.values)[0] - self._vectors @ own
         parts = [
-            self._norm.of_functionals(A(V, self._adjoint))[0] - matrix.T @ own
-            for A, matrix in zip(terms, self._matrices, strict=True)
+            self._norm.of_functionals(images.T)[0] - matrix.T @ own
+            for images, matrix in zip(apply_each(terms, V), self._matrices, strict=True)
         ]
-        self._residual_a = np.stack(parts, axis=1)
+        self._residual_a = np.stack(parts, axis=1).copy()
 
     def system(self, probes: Array) -> ReducedSystem:
-        """Return the reduced system with its whole residual, given some coefficient rows."""
+        """Return the reduced system, given some coefficient rows. The next ``add`` voids it."""
         expansion, a, f = self._expansion, self._expansion.a, self._load
         noise = np.array([a.error, f.error])
         columns(noise, a.span)[0] += expansion.operator_noise(self._gains) + self._lost_a

@@ -304,31 +304,44 @@ idx lu_solve(idx points, idx n, const double *matrices, const double *skew, doub
               : gauss_batch(0, points, n, matrices, skew, x);
 }
 
-/* The best dual bound over stored bases of the SCM programs; see ProgramBound. */
+/* The best dual bound over stored bases of the SCM programs; see ProgramBound. Several vectors of
+   points go together, so that the chains of multiply-adds overlap. */
 idx program_bound(idx points, idx terms, idx bases, idx active, const double *gains,
                   const double *rows, const double *values, const double *boxes,
                   const double *theta, double *bound) {
-  vec *weights = allocate(2 * terms * sizeof(vec)), *rest = weights + terms;
+  enum { GROUP = 4 };
+  vec *weights = allocate(2 * GROUP * terms * sizeof(vec)), *rest = weights + GROUP * terms;
   if (!weights) return -1;
-  for (idx p = 0; p < points; p += LANES) {
-    const idx used = points - p < LANES ? points - p : LANES;
-    to_lanes(weights, theta + p * terms, used, terms);
-    vec best = ZERO;
-    for (idx b = 0; b < bases; b++) {
-      vec sum = ZERO;
-      const vec *left = weights;
-      for (idx k = b * active; k < (b + 1) * active; k++, left = rest) {
-        vec multiplier = ZERO;
-        for (idx q = 0; q < terms; q++) multiplier += weights[q] * gains[k * terms + q];
-        multiplier = larger(multiplier, ZERO);
-        sum += multiplier * values[k];
-        for (idx q = 0; q < terms; q++) rest[q] = left[q] - multiplier * rows[k * terms + q];
-      }
-      const double *low = boxes + 2 * b * terms, *high = low + terms;
-      for (idx q = 0; q < terms; q++) sum -= larger(-left[q] * low[q], -left[q] * high[q]);
-      best = larger(sum, best);
+  for (idx p = 0; p < points; p += GROUP * LANES) {
+    vec best[GROUP];
+    EACH(g, GROUP) {
+      const idx first = p + g * LANES < points ? p + g * LANES : p;
+      to_lanes(weights + g * terms, theta + first * terms, points - first, terms);
+      best[g] = ZERO;
     }
-    for (idx l = 0; l < used; l++) bound[p + l] = best[l];
+    for (idx b = 0; b < bases; b++) {
+      vec sum[GROUP] = {0};
+      const vec *left = weights;
+      /* Padding rows have the value 0, and come last. */
+      for (idx k = b * active; k < (b + 1) * active && values[k] != 0; k++, left = rest) {
+        vec multiplier[GROUP] = {0};
+        for (idx q = 0; q < terms; q++) {
+          const double gain = gains[k * terms + q];
+          EACH(g, GROUP) multiplier[g] += weights[g * terms + q] * gain;
+        }
+        EACH(g, GROUP) multiplier[g] = larger(multiplier[g], ZERO), sum[g] += multiplier[g] * values[k];
+        for (idx q = 0; q < terms; q++) {
+          const double entry = rows[k * terms + q];
+          EACH(g, GROUP) rest[g * terms + q] = left[g * terms + q] - multiplier[g] * entry;
+        }
+      }
+      for (idx q = 0; q < terms; q++) {
+        const double low = boxes[2 * b * terms + q], high = boxes[(2 * b + 1) * terms + q];
+        EACH(g, GROUP) sum[g] -= larger(left[g * terms + q] * -low, left[g * terms + q] * -high);
+      }
+      EACH(g, GROUP) best[g] = larger(sum[g], best[g]);
+    }
+    for (idx k = 0; k < GROUP * LANES && p + k < points; k++) bound[p + k] = best[k / LANES][k % LANES];
   }
   free(weights);
   return 0;

@@ -51,7 +51,7 @@ def checked(status: int) -> int:
 
 def assemble(theta: Array, matrices: Array) -> Array:
     """Return Σ θ_q A_q for each row of the real array ``theta``, as one real product."""
-    flat = matrices.reshape(len(matrices), matrices.shape[1] * matrices.shape[2]).view(np.float64)
+    flat = np.ascontiguousarray(matrices).reshape(len(matrices), -1).view(np.float64)
     product = (theta @ flat).view(matrices.dtype)
     return product.reshape(len(theta), *matrices.shape[1:])
 
@@ -103,8 +103,8 @@ class BatchSolver:
     """The matrices A_q, packed for the fastest routine that applies to them."""
 
     def __init__(self, matrices: Array, positive: bool) -> None:
-        self._matrices = matrices
         self._code: Any = library() if matrices.size else None
+        self._matrices = matrices if self._code else np.ascontiguousarray(matrices)
         self._cholesky = positive and matrices.dtype == np.float64
         if self._code is not None and self._cholesky:
             self._tiles = _tiles(matrices, self._code.tile_size())

@@ -27,7 +27,13 @@ class SinglePoint:
         sizes = [n, width, *system.a, *system.f, *evaluator.lifting, directions, system.head, rank]
         sizes.append(len(evaluator.outputs))
         tail_sizes = np.linalg.norm(rows[:, system.head :], axis=1)
-        data: list[Any] = [evaluator.negligible, evaluator.lifting_factor, system.noise.T, tail_sizes, rows.T]
+        data: list[Any] = [
+            evaluator.negligible,
+            evaluator.lifting_factor,
+            system.noise.T,
+            tail_sizes,
+            rows.T,
+        ]
         fits = width == evaluator.coefficients.starts[-1] and 0 <= system.head <= rank
         spans = [(system.f, len(system.vectors)), (evaluator.lifting, liftings)]
         for output in evaluator.outputs.values():

@@ -4,7 +4,7 @@ Real data stays real, also in a complex PETSc build.
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from dolfinx_rb._support import Array, Comm
 from dolfinx_rb._support.collective import anywhere, total
@@ -82,6 +83,25 @@ def combine(weights: Sequence[float] | Array, operators: Sequence[Operator]) -> 
     for weight, operator in zip(weights[1:], operators[1:], strict=True):
         result.axpy(weight, operator.mat, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     return Operator(result)
+
+
+def apply_each(operators: Sequence[Operator], rows: Array) -> Iterator[Array]:
+    """Yield A X for each operator, where the columns of X are the given rows.
+
+    The ghost entries are fetched once for all, and a real matrix does only real arithmetic.
+    """
+    comm, ranges = operators[0].comm, operators[0].mat.getOwnershipRanges()
+    needed = np.zeros(0, int)
+    for A in operators:
+        needed = np.union1d(needed, A.mat.getValuesCSR()[1])
+    asked = comm.alltoall(np.split(needed, np.searchsorted(needed, ranges[1:-1])))
+    fetched = comm.alltoall([rows.T[indices - ranges[comm.rank]] for indices in asked])
+    block = np.ascontiguousarray(np.vstack(fetched))
+    for A in operators:
+        pointers, columns, values = A.mat.getValuesCSR()
+        entries = (values.real if A.real else values, np.searchsorted(needed, columns), pointers)
+        local = sparse.csr_array(entries, shape=(len(pointers) - 1, len(needed)))
+        yield (local @ block.view(float)).view(block.dtype) if A.real else local @ block
 
 
 class Solver:

@@ -2,7 +2,7 @@
 
 Every problem is posed as an X-self-adjoint operator T on the free dofs. If x has the Rayleigh
 quotient ρ, an eigenvalue lies within ‖Tx - ρx‖ / ‖x‖ of ρ. That it is the extreme one rests on
-Lanczos' method finding the end of the spectrum from a random start.
+Lanczos' method finding the end of the spectrum from a random start, unless ``inertia`` proves it.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,6 +14,7 @@ from slepc4py import SLEPc
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
+from dolfinx_rb.truth import inertia
 from dolfinx_rb.truth.algebra import ROUND_OFF, Operator, SolveError, Solver, combine
 from dolfinx_rb.truth.inner_product import InnerProduct
 
@@ -48,10 +49,11 @@ class _Shell:
         y.array_w[:] = self._function(x.array_r)
 
 
-def _krylov_schur(
-    T: Map, X: PETSc.Mat, start: Array, which: Any, tol: float, absolute: bool
-) -> Array:
-    """Return an extreme eigenvector of a map that is self-adjoint in the product X."""
+def _krylov_schur(T: Map, X: PETSc.Mat, start: Array, tol: float, absolute: bool) -> Array:
+    """Return an eigenvector of a map that is self-adjoint in the product X.
+
+    It is the highest for an absolute tolerance, and the largest in size for a relative one.
+    """
     comm = X.getComm()
     shell = PETSc.Mat().createPython(X.getSizes(), _Shell(T), comm=comm)
     shell.setUp()
@@ -60,10 +62,12 @@ def _krylov_schur(
         eps.setOperators(shell, X)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setPurify(False)
+        eps.getBV().setDefiniteTolerance(1e-7)  # Round-off makes x^H X x complex on fine meshes.
         ksp = eps.getST().getKSP()  # T includes its solves; X only supplies the inner product.
         ksp.setType("preonly")
         ksp.getPC().setType("none")
-        eps.setWhichEigenpairs(which)
+        which = SLEPc.EPS.Which
+        eps.setWhichEigenpairs(which.LARGEST_REAL if absolute else which.LARGEST_MAGNITUDE)
         eps.setDimensions(1, max(2, min(_SUBSPACE, X.getSize()[0])))
         eps.setTolerances(tol, _RESTARTS)
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS if absolute else SLEPc.EPS.Conv.REL)
@@ -73,12 +77,11 @@ def _krylov_schur(
         if eps.getConverged() < 1:
             raise _UnconvergedError(f"SLEPc did not converge in {_RESTARTS} restarts")
         eps.getEigenvector(0, x)
-        return x.array_r.copy()
     except PETSc.Error as error:
         raise SolveError(f"The eigenvalue solve failed: {error.__cause__ or error}") from error
-    finally:
-        eps.destroy()
-        shell.destroy()
+    eps.destroy()
+    shell.destroy()
+    return x.array_r.copy()
 
 
 class Spectrum:
@@ -101,8 +104,8 @@ class Spectrum:
         X = self.X.matrix
         diagonal = X.mat.duplicate()
         diagonal.setDiagonal(X.mat.getDiagonal())
-        entries, which = X.diagonal(), SLEPc.EPS.Which.SMALLEST_REAL
-        x = _krylov_schur(lambda x: X(x) / entries, diagonal, start, which, 1e-5, absolute=True)
+        entries = X.diagonal()
+        x = _krylov_schur(lambda x: 2 * x - X(x) / entries, diagonal, start, 1e-5, absolute=True)
         self.X.refuse_indefinite(self.pairing(x, X(x)))
 
     def pairing(self, x: Array, functional: Array) -> float:
@@ -130,11 +133,15 @@ class Spectrum:
             raise SolveError("The eigenvalue solve failed: the operator is singular or not finite")
         scale = float(np.hypot(value, residual))
         if residual > 1e-9 * scale:  # Else T is a multiple of the identity.
-            Which = SLEPc.EPS.Which
-            which = {-1: Which.SMALLEST_REAL, 0: Which.LARGEST_MAGNITUDE, 1: Which.LARGEST_REAL}
-            tol = atol / scale or rtol
+            # SLEPc moves its start into the range of the map, so a wanted end at zero would be
+            # lost: turn the map so that this end is its top, and lift that clear of zero.
+            turn, lift = (side / scale, 2.0) if atol else (1 / scale, 0.0)
             x = _krylov_schur(
-                lambda y: T(y) / scale, self.X.matrix.mat, x, which[side], tol, atol > 0
+                lambda y: turn * T(y) + lift * y,
+                self.X.matrix.mat,
+                x,
+                atol / scale or rtol,
+                atol > 0,
             )
             value, residual, x = self._rayleigh(T, x)
         else:  # One direction may still differ; the start holds about 1/√n of it.
@@ -156,11 +163,27 @@ class Spectrum:
     def lowest(self, H: Operator, rtol: float = 1e-9) -> Extreme:
         """Return the smallest eigenvalue of H x = λ X x.
 
-        Lanczos locates the end of the spectrum; shifts just below it, inverted, then sharpen it.
+        Lanczos locates the end of the spectrum, and shifts just below it, inverted, sharpen it.
+        Where the matrices are small enough, a factorisation then proves the bound.
         """
+        scale = self.magnitude(H)
+        best = self._sharpen(H, self.end(self._relative(H), -1, atol=_COARSE * scale), rtol, scale)
+        if self._options is not None or not scale or not inertia.affordable(H):
+            return best
+        for attempt in range(2):
+            margin = 10 * ROUND_OFF * scale
+            while not inertia.definite(combine([1, margin - best.bound], [H, self.X.matrix])):
+                margin *= 10
+                if not margin < scale / ROUND_OFF:
+                    raise SolveError("The eigenvalue solve failed: the spectrum has no lower end")
+            best = best._replace(bound=best.bound - margin)
+            if attempt or margin < 1e-8 * scale:
+                break
+            best = self._sharpen(H, best, rtol, scale)  # An eigenvalue had been missed.
+        return best
+
+    def _sharpen(self, H: Operator, best: Extreme, rtol: float, scale: float) -> Extreme:
         T, X = self._relative(H), self.X.matrix
-        scale = self.size(T)
-        best = self.end(T, -1, atol=_COARSE * scale)
         for _ in range(_SHIFTS):
             gap = best.value - best.bound
             if gap <= rtol * abs(best.value) + 100 * ROUND_OFF * scale:
