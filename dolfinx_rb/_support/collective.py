@@ -31,15 +31,16 @@ def _sendable(error: BaseException) -> BaseException:
 
 
 @contextmanager
-def together(comm: Comm) -> Iterator[None]:
+def together(comm: Comm, kind: type[BaseException] = Exception) -> Iterator[None]:
     """Raise on every rank what the block raised on any.
 
     The block must not communicate on ``comm`` after a point where only some ranks can fail.
+    By default Ctrl-C is let through, to end the job without waiting for the others.
     """
     error = None
     try:
         yield
-    except (Exception, KeyboardInterrupt, SystemExit) as caught:
+    except kind as caught:
         error = caught
     if anywhere(comm, error is not None):
         errors = comm.allgather(None if error is None else _sendable(error))

@@ -104,7 +104,7 @@ class Search:
             raise Stop(f"stagnation: {obstacle}", pick.bound)
         seconds = time.perf_counter() - self._began
         self.history.append(Step(size, pick.bound, pick.point, self.evaluations, seconds))
-        with together(self.points.comm):
+        with together(self.points.comm, BaseException):
             self._report(self.history[-1])
 
     def start(self) -> None:

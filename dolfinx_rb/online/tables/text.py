@@ -134,4 +134,4 @@ class TextTable:
                 self._space,
                 lambda row, k, rows=rows: self._place(rows[row][0], k),  # type: ignore[misc]
             )
-            yield points, [[row[k] for k in self._extras] for _, row in rows]
+            yield points, [[row[k].rstrip(" ") for k in self._extras] for _, row in rows]
