@@ -31,7 +31,7 @@ def check_version_1_model():
 if __name__ == "__main__":
     check_version_1_model()
     assert (Path(rb.__file__).parent / "py.typed").exists()
-    assert (Path(rb.__file__).parent / "online" / "kernel.c").exists()
+    assert (Path(rb.__file__).parent / "online" / "kernel_source" / "kernel.c").exists()
     try:
         rb.Problem  # noqa: B018
     except ImportError as error:

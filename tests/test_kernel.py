@@ -11,7 +11,7 @@ pytestmark = pytest.mark.serial
 
 
 @pytest.mark.parametrize("kind", ["definite", "indefinite", "real", "complex", "hermitian"])
-@given(n=st.integers(1, 70), points=st.integers(1, 19))
+@given(n=st.integers(1, 70) | st.integers(80, 130), points=st.integers(1, 19))
 def test_solves_match_lapack(kind, n, points):
     assert kernel.library() is not None
     rng = np.random.default_rng(n)
@@ -38,9 +38,23 @@ def test_a_singular_system_spoils_only_its_own_row(positive, dtype):
     assert np.allclose(x[[0, 2]], [[0.5], [0.25]])
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(("condition", "scale"), [(1e2, 1e-60), (1e2, 1e60), (1e5, 1), (1e10, 1)])
+def test_large_systems_beyond_single_precision(dtype, condition, scale):
+    rng = np.random.default_rng(0)
+    U, V = np.linalg.qr(rng.normal(size=(2, 100, 100)) + (1j if dtype is complex else 0))[0]
+    A, b = scale * U * np.geomspace(1, condition, 100) @ V, rng.normal(size=(1, 100)).astype(dtype)
+    solver = kernel.BatchSolver(A[None], False)
+    x = solver.solve(np.array([[1.0], [0], [1], [1]]), np.array([[1.0], [1], [1], [0]]), b)
+    assert np.linalg.norm(A @ x[0] - b) < 1e-14 * scale * condition * np.linalg.norm(x[0])
+    assert np.isnan(x[1]).all()
+    assert np.array_equal(x[2], x[0])
+    assert not x[3].any()
+
+
 @pytest.mark.parametrize("flags", ["", "-O1"])
 def test_kernel_without_wide_vectors(flags):
-    arguments = ("-m", "pytest", "-q", __file__, "-k", "lapack or singular or program")
+    arguments = ("-m", "pytest", "-q", __file__, "-k", "lapack or singular or program or beyond")
     done = run(*arguments, env={"DOLFINX_RB_CFLAGS": flags})
     assert done.returncode == 0, done.stdout
 

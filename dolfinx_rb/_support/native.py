@@ -43,7 +43,8 @@ def load(source: Path) -> ctypes.CDLL:
     """
     wanted = os.environ.get("DOLFINX_RB_CFLAGS")
     choices = ["-march=native", "-mcpu=native", ""] if wanted is None else [wanted]
-    recipe = repr((source.read_text(), _FLAGS, choices, platform.machine(), _processor()))
+    texts = [path.read_bytes() for path in [source, *sorted(source.parent.glob("*.h"))]]
+    recipe = repr((texts, _FLAGS, choices, platform.machine(), _processor()))
     name = f"{source.stem}-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}.so"
     cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     target = Path(cache, "dolfinx_rb", name)

@@ -144,9 +144,10 @@ class Interpolator:
         snapshots = Snapshots(self._fe, entries.length)
         while len(snapshots) < limit:
             rows = np.arange(len(snapshots), int(min(limit, len(snapshots) + _BATCH)))
-            new = snapshots.add(
-                entries(edge_heavy(space.lower, space.upper, rows, stream=13)), floor
-            )
+            # The errors are largest at the corners, so push every other snapshot nearer to them.
+            unit = edge_heavy(np.zeros(space.dim), np.ones(space.dim), rows, stream=13)
+            unit[::2] = np.sin(0.5 * np.pi * unit[::2]) ** 2
+            new = snapshots.add(entries(space.lower + (space.upper - space.lower) * unit), floor)
             if not settings.samples and new <= _BATCH // 4:
                 break
         return snapshots.modes()

@@ -18,14 +18,13 @@ _SIGNATURES = {
     "certify_point": "ppppdp",
 }
 _ROUND_OFF = 1e-15
-_ASSEMBLY_BYTES = 1 << 19
-_ASSEMBLY_POINTS = 96  # With many terms, fewer matrices per product leave gemm waiting for memory.
+_ASSEMBLY_BYTES = (1 << 19, 30 << 20)  # From what fits the cache to what malloc reuses.
 
 
 @functools.cache
 def _compiled() -> ctypes.CDLL | None:
     try:
-        code = native.load(Path(__file__).with_name("kernel.c"))
+        code = native.load(Path(__file__).with_name("kernel_source") / "kernel.c")
     except OSError as error:
         logging.getLogger("dolfinx_rb").info("Using NumPy, not the compiled kernel: %s", error)
         return None
@@ -131,9 +130,10 @@ class BatchSolver:
 
     def _eliminate(self, theta: Array, x: Array) -> Array:
         n, is_complex = x.shape[1], x.dtype.kind == "c"
-        step = max(
-            _ASSEMBLY_BYTES // (n * n * x.itemsize), min(2 * theta.shape[1], _ASSEMBLY_POINTS)
-        )
+        # With many terms, gemm waits for memory unless it forms many matrices at once.
+        fewest, most = (size // (n * n * x.itemsize) for size in _ASSEMBLY_BYTES)
+        step = max(1, fewest, min(theta.shape[1], most))
+        step = -(-len(x) // -(-len(x) // step))  # Equal parts.
         work = np.empty((1 + is_complex, min(step, len(x)), n * n))
         for start in range(0, len(x), step):
             weights, part = theta[start : start + step], x[start : start + step]

@@ -10,6 +10,8 @@ from dolfinx_rb.online.kernel import BatchSolver
 
 type Span = tuple[int, int]
 
+_MANY = 24
+
 
 def row_norms(rows: Array) -> Array:
     """Return the Euclidean norm of each row."""
@@ -40,7 +42,13 @@ class _Coordinates:
 
     def norm(self, weights: Array, loads: Array, c: Array) -> Array:
         n, terms, rank = self._a.shape
-        if rank < n:  # Contract in the order that keeps the intermediate small.
+        if c.dtype.kind == "c" and min(terms, rank, len(c)) >= _MANY:  # θ is real: half the work.
+            applied, weights = np.zeros((len(c), rank), complex), np.ascontiguousarray(weights)
+            for k in range(n):
+                part = (weights @ self._a[k].view(np.float64)).view(complex)
+                part *= c[:, k, None]
+                applied += part
+        elif rank < n:  # Contract in the order that keeps the intermediate small.
             parts = (c @ self._a.reshape(n, terms * rank)).reshape(len(c), terms, rank)
             applied = (weights[:, None, :] @ parts.view(np.float64))[:, 0].view(c.dtype)
         else:

@@ -1,0 +1,103 @@
+/* Stability bounds of the SCM, and the certificate of a single point. */
+
+/* The best dual bound over stored bases of the SCM programs; see ProgramBound. Several vectors of
+   points go together, so that the chains of multiply-adds overlap. */
+idx program_bound(idx points, idx terms, idx bases, idx active, const double *gains,
+                  const double *rows, const double *values, const double *boxes,
+                  const double *theta, double *bound) {
+  enum { GROUP = 4 };
+  vec *weights = allocate(2 * GROUP * terms * sizeof(vec)), *rest = weights + GROUP * terms;
+  if (!weights) return -1;
+  for (idx p = 0; p < points; p += GROUP * LANES) {
+    vec best[GROUP];
+    EACH(g, GROUP) {
+      const idx first = p + g * LANES < points ? p + g * LANES : p;
+      to_lanes(weights + g * terms, theta + first * terms, points - first, terms);
+      best[g] = ZERO;
+    }
+    for (idx b = 0; b < bases; b++) {
+      vec sum[GROUP] = {0};
+      const vec *left = weights;
+      /* Padding rows have the value 0, and come last. */
+      for (idx k = b * active; k < (b + 1) * active && values[k] != 0; k++, left = rest) {
+        vec multiplier[GROUP] = {0};
+        for (idx q = 0; q < terms; q++) {
+          const double gain = gains[k * terms + q];
+          EACH(g, GROUP) multiplier[g] += weights[g * terms + q] * gain;
+        }
+        EACH(g, GROUP) multiplier[g] = larger(multiplier[g], ZERO), sum[g] += multiplier[g] * values[k];
+        for (idx q = 0; q < terms; q++) {
+          const double entry = rows[k * terms + q];
+          EACH(g, GROUP) rest[g * terms + q] = left[g * terms + q] - multiplier[g] * entry;
+        }
+      }
+      for (idx q = 0; q < terms; q++) {
+        const double low = boxes[2 * b * terms + q], high = boxes[(2 * b + 1) * terms + q];
+        EACH(g, GROUP) sum[g] -= larger(left[g * terms + q] * -low, left[g * terms + q] * -high);
+      }
+      EACH(g, GROUP) best[g] = larger(sum[g], best[g]);
+    }
+    for (idx k = 0; k < GROUP * LANES && p + k < points; k++) bound[p + k] = best[k / LANES][k % LANES];
+  }
+  free(weights);
+  return 0;
+}
+
+/* The squared norm of weights @ matrix. */
+static double combined(const double *weights, const double *matrix, idx rows, idx columns) {
+  double squares = 0;
+  for (idx j = 0; j < columns; j++) {
+    double sum = 0;
+    for (idx i = 0; i < rows; i++) sum += weights[i] * matrix[i * columns + j];
+    squares += sum * sum;
+  }
+  return squares;
+}
+
+/* The error bound, the norm, and each output and its bound, at one point; see SinglePoint. */
+idx certify_point(const idx *sizes, const double *data, const double *theta, const double *c,
+                  double stability, double *results) {
+  const idx n = sizes[0], width = sizes[1], terms = sizes[3] - sizes[2];
+  const idx loads = sizes[5] - sizes[4], liftings = sizes[7] - sizes[6], directions = sizes[8];
+  const idx head = sizes[9], rank = sizes[10], outputs = sizes[11], length = n * terms + loads;
+  const double *a = theta + sizes[2], *f = theta + sizes[4], *g = theta + sizes[6];
+  const double *factor = data + 2, *noise = factor + liftings * directions;
+  const double *tail_sizes = noise + 2 * width, *rows = tail_sizes + length;
+  double *z = allocate((2 * length + width) * sizeof(double));
+  if (!z) return -1;
+  double *z_size = z + length, *theta_size = z_size + length;
+  for (idx k = 0; k < n; k++)
+    for (idx q = 0; q < terms; q++) z[k * terms + q] = c[k] * a[q];
+  for (idx q = 0; q < loads; q++) z[n * terms + q] = -f[q];
+  for (idx k = 0; k < length; k++) z_size[k] = fabs(z[k]);
+  for (idx k = 0; k < width; k++) theta_size[k] = fabs(theta[k]);
+
+  stability = stability > 0 ? stability : 0;
+  const double norm = sqrt(dot(c, c, n) + combined(g, factor, liftings, directions));
+  const double least = dot(theta_size, noise, width) * norm + dot(theta_size, noise + width, width);
+  const double rest = dot(z_size, tail_sizes, length);
+  const int whole = rest > least + stability * (data[0] + data[1] * norm);
+  double squares = whole ? 0 : rest * rest;
+  for (idx r = 0; r < (whole ? rank : head); r++) squares += pow(dot(z, rows + r * length, length), 2);
+  const double residual = sqrt(squares) + least, error = fmin(residual / stability, INFINITY);
+  *results++ = error, *results++ = norm;
+
+  data = rows + rank * length, sizes += 12;
+  for (idx s = 0; s < outputs; s++, sizes += 3) {
+    const idx count = sizes[1] - sizes[0];
+    const double *weights = theta + sizes[0], *vectors = data + 1 + width;
+    const double *offsets = vectors + count * n, *riesz = offsets + count * liftings;
+    double value = 0, bound = sqrt(combined(weights, riesz, count, sizes[2])) * error;
+    for (idx q = 0; q < count; q++)
+      value += weights[q] * (dot(vectors + q * n, c, n) + dot(offsets + q * liftings, g, liftings));
+    if (data[0] != 0 && loads) {
+      const double ratio = data[0] * (count == 1 ? fabs(weights[0] / f[0]) : 1);
+      bound = fmin(bound, ratio * (residual * error + least * norm));
+    }
+    *results++ = value;
+    *results++ = fmin(bound + dot(theta_size, data + 1, width) * (norm + error), INFINITY);
+    data = riesz + count * sizes[2];
+  }
+  free(z);
+  return 0;
+}
