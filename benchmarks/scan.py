@@ -1,6 +1,6 @@
 """The cost of one solve and bound, against pyMOR and plain NumPy; and two ranks against one.
 
-python benchmarks/scan.py [--quick]
+python benchmarks/scan.py [--quick | --fine]
 """
 
 import argparse
@@ -101,12 +101,14 @@ def scan_on_ranks(points: int) -> None:
     say(json.dumps([result.evaluations, result.timings["scan"], seconds, peak_megabytes()]))
 
 
-def main(quick: bool) -> None:
+def main(quick: bool, fine: bool) -> None:
     """Run everything."""
     begin()
     heads = ["dofs", "N, residual rank", "ours", "pyMOR", "NumPy", "one query", "share of dgemm"]
-    cases = [(18, 2000)] if quick else [(18, 1_000_000), (318, 10_000)]
-    table("Thermal block, µs per point (speed-up)", heads, [thermal(*case) for case in cases])
+    case = (318, 10_000) if fine else (18, 2000 if quick else 1_000_000)
+    table("Thermal block, µs per point (speed-up)", heads, [thermal(*case)])
+    if fine:
+        return
     sizes, kinds = [20] if quick else [20, 65, 150], ["symmetric", "non-symmetric", "complex"]
     rows = [[kind, *(kernel(n, kind) for n in sizes)] for kind in kinds]
     table("Assembly and solve, µs per point (against NumPy)", ["kernel", *sizes], rows)
@@ -126,6 +128,7 @@ def main(quick: bool) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")
+    parser.add_argument("--fine", action="store_true", help="time a model of 100,000 dofs")
     parser.add_argument("--worker", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
@@ -133,4 +136,4 @@ if __name__ == "__main__":
     elif WORLD.size > 1:
         parser.error("run it without mpirun; it starts its own ranks")
     else:
-        main(options.quick)
+        main(options.quick, options.fine)

@@ -100,7 +100,7 @@ def reflection_figure(problem: rb.Problem, model: rb.Model, shape: np.ndarray) -
     bottom.semilogy(few, abs(truth - reduced), "ko", markersize=4, label="true error")
     bottom.set(xlabel="frequency (Hz)", ylabel="error in J")
     top.legend()
-    bottom.legend(fontsize="small")
+    bottom.legend(fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return figure
 
 

@@ -17,7 +17,7 @@ from dolfinx_rb._support.collective import anywhere, together
 from dolfinx_rb._support.version import VERSION
 from dolfinx_rb.offline import stability
 from dolfinx_rb.offline.checkpoint import Checkpoint
-from dolfinx_rb.offline.compression import compress
+from dolfinx_rb.offline.compression import compress, pays
 from dolfinx_rb.offline.dual_norm import SKETCH_FAILURE, SketchedNorm
 from dolfinx_rb.offline.expansion import Expansion
 from dolfinx_rb.offline.goal import Goal
@@ -79,7 +79,7 @@ class Builder:
         self._theta = expansion.coefficients(self._probes)
         self.selected: list[Array] = []
         self.uncovered = False
-        self._focused_at = 0
+        self._focused_at, self._training_points = 0, points.size
         self.refresh()
 
     @contextmanager
@@ -100,7 +100,7 @@ class Builder:
         """The number of basis functions."""
         return self._primal.basis.size
 
-    def refresh(self) -> None:
+    def refresh(self, *, maybe_last: bool = True) -> None:
         """Bring ``evaluator`` up to date with the bases."""
         with self._timed("projection"), np.errstate(all="ignore"):
             expansion, theta = self._expansion, self._theta
@@ -109,11 +109,11 @@ class Builder:
                 self._primal.system(theta),
                 expansion.lifting.span,
                 self._lifting_factor,
-                {name: output.current(theta) for name, output in self._outputs.items()},
+                {name: output.current(theta, maybe_last) for name, output in self._outputs.items()},
                 self._stability["bound"],
                 (0.0, 0.0),
             )
-            if self._sketch:
+            if self._sketch or not (maybe_last or pays(whole.system, self._training_points)):
                 return
             state = whole.solve(self._probes)
             proof = whole.certify(self._probes, state)
@@ -220,7 +220,7 @@ class Builder:
             if not anywhere(self._comm, not grew):
                 if near_the_end and self.size > _FOCUS_GROWTH * self._focused_at:
                     self.focus()
-                self.refresh()
+                self.refresh(maybe_last=near_the_end)
                 return None
         if self._expansion.interpolated and (floor > 0.1 or repeated):
             return "the MDEIM interpolation error is above the tolerance; tighten rb.MDEIM"

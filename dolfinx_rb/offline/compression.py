@@ -9,6 +9,14 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.online.system import ReducedSystem, columns
 
 _LARGEST_FACTORISATION = 4e9  # Multiply-adds; beyond this the scan would not win them back.
+_NEARLY_FREE = 1e8
+_POINTS_PER_RANK = 100
+
+
+def pays(system: ReducedSystem, points: int) -> bool:
+    """Tell whether compressing is nearly free, or scans of a training set will win it back."""
+    rank = system.residual_f.shape[1]
+    return system.residual_a.size * rank < _NEARLY_FREE or points > _POINTS_PER_RANK * rank
 
 
 def compress(system: ReducedSystem, theta: Array, c: Array, negligible: Array) -> ReducedSystem:

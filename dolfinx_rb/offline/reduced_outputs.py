@@ -68,7 +68,7 @@ class ReducedOutput:
             cross[:, m] = self._primal.test(dual.images(dual.basis.vectors[m])).conj()
         self._cross = cross
 
-    def current(self, probes: Array) -> Output:
+    def current(self, probes: Array, compressed: bool) -> Output:
         """Return the output on the current bases, given some rows of the coefficient table."""
         vectors = self._output.vectors
         new = self._functionals @ self._primal.basis.vectors[vectors.shape[1] :].T
@@ -77,7 +77,8 @@ class ReducedOutput:
             return self._output
         self._extend_cross(self.dual)
         system = self.dual.system(probes)
-        d = np.nan_to_num(system.solve(probes))
-        system = compress(system, probes, d, system.floor(probes, row_norms(d)))
+        if compressed:
+            d = np.nan_to_num(system.solve(probes))
+            system = compress(system, probes, d, system.floor(probes, row_norms(d)))
         loads = self.dual.test(self._expansion.f.values)
         return replace(self._output, dual=Dual(system, self._cross, loads))

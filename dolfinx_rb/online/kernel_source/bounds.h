@@ -25,7 +25,8 @@ idx program_bound(idx points, idx terms, idx bases, idx active, const double *ga
           const double gain = gains[k * terms + q];
           EACH(g, GROUP) multiplier[g] += weights[g * terms + q] * gain;
         }
-        EACH(g, GROUP) multiplier[g] = larger(multiplier[g], ZERO), sum[g] += multiplier[g] * values[k];
+        EACH(g, GROUP) multiplier[g] = larger(multiplier[g], ZERO);
+        EACH(g, GROUP) sum[g] += multiplier[g] * values[k];
         for (idx q = 0; q < terms; q++) {
           const double entry = rows[k * terms + q];
           EACH(g, GROUP) rest[g * terms + q] = left[g * terms + q] - multiplier[g] * entry;
@@ -37,7 +38,8 @@ idx program_bound(idx points, idx terms, idx bases, idx active, const double *ga
       }
       EACH(g, GROUP) best[g] = larger(sum[g], best[g]);
     }
-    for (idx k = 0; k < GROUP * LANES && p + k < points; k++) bound[p + k] = best[k / LANES][k % LANES];
+    for (idx k = 0; k < GROUP * LANES && p + k < points; k++)
+      bound[p + k] = best[k / LANES][k % LANES];
   }
   free(weights);
   return 0;
@@ -78,7 +80,8 @@ idx certify_point(const idx *sizes, const double *data, const double *theta, con
   const double rest = dot(z_size, tail_sizes, length);
   const int whole = rest > least + stability * (data[0] + data[1] * norm);
   double squares = whole ? 0 : rest * rest;
-  for (idx r = 0; r < (whole ? rank : head); r++) squares += pow(dot(z, rows + r * length, length), 2);
+  for (idx r = 0; r < (whole ? rank : head); r++)
+    squares += pow(dot(z, rows + r * length, length), 2);
   const double residual = sqrt(squares) + least, error = fmin(residual / stability, INFINITY);
   *results++ = error, *results++ = norm;
 

@@ -23,7 +23,8 @@ INLINE void residual(const int cx, idx n, const double *restrict h, const double
   memset(turned_re, 0, 2 * n * sizeof(double));
   for (idx k = 0; k < n; k++) re[k] = x[(1 + cx) * k], imag[k] = cx ? x[2 * k + 1] : 0;
   for (idx i = 0; i < n; i++, h += n, s += cx * n) {
-    if (cx) r[2 * i] = dot(h, re, n) - dot(s, imag, n), r[2 * i + 1] = dot(h, imag, n) + dot(s, re, n);
+    if (cx) r[2 * i] = dot(h, re, n) - dot(s, imag, n);
+    if (cx) r[2 * i + 1] = dot(h, imag, n) + dot(s, re, n);
     const double u = re[i], v = imag[i];
 #pragma GCC ivdep
     for (idx j = 0; j < n; j++) {
@@ -74,7 +75,8 @@ INLINE idx solve_general(const int cx, idx points, idx n, const double *h, const
   Work_double exact = {0};
   double *work = allocate(8 * n * sizeof(double));
   idx failures = !work || (large && !rough.upper) ? -1 : 0;
-  for (idx p = 0; p < points && failures >= 0; p++, x += (1 + cx) * n, h += n * n, s += cx * n * n) {
+  const idx length = (1 + cx) * n;
+  for (idx p = 0; p < points && failures >= 0; p++, x += length, h += n * n, s += cx * n * n) {
     if (large && refine(cx, &rough, h, s, x, work)) continue;
     if (large) memset(rough.upper, 0, rough.bytes); /* NaN may have reached the padding. */
     if (!exact.upper) exact = reserve_double(cx, n);

@@ -142,7 +142,8 @@ INLINE void NAME(factorise)(const int cx, const Work *w, const double *restrict 
   for (idx top = 0; cx && top < n; top += 16)
     for (idx j = top; j < n; j++)
       for (idx i = top; i < top + 16 && i <= j; i++) {
-        const real a = re[j * ld + i], b = imag[j * ld + i], c = re[i * ld + j], d = imag[i * ld + j];
+        const real a = re[j * ld + i], b = imag[j * ld + i];
+        const real c = re[i * ld + j], d = imag[i * ld + j];
         re[j * ld + i] = a - d, imag[j * ld + i] = b + c;
         re[i * ld + j] = c - b, imag[i * ld + j] = d + a;
       }
