@@ -55,13 +55,14 @@ def test_coarse_interpolation_is_in_the_bound_and_named_as_the_obstacle():
     assert s.check_bounds(problem, result.model, s.outputs, points=10) > 1e-5
 
 
-def test_numerical_rank_and_zero_snapshots():
+@pytest.mark.parametrize("samples", [20, [[0.0], [0.5], [1.0]]], ids=["count", "points"])
+def test_numerical_rank_and_zero_snapshots(samples):
     s = Square()
     k = s.parameter("k", 0, 1)
     two = ufl.sin(k + s.x[0])  # sin(k) cos(x) + cos(k) sin(x)
     nothing = ufl.conditional(s.x[0] > 2 + ufl.real(k), 1.0, 0.0)
     a = (1 + two) * s.stiffness * dx + k * nothing * s.mass * dx
-    settings = rb.MDEIM(tol=1e-15, max_terms=50, samples=20)
+    settings = rb.MDEIM(tol=1e-15, max_terms=50, samples=samples)
     problem = s.problem(a, inner(1 + nothing, s.v) * dx, mdeim=settings, stability=0.5)
     model = rb.reduce(problem, problem.parameter_space.sample(6))
     system = model._evaluator.system

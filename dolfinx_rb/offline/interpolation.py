@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline import polynomial_fit
-from dolfinx_rb.offline.checkpoint import Checkpoint
+from dolfinx_rb.offline.checkpoint import Checkpoint, digest
 from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.online import expression
 from dolfinx_rb.online.coefficients import Interpolant, SampledEntries
@@ -72,7 +72,8 @@ class Interpolator:
         fe, term = self._fe, self._problem._split.terms[source][position]
         entries = Entries(fe, term, self._unseen[-4:])
         settings, goal = self._settings, self._goal
-        kind = (settings.tol, settings.max_terms, settings.samples)
+        samples = digest(self._points) if np.ndim(settings.samples) else settings.samples
+        kind = (settings.tol, settings.max_terms, samples)
         prefix = (
             f"mdeim {fe.labels[source]} {position} {kind} {goal and (goal.relative, goal.output)} "
         )
@@ -136,19 +137,24 @@ class Interpolator:
         ratios = allowed[useful] / effect[useful]
         return _SHARE / max(1, count) ** 0.5 * float(ratios.min(initial=size))
 
-    def _modes(self, entries: Entries, floor: float) -> Array:
+    @cached_property
+    def _points(self) -> Array:
+        """The points of the snapshots, of which all may not be needed."""
         space, settings = self._fe.space, self._settings
-        limit = settings.samples or min(
-            _MOST_SNAPSHOTS, 4 * (settings.max_terms or np.inf) + _BATCH
-        )
+        if np.ndim(settings.samples):
+            return space._points(settings.samples)[0]
+        most = min(_MOST_SNAPSHOTS, 4 * (settings.max_terms or _MOST_SNAPSHOTS) + _BATCH)
+        rows = np.arange(settings.samples or most)
+        unit = edge_heavy(np.zeros(space.dim), np.ones(space.dim), rows, stream=13)
+        # The errors are largest at the corners, so push every other snapshot nearer to them.
+        unit[::2] = np.sin(0.5 * np.pi * unit[::2]) ** 2
+        return space.lower + (space.upper - space.lower) * unit
+
+    def _modes(self, entries: Entries, floor: float) -> Array:
         snapshots = Snapshots(self._fe, entries.length)
-        while len(snapshots) < limit:
-            rows = np.arange(len(snapshots), int(min(limit, len(snapshots) + _BATCH)))
-            # The errors are largest at the corners, so push every other snapshot nearer to them.
-            unit = edge_heavy(np.zeros(space.dim), np.ones(space.dim), rows, stream=13)
-            unit[::2] = np.sin(0.5 * np.pi * unit[::2]) ** 2
-            new = snapshots.add(entries(space.lower + (space.upper - space.lower) * unit), floor)
-            if not settings.samples and new <= _BATCH // 4:
+        for start in range(0, len(self._points), _BATCH):
+            new = snapshots.add(entries(self._points[start : start + _BATCH]), floor)
+            if self._settings.samples is None and new <= _BATCH // 4:
                 break
         return snapshots.modes()
 

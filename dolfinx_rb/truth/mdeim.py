@@ -18,7 +18,7 @@ from dolfinx_rb.truth.orthonormal import Orthonormal, padded
 NUMERICAL_RANK = 1e-13
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class MDEIM:
     """Settings for the terms that do not separate into θ(μ) times a fixed form.
 
@@ -26,23 +26,24 @@ class MDEIM:
         tol: The relative Frobenius error of each such term at unseen points. By default it is
             chosen so that the interpolation takes about a tenth of ``train``'s tolerance.
         max_terms: A limit on the modes of each term.
-        samples: The number of snapshots of each term. By default, they are added until new ones
-            hold nothing new.
+        samples: The number of snapshots of each term, or their ``(n, p)`` points. By default, they
+            are added until new ones hold nothing new.
         sketch: Whether the residual's norm is estimated by a random sketch. By default it is
             when the operator is interpolated and has more than 24 terms.
     """
 
     tol: float | None = None
     max_terms: int | None = None
-    samples: int | None = None
+    samples: Any = None
     sketch: bool | None = None
 
     def __post_init__(self) -> None:
         if self.tol is not None:
             require_positive("The MDEIM tol", self.tol, below=1)
-        for name in ("max_terms", "samples"):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, require_integer(name, getattr(self, name)))
+        if self.max_terms is not None:
+            object.__setattr__(self, "max_terms", require_integer("max_terms", self.max_terms))
+        if self.samples is not None and not np.ndim(self.samples):
+            object.__setattr__(self, "samples", require_integer("samples", self.samples))
 
 
 class Entries:
@@ -107,9 +108,6 @@ class Snapshots:
     def __init__(self, fe: Discretisation, length: int) -> None:
         self._span = Orthonormal(fe.comm, length, float)
         self._coordinates = np.zeros((0, 0))
-
-    def __len__(self) -> int:
-        return len(self._coordinates)
 
     def add(self, snapshots: Array, floor: float) -> int:
         """Add snapshots, and return how many held more than ``floor`` that was new."""
