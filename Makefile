@@ -5,8 +5,6 @@ VENV := $(if $(filter real,$(SCALAR)),.venv-real,.venv)
 BIN := $(VENV)/bin
 RUN := $(BIN)/mpirun -n $(RANKS) $(BIN)/python
 PYTEST := $(BIN)/python -m pytest -q
-# With more ranks than cores, a waiting rank must give its core away.
-YIELD := MPIR_CVAR_ENABLE_HEAVY_YIELD=1
 LIMIT := timeout --kill-after=10 1500
 
 .PHONY: demo demo-horn setup test test-build lint benchmarks-quick test-install clean
@@ -34,7 +32,7 @@ test:
 test-build: setup
 	$(LIMIT) $(PYTEST)
 	$(LIMIT) $(BIN)/mpirun -n 2 $(PYTEST) -x -m 'not serial'
-	$(YIELD) $(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks
+	$(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks
 
 lint: setup
 	$(BIN)/ruff check .

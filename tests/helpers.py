@@ -32,7 +32,7 @@ def launch(*arguments, ranks=1):
 def run(*arguments, ranks=1, env=None, cwd=None, timeout=300):
     command, env = (
         launch(*arguments, ranks=ranks),
-        os.environ | {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} | (env or {}),
+        os.environ | (env or {}),
     )
     return subprocess.run(
         command, capture_output=True, text=True, timeout=timeout, env=env, cwd=cwd, check=False
