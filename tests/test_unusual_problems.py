@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from helpers import WORLD, Square
-from ufl import avg, curl, ds, dS, dx, grad, inner, jump
+from ufl import avg, curl, dS, ds, dx, grad, inner, jump
 
 import dolfinx_rb as rb
 
