@@ -38,43 +38,45 @@ def plain_bound(model: rb.Model) -> Callable[[np.ndarray], np.ndarray]:
     return bound
 
 
-def thermal(cells: int, points: int) -> list[object]:
-    """Time one model on one core."""
+def pymor_queries(problem: rb.Problem, result: rb.Result, mus: np.ndarray) -> Callable[[], object]:
+    """Return a job that asks pyMOR's model of the same snapshots for the same bounds."""
     import peer  # Under mpirun, importing pyMOR would capture all ranks but the first.
 
+    rom = peer.reduced(problem, result.selected)
+    parsed = [rom.parameters.parse(mu) for mu in mus]
+
+    def job() -> np.ndarray:
+        return np.ravel([rom.estimate_error(mu) for mu in parsed])
+
+    np.testing.assert_allclose(result.model.solve(mus).error_bound, job(), rtol=1e-3, atol=1e-6)
+    return job
+
+
+def thermal(cells: int, points: int, with_pymor: bool) -> None:
+    """Time one model on one core."""
     problem = thermal_block(MPI.COMM_SELF, cells)
     result = rb.train(problem, problem.parameter_space.sample(points), tol=1e-4)
     model, plain = result.model, plain_bound(result.model)
-    rom, mus = (
-        peer.reduced(problem, result.selected),
-        problem.parameter_space.sample(20_000, seed=1)[:],
-    )
-    parsed, square = (
-        [rom.parameters.parse(mu) for mu in mus[:100]],
-        np.random.default_rng(0).random((1000, 1000)),
-    )
-    theirs = np.ravel([rom.estimate_error(mu) for mu in parsed])
-    np.testing.assert_allclose(model.solve(mus[:100]).error_bound, theirs, rtol=1e-3, atol=1e-6)
-    us = race(
-        {
-            "ours": (lambda: model.solve(mus), len(mus)),
-            "single": (lambda: [model.solve(mu) for mu in mus[:1000]], 1000),
-            "numpy": (lambda: plain(mus[:2000]), 2000),
-            "pymor": (lambda: [rom.estimate_error(mu) for mu in parsed], len(parsed)),
-            "dgemm": (lambda: square @ square, 1000**3),
-        }
-    )
+    mus = problem.parameter_space.sample(20_000, seed=1)[:]
+    square = np.random.default_rng(0).random((1000, 1000))
+    jobs = {
+        "batched": (lambda: model.solve(mus), len(mus)),
+        "one point": (lambda: [model.solve(mu) for mu in mus[:1000]], 1000),
+        "NumPy": (lambda: plain(mus[:2000]), 2000),
+        "dgemm": (lambda: square @ square, 1000**3),
+    }
+    if with_pymor:
+        jobs["pyMOR"] = (pymor_queries(problem, result, mus[:100]), 100)
+    us = race(jobs)
+    dgemm, peer = us.pop("dgemm"), "pyMOR" if with_pymor else "NumPy"
     n, head = model.size, model._evaluator.system.head
+    table(
+        f"Thermal block of {problem._fe.dofs.size:,} dofs, N = {n}, residual of rank {head}",
+        ["query", "µs per point", f"against {peer}"],
+        [[name, f"{each:.1f}", f"{us[peer] / each:.1f}x"] for name, each in us.items()],
+    )
     multiply_adds = 9 * n * (n + 1) / 2 + n**3 / 6 + n**2 + 9 * n * head
-    return [
-        f"{problem._fe.dofs.size:,}",
-        f"{n}, {head}",
-        f"{us['ours']:.1f}",
-        f"{us['pymor']:.0f} ({us['pymor'] / us['ours']:.0f}x)",
-        f"{us['numpy']:.1f} ({us['numpy'] / us['ours']:.1f}x)",
-        f"{us['single']:.0f} ({us['pymor'] / us['single']:.1f}x)",
-        f"{multiply_adds * us['dgemm'] / us['ours']:.0%} of {2e-3 / us['dgemm']:.0f} GFLOP/s",
-    ]
+    say("", f"{multiply_adds * dgemm / us['batched']:.0%} of dgemm's {2e-3 / dgemm:.0f} GFLOP/s")
 
 
 def kernel(n: int, kind: str) -> str:
@@ -104,11 +106,9 @@ def scan_on_ranks(points: int) -> None:
 def main(quick: bool, fine: bool) -> None:
     """Run everything."""
     begin()
-    heads = ["dofs", "N, residual rank", "ours", "pyMOR", "NumPy", "one query", "share of dgemm"]
-    case = (318, 10_000) if fine else (18, 2000 if quick else 1_000_000)
-    table("Thermal block, µs per point (speed-up)", heads, [thermal(*case)])
-    if fine:
-        return
+    if fine:  # pyMOR is slow to reduce it; training.py waits for that.
+        return thermal(318, 10_000, with_pymor=False)
+    thermal(18, 2000 if quick else 1_000_000, with_pymor=True)
     sizes, kinds = [20] if quick else [20, 65, 150], ["symmetric", "non-symmetric", "complex"]
     rows = [[kind, *(kernel(n, kind) for n in sizes)] for kind in kinds]
     table("Assembly and solve, µs per point (against NumPy)", ["kernel", *sizes], rows)

@@ -47,12 +47,16 @@ class Square:
     element: tuple = ("Lagrange", 1)
     comm: MPI.Comm = field(default_factory=lambda: WORLD)
     cell_type: mesh.CellType = mesh.CellType.triangle
+    part: object = None  # Marks the cells of a submesh.
 
     def __post_init__(self):
         ghosts = mesh.GhostMode.shared_facet
         self.msh = mesh.create_unit_square(
             self.comm, self.cells, self.cells, self.cell_type, ghost_mode=ghosts
         )
+        if self.part:
+            cells = mesh.locate_entities(self.msh, 2, self.part)
+            self.msh = mesh.create_submesh(self.msh, 2, cells)[0]
         self.V = fem.functionspace(self.msh, self.element)
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         self.x = ufl.SpatialCoordinate(self.msh)

@@ -19,13 +19,14 @@ class Covering:
     monotone = False
 
     def __init__(self):
-        self.picks = []
+        self.picks, self.evaluated = [], 0
 
     @property
     def size(self):
         return len(self.picks)
 
     def estimate(self, mus):
+        self.evaluated += len(mus)
         return abs(mus - np.array(self.picks)).min(axis=1, initial=2)
 
     def enrich(self, mu, repeated):
@@ -73,6 +74,18 @@ def test_each_strategy_covers_the_set_for_less(strategy):
     assert search.surrogate.estimate(x[:, None]).max() <= 0.01
     assert min(step.max_bound for step in search.history) > 0.01
     assert 3000 <= search.evaluations < 3000 * search.surrogate.size / 4
+
+
+@pytest.mark.parametrize("strategy", ["TSD", "AE", "HybridAE", "Auto"])
+@pytest.mark.parametrize("hard", [np.s_[:10_000], np.s_[::6]], ids=["block", "stride"])
+def test_pruning_keeps_ranks_balanced(strategy, hard):
+    x = np.zeros(60_000)  # One pick resolves all but the hard points.
+    x[hard] = np.random.default_rng(0).random(10_000)
+    search = Search(table(x), Covering(), 0.01, None, lambda step: None)
+    getattr(rb.greedy, strategy)()._run(search)
+    work = WORLD.allgather(search.surrogate.evaluated)
+    assert sum(work) == search.evaluations
+    assert max(work) < 1.1 * np.mean(work)
 
 
 def test_selections_over_ranks():

@@ -1,11 +1,14 @@
 """Problems unlike the demos, from a single unknown to Maxwell's equations."""
 
+from mpi4py import MPI
+
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from helpers import WORLD, Square
-from ufl import avg, curl, dS, ds, dx, grad, inner, jump
+from ufl import avg, curl, div, dS, ds, dx, grad, inner, jump
 
 import dolfinx_rb as rb
 
@@ -74,3 +77,44 @@ def test_rigorous_bounds(build):
     assert result.model.rigorous
     for size in (1, result.model.size):
         s.check_bounds(problem, result.model.truncate(size))
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("sketch", [False, True])
+def test_submesh_on_two_partitions(sketch):
+    def build(comm):
+        s = Square(8, ("Lagrange", 2), comm, part=lambda x: x[0] < 0.51)
+        k = s.parameter("k", 0, 1)
+        a = ufl.exp(k * s.x[1]) * s.stiffness * dx(degree=4)
+        return s, s.problem(a, stability=0.5, mdeim=rb.MDEIM(sketch=sketch))
+
+    (_, source), (s, target) = build(WORLD), build(MPI.COMM_SELF)
+    result = rb.train(source, source.parameter_space.sample(50), tol=1e-5)
+    assert s.check_bounds(target, result.model) < 1e-5
+
+
+def test_surface_of_a_cube():
+    cube = mesh.create_unit_cube(WORLD, 3, 3, 3)
+    cube.topology.create_connectivity(2, 3)
+    surface = mesh.create_submesh(cube, 2, mesh.exterior_facet_indices(cube.topology))[0]
+    V = fem.functionspace(surface, ("Lagrange", 1))
+    u, v, z = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(surface)[2]
+    k = fem.Constant(surface, default_scalar_type(1))
+    a, L = (inner(grad(u), grad(v)) + k * inner(u, v)) * dx, inner(z, v) * dx
+    problem = rb.Problem(a, L, parameters=[rb.Parameter("k", k, 1, 9)], outputs={"s": u * dx})
+    answer = rb.train(problem, problem.parameter_space.sample(50), tol=1e-6).model.solve([4])
+    assert abs(answer.outputs["s"] - 3 / 4) <= answer.output_bounds["s"] < 1e-5  # k ∫u = ∫z
+
+
+def test_stokes_is_told_why_it_stalls():
+    velocity = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
+    s = Square(3, basix.ufl.mixed_element([velocity, basix.ufl.element("Lagrange", "triangle", 1)]))
+    (u, p), (v, q), U = ufl.split(s.u), ufl.split(s.v), s.V.sub(0).collapse()[0]
+    s.bcs = [fem.dirichletbc(fem.Function(U), s.dofs(0, 0, (s.V.sub(0), U)), s.V.sub(0))]
+    a = s.parameter("viscosity", 0.5, 2) * inner(grad(u), grad(v)) * dx
+    a -= (inner(p, div(v)) + inner(div(u), q)) * dx
+    X = (inner(grad(u), grad(v)) + inner(p, q)) * dx
+    problem = s.problem(a, inner(s.x[1], v[0]) * dx, inner_product=X, stability=0.01)
+    result = rb.train(problem, problem.parameter_space.sample(50), tol=1e-6)
+    assert not result.converged
+    assert "saddle-point" in result.reason

@@ -26,6 +26,7 @@ from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.projection import Projection
 from dolfinx_rb.offline.reduced_outputs import ReducedOutput
 from dolfinx_rb.online.evaluator import Evaluator
+from dolfinx_rb.online.kernel import assemble
 from dolfinx_rb.online.model import Model
 from dolfinx_rb.online.sampling import edge_heavy
 from dolfinx_rb.online.system import columns, row_norms
@@ -33,6 +34,7 @@ from dolfinx_rb.truth.basis import keep_basis
 from dolfinx_rb.truth.problem import Problem
 
 _IRREDUCIBLE = 0.8  # With this share of a bound out of a basis' reach, snapshots are futile.
+_UNSTABLE = 1e-8
 _SKETCH_ABOVE = 24
 _PROBES = 64
 # A sketch is focused when the bound nears the goal, and again whenever the basis has outgrown it.
@@ -222,11 +224,24 @@ class Builder:
                     self.focus()
                 self.refresh(maybe_last=near_the_end)
                 return None
+        if floor < _IRREDUCIBLE and self._comm.bcast(self._singular(mu)):
+            return "the reduced system is singular, as is usual for saddle-point problems"
         if self._expansion.interpolated and (floor > 0.1 or repeated):
             return "the MDEIM interpolation error is above the tolerance; tighten rb.MDEIM"
         if floor >= _IRREDUCIBLE:
             return "the bound is down to round-off and solver error"
         return "repeated pick" if repeated else "dependent snapshot"
+
+    def _singular(self, mu: Array) -> bool:
+        """Tell whether the reduced system is far less stable than the truth at a point."""
+        evaluator, system = self.evaluator, self.evaluator.system
+        theta = evaluator.coefficients(mu[None])
+        if system.positive or not system.size:
+            return False
+        matrix = assemble(columns(theta, system.a), system.matrices)[0]
+        values = np.linalg.svd(matrix, compute_uv=False)
+        stability = min(evaluator.stability_bound(mu[None], theta)[0], values[0])
+        return bool(values[-1] <= _UNSTABLE * stability)
 
     def _assess(self, mu: Array) -> tuple[float, bool]:
         """Look at the bound of a pick.

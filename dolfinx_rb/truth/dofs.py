@@ -85,14 +85,25 @@ class Dofs:
         return result
 
     @cached_property
+    def cell_labels(self) -> Array:
+        """For each local cell, ghosts included, its number in the mesh's input."""
+        msh = self.V.mesh
+        try:
+            return msh.topology.original_cell_index
+        except RuntimeError:  # A submesh has no input: order its cells by their nodes' numbers.
+            nodes = np.asarray(msh.geometry.input_global_indices)[msh.geometry.dofmaps[0]]
+        if parts := self.comm.gather(np.sort(nodes, axis=1)):
+            labels = np.unique(np.vstack(parts), axis=0, return_inverse=True)[1].ravel()
+            parts = np.split(labels, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
+        return self.comm.scatter(parts)
+
+    @cached_property
     def keys(self) -> Array:
         """For each owned dof, the first (input cell, place in that cell) at which it stands."""
         topology = self.V.mesh.topology
         cells = np.arange(topology.index_map(topology.dim).size_local)
         dofs = self.of_cells(cells)
-        places = topology.original_cell_index[cells, None] * dofs.shape[1] + np.arange(
-            dofs.shape[1]
-        )
+        places = self.cell_labels[cells, None] * dofs.shape[1] + np.arange(dofs.shape[1])
         keys = np.full(len(self.global_index), np.iinfo(np.int64).max)
         np.minimum.at(keys, dofs.ravel(), places.ravel())
         return self.accumulate(keys, np.minimum)

@@ -35,7 +35,7 @@ def fingerprint(fe: Discretisation, X: Operator) -> dict[str, Any]:
 
     cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local)
     nodes = msh.geometry.dofmaps[0][cells]
-    labels = msh.topology.original_cell_index[cells]
+    labels = dofs.cell_labels[cells]
     node_weights = hashing.uniform(labels, 3 * nodes.shape[1], 0, stream=10).ravel() - 0.5
     probes: dict[str, list[list[float]]] = {aspect: [] for aspect in EVERYTHING}
     probes["mesh"].append(project(msh.geometry.x[nodes].ravel(), node_weights))

@@ -112,9 +112,7 @@ class InnerProduct:
             values, vectors = np.linalg.eigh(matrices.real)
             roots = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
             roots = elements.orient(V, patch.cells, roots)
-            entities = (
-                V.mesh.topology.original_cell_index[patch.cells[:, 0]] * 16 + patch.local[:, 0]
-            )
+            entities = dofs.cell_labels[patch.cells[:, 0]] * 16 + patch.local[:, 0]
             labels = (entities[:, None] * patch.width + np.arange(patch.width)).ravel()
             rows = dofs.of_cells(patch.cells).ravel()
             for start in range(0, count, _NOISE_COLUMNS):
