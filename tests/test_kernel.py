@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import run
+from helpers import ROOT, run
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -54,8 +54,9 @@ def test_large_systems_beyond_single_precision(dtype, condition, scale):
 
 @pytest.mark.parametrize("flags", ["", "-O1"])
 def test_kernel_without_wide_vectors(flags):
-    arguments = ("-m", "pytest", "-q", __file__, "-k", "lapack or singular or program or beyond")
-    done = run(*arguments, env={"DOLFINX_RB_CFLAGS": flags})
+    chosen = "lapack or singular or program or beyond or one_point"
+    files = (__file__, ROOT / "tests" / "test_model.py")
+    done = run("-m", "pytest", "-q", *files, "-k", chosen, env={"DOLFINX_RB_CFLAGS": flags})
     assert done.returncode == 0, done.stdout
 
 

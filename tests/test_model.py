@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -25,7 +26,8 @@ def test_shapes(thermal_model):
 def test_one_point_equals_its_row_of_a_batch(thermal_model):
     lifted = mixed_bag()[1]
     models = [thermal_model, rb.reduce(lifted, lifted.parameter_space.sample(4))]
-    for model in [*models, *(model.truncate(n) for model in models for n in (0, 2))]:
+    models += [model.truncate(n) for model in models for n in (0, 2)]
+    for model in [*models, *map(thermal_model.truncate, (1, 7, 8, 9, 16))]:
         space = model.parameter_space
         mus = np.where(
             np.asarray(space.sample(40)) > space.sample(40, seed=1), space.upper, space.lower
@@ -33,7 +35,7 @@ def test_one_point_equals_its_row_of_a_batch(thermal_model):
         many, (name,) = model.solve(mus), model.output_names
         rows = [model.solve(mu) for mu in mus]
         assert model._single_point is not None
-        for read in (lambda a: a.error_bound, lambda a: a.norm):
+        for read in (lambda a: a.error_bound, lambda a: a.norm, lambda a: a.coefficients):
             assert np.allclose([read(row) for row in rows], read(many), rtol=1e-6, atol=1e-13)
         for field in ("outputs", "output_bounds"):
             found = [getattr(row, field)[name] for row in rows]
@@ -114,3 +116,14 @@ def test_error_analysis(thermal, thermal_model, folder):
     assert (analysis.output_errors["base"] <= analysis.output_bounds["base"]).all()
     assert len(str(analysis).splitlines()) == len(analysis.sizes) + 1
     assert np.array_equal(analysis.plot().axes[0].lines[1].get_ydata(), analysis.errors.max(axis=1))
+
+
+def test_one_point_where_a_positive_system_turns_indefinite():
+    s = Square(4)
+    a = (s.stiffness - s.parameter("k", 0, 5) * s.mass) * dx
+    problem = s.problem(a, stability=rb.stability.ResidualOnly())
+    model = rb.reduce(problem, [[0.0], [1.0], [5.0]])
+    evaluator = model._evaluator  # Definiteness is only probed, so it may be expected wrongly.
+    hopeful = replace(evaluator, system=replace(evaluator.system, positive=True))
+    found = replace(model, _evaluator=hopeful).solve([5.0]).norm
+    assert found == pytest.approx(problem.norm(s.plain_solve([5.0])))

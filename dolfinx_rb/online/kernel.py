@@ -13,6 +13,7 @@ from dolfinx_rb._support import Array, native
 
 _SIGNATURES = {
     "cholesky_solve": "iiippp",
+    "cholesky_point": "iiippp",
     "lu_solve": "iippp",
     "program_bound": "iiiipppppp",
     "certify_point": "ppppdp",

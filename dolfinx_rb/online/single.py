@@ -54,6 +54,20 @@ class SinglePoint:
         self._arrays = np.array(sizes, np.int64), np.concatenate([np.ravel(x) for x in data])
         self._addresses = [x.ctypes.data for x in self._arrays]
         self._results = ctypes.c_double * (2 + 2 * len(evaluator.outputs))
+        self._matrices = np.zeros((n * system.positive, terms, n // 8 * 8 + 8))
+        if self._matrices.size:
+            self._matrices[..., :n] = system.matrices.transpose(1, 0, 2)
+        self._cholesky = (*self._matrices.shape, self._matrices.ctypes.data)
+
+    def _solve(self, theta: Array) -> Array:
+        """Solve one system; the batched kernel would leave all lanes but one idle."""
+        system = self._evaluator.system
+        if self._matrices.size:
+            c, weights = columns(theta, system.f) @ system.vectors, columns(theta, system.a)
+            failed = self._code.cholesky_point(*self._cholesky, weights.tobytes(), c.ctypes.data)
+            if not kernel.checked(failed):
+                return c
+        return system.solve(theta)
 
     def __reduce__(self) -> tuple[Any, tuple[Evaluator]]:
         return single_point, (self._evaluator,)
@@ -62,7 +76,7 @@ class SinglePoint:
         """Return the coefficients; and the error bound, the norm, and each output and its bound."""
         evaluator, results = self._evaluator, self._results()
         theta = evaluator.coefficients(mus)
-        c = evaluator.system.solve(theta)
+        c = self._solve(theta)
         stability = evaluator.stability.lower(mus, columns(theta, evaluator.system.a))[0]
         given = (theta.tobytes(), c.tobytes(), stability)
         kernel.checked(self._code.certify_point(*self._addresses, *given, results))

@@ -82,3 +82,40 @@ idx cholesky_solve(idx points, idx n, idx terms, const double *tiles, const doub
   free(factor);
   return failures;
 }
+
+/* The same for one system, with the lanes along the rows of the factor U, A = U^T U. The matrices
+   are (n, terms, width), with the width a multiple of 8 above n; the right-hand side rides along
+   as column n. */
+idx cholesky_point(idx n, idx terms, idx width, const double *matrices, const double *theta,
+                   double *x) {
+  enum { CHAINS = 4 };
+  double *factor = allocate((n + 2) * width * sizeof(double));
+  if (!factor) return -1;
+  double *column = factor + n * width, *inverse = column + width;
+  for (idx j = 0; j < n; j++) {
+    double *row = factor + j * width;
+    const idx first = j / LANES * LANES;
+    for (idx k = 0; k < j; k++) column[k] = -factor[k * width + j];
+    for (idx i = first; i <= n; i += LANES) {
+      vec sum[CHAINS] = {0}, entries;
+      for (idx q = 0; q < terms; q++) {
+        memcpy(&entries, matrices + (j * terms + q) * width + i, sizeof entries);
+        sum[0] += theta[q] * entries;
+      }
+      idx k = 0;
+      for (; k + CHAINS <= j; k += CHAINS)
+        EACH(c, CHAINS) sum[c] += column[k + c] * *(vec *)(factor + (k + c) * width + i);
+      for (; k < j; k++) sum[1] += column[k] * *(vec *)(factor + k * width + i);
+      *(vec *)(row + i) = sum[0] + sum[1] + (sum[2] + sum[3]);
+    }
+    row[n] += x[j];
+    inverse[j] = 1 / sqrt(row[j]);
+    for (idx i = first; i <= n; i += LANES) *(vec *)(row + i) *= inverse[j];
+  }
+  for (idx j = n - 1; j >= 0; j--) {
+    const double *row = factor + j * width;
+    x[j] = (row[n] - dot(row + j + 1, x + j + 1, n - j - 1)) * inverse[j];
+  }
+  free(factor);
+  return !isfinite(x[0]);
+}
