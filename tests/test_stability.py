@@ -179,3 +179,19 @@ def test_random_affine_problems(kind, seed):
     assert (lower <= true[:, 0 if "Natural" in str(model) else 1]).all()
     for size in (1, model.size):
         s.check_bounds(problem, model.truncate(size), outputs)
+
+
+@pytest.mark.parametrize("energy", [True, False])
+def test_min_theta_without_factors(energy):
+    s = Square(5, comm=MPI.COMM_SELF)
+    k = s.parameter("k", 0.1, 4, (2,))
+    k.value = [0.3, 2]
+    a = ((k[0] + k[1] * s.x[0]) * s.stiffness + s.mass) * dx
+    norm = {"inner_product": ((0.3 + 2 * s.x[0]) * s.stiffness + s.mass) * dx} if energy else {}
+    problem = s.problem(a, petsc_options={"ksp_type": "cg", "pc_type": "jacobi"}, **norm)
+    model = rb.reduce(problem, [[1.0, 1.0]])
+    assert model.info["stability"].startswith("MinTheta")
+    for mu in problem.parameter_space.sample(5):
+        assert 0 < model.stability_bound(mu) <= s.dense_constants(mu)[1]
+    if energy:
+        assert model.stability_bound([0.3, 2]) == pytest.approx(1)

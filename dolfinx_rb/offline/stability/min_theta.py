@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.expansion import Expansion
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.stability.method import (
@@ -36,6 +37,19 @@ def _references(theta: Array, centre: Array) -> list[Array]:
     return kept
 
 
+def _weights_of_inner_product(hermitian: HermitianParts) -> Array | None:
+    """Return the coefficients with which the terms add up to X, if there are any."""
+    X = hermitian.spectrum.X
+    probe = X.dofs.noise(stream=5)[X.dofs.free]
+    images = np.array([hermitian.parts[q](probe) for q in hermitian.terms])
+    sizes, target = X.dofs.norms(images), X.matrix(probe)
+    images /= sizes[:, None]
+    gram, loads = (total(X.comm, (images.conj() @ x).real) for x in (images.T, target))
+    weights = X.comm.bcast(np.linalg.lstsq(gram, loads)[0])
+    exact = X.dofs.norms(weights @ images - target) <= 1e-10 * X.dofs.norms(target)
+    return weights / sizes if exact else None
+
+
 @dataclass(frozen=True)
 class MinTheta(Method):
     """α(μ) ≥ α(θ') min_q θ_q(μ) / θ'_q. Rigorous, and nearly free.
@@ -63,6 +77,10 @@ class MinTheta(Method):
                 if defects[q] > _LARGEST_DEFECT * spectrum.magnitude(H):
                     raise _refuse("a term's Hermitian part is not positive semi-definite")
         references, coercivity, continuity = _references(theta, centre), [], []
+        if expansion.problem._fe.iterative is not None:
+            # Without factors a reference costs dozens of solves, unless it gives X itself.
+            own = _weights_of_inner_product(hermitian)
+            references = [own if own is not None and (own * centre > 0).all() else references[0]]
         for reference in references:
             weights = np.zeros(len(defects))
             weights[terms] = reference
