@@ -267,20 +267,16 @@ class Study:
         rows, tolerances = [], [1e-1] if self.options.quick else self.options.tol or tolerances
         for strategy in [*SIX, "auto"]:
             chosen = strategy if strategy == "auto" else tuned(strategy, 2048, 10, 5)
-            # One classical run passes through the coarser tolerances.
-            runs = [
-                self.run(name, chosen, tolerances[-1] if strategy == "cg" else t, verify=True)
-                for t in tolerances
-            ]
             cells = []
-            for tol, run in zip(tolerances, runs, strict=True):
-                step = next((s for s in run["steps"] if s["max_bound"] <= tol), None)
-                run = run | step | {"N": step["size"]} if step else run
+            for tol in tolerances:
+                run = self.run(name, chosen, tol, verify=True)
                 failed = "" if run["reason"] == "tolerance" else f" ({run['reason']})"
-                cells.append(f"{run['N']}; {run['seconds']:.1f}{failed}")
+                per_point = run["evaluations"] / min(self.points, 10_000)
+                cells.append(f"{run['N']}; {per_point:.1f}; {run['seconds']:.0f}{failed}")
             rows.append([strategy, *cells, *[HORN.get(strategy, "")] * (name == "horn5")])
         heads = ["strategy", *(f"{tol:.0e}" for tol in tolerances), *["paper"] * (name == "horn5")]
-        table(f"Horn, {name[-1]} parameters, verified: N; seconds after MDEIM", heads, rows)
+        title = f"Horn, {name[-1]} parameters: N; evaluations per point; seconds after MDEIM"
+        table(title, heads, rows)
 
     def unverified(self) -> None:
         """The decompositions on the horn, exactly as the paper lists them."""
