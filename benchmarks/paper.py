@@ -251,17 +251,24 @@ class Study:
 
     def verified(self) -> None:
         """All seven with their defaults and verify=True; the classical run verifies itself."""
-        runs = {name: self.run("thermal", name, 1e-4, verify=True) for name in ["auto", *SIX[1:]]}
-        runs["cg"] = self.classical(1e-4)
-        rows = [
-            [name, run["N"], f"{run['evaluations'] / self.points:.2f}", f"{run['seconds']:.1f}"]
-            for name, run in runs.items()
-        ]
-        table(
-            "Thermal block at 1e-4, verified",
-            ["strategy", "N", "evaluations per point", "seconds"],
-            rows,
-        )
+        runs: dict[str, list[Run]] = {name: [] for name in ["auto", *SIX]}
+        for seed in range(1 if self.options.quick else 5):  # In turns, so drift hits all alike.
+            for name in ["sts", "tsd", "ae", "h-tsd", "auto", "h-ae"]:
+                runs[name].append(self.run("thermal", name, 1e-4, seed, verify=True))
+        runs["cg"].append(self.classical(1e-4))
+        rows = []
+        for name, each in runs.items():
+            seconds = [run["seconds"] for run in each]
+            rows.append(
+                [
+                    name,
+                    spread([run["N"] for run in each], "d"),
+                    spread([run["evaluations"] / self.points for run in each], ".2f"),
+                    f"{np.median(seconds):.1f} ({spread(seconds, '.1f')})",
+                ]
+            )
+        heads = ["strategy", "N", "evaluations per point", "seconds: median (range)"]
+        table("Thermal block at 1e-4, verified", heads, rows)
 
     def _horn(self, name: str, tolerances: list[float]) -> None:
         rows, tolerances = [], [1e-1] if self.options.quick else self.options.tol or tolerances
