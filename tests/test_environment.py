@@ -15,6 +15,11 @@ USE = "import dolfinx_rb as rb; rb.Problem"
             "0.5.2 is not supported",
         ),
         (USE, {"OMPI_COMM_WORLD_SIZE": "2"}, "belongs to another MPI"),
+        (
+            f"import sys; sys.modules['dolfinx'] = None; {USE}",
+            {"OMPI_COMM_WORLD_SIZE": "2"},
+            "belongs to another MPI",
+        ),
     ],
 )
 def test_message_says_what_to_do(code, env, message):

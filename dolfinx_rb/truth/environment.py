@@ -5,6 +5,7 @@ import os
 import sys
 import time
 from contextlib import AbstractContextManager
+from importlib import import_module
 from typing import Any
 
 _SUPPORTED = "0.11"
@@ -18,22 +19,25 @@ _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 _PAUSE_BEFORE_ABORT = 1.0
 
 
+def _imported(module: str, need: str) -> Any:
+    try:
+        return import_module(module)
+    except (ImportError, RuntimeError) as error:
+        raise ImportError(f"Building a model needs {need} ({error}). {_ADVICE}") from error
+
+
 def require_dolfinx() -> None:
     """Import the stack in a working order, or say what to do."""
-    try:
-        from mpi4py import MPI  # noqa: I001 (It must load the MPI library first.)
-        import dolfinx
-    except (ImportError, RuntimeError) as error:
-        raise ImportError(f"Building a model needs DOLFINx ({error}). {_ADVICE}") from error
-    if not dolfinx.__version__.startswith(_SUPPORTED + "."):
-        raise ImportError(f"DOLFINx {dolfinx.__version__} is not supported. {_ADVICE}")
-    try:
-        import petsc4py.PETSc
-        import slepc4py.SLEPc  # noqa: F401
-    except ImportError as error:
-        raise ImportError(f"Building a model needs PETSc and SLEPc ({error}). {_ADVICE}") from error
-    if petsc4py.PETSc.RealType.__name__ != "float64":
+    _require_own_launcher(_imported("mpi4py.MPI", "DOLFINx"))  # It must load the MPI library first.
+    version = _imported("dolfinx", "DOLFINx").__version__
+    if not version.startswith(_SUPPORTED + "."):
+        raise ImportError(f"DOLFINx {version} is not supported. {_ADVICE}")
+    if _imported("petsc4py.PETSc", "PETSc and SLEPc").RealType.__name__ != "float64":
         raise ImportError(f"PETSc must be built in double precision. {_ADVICE}")
+    _imported("slepc4py.SLEPc", "PETSc and SLEPc")
+
+
+def _require_own_launcher(MPI: Any) -> None:
     for name in _LAUNCHER_SIZES:
         size = os.environ.get(name, "")
         if size.isdigit() and int(size) > 1 and MPI.COMM_WORLD.size == 1:
