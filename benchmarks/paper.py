@@ -96,6 +96,7 @@ class Study:
     def __init__(self, options: argparse.Namespace, folder: Path) -> None:
         self.options, self.folder = options, folder
         self.points = 4000 if options.quick else 4_000_000
+        self.seeds = 1 if options.quick else 5
         self.log = folder / "paper.jsonl"
         lines = self.log.read_text().split("\n")[:-1] if self.log.exists() else []
         self.known = dict(WORLD.bcast([json.loads(line) for line in lines if line.endswith("}]")]))
@@ -210,9 +211,9 @@ class Study:
 
     def thermal(self) -> None:
         """Six strategies at three tolerances."""
-        rows, seeds = [], 1 if self.options.quick else 5
+        rows = []
         for (k, tol), name in itertools.product(enumerate(TOLERANCES), SIX):
-            ours = self.compare(name, tol, 20, 20, 1 if name == "sts" else seeds)
+            ours = self.compare(name, tol, 20, 20, 1 if name == "sts" else self.seeds)
             rows.append([f"{tol:.0e}", name, *ours, THERMAL[name][k]])
         heads = [
             "tol",
@@ -252,8 +253,8 @@ class Study:
     def verified(self) -> None:
         """All seven with their defaults and verify=True; the classical run verifies itself."""
         runs: dict[str, list[Run]] = {name: [] for name in ["auto", *SIX]}
-        for seed in range(1 if self.options.quick else 5):  # In turns, so drift hits all alike.
-            for name in ["sts", "tsd", "ae", "h-tsd", "auto", "h-ae"]:
+        for seed in range(self.seeds):  # In turns, so drift hits all alike.
+            for name in [*SIX[1:], "auto"]:
                 runs[name].append(self.run("thermal", name, 1e-4, seed, verify=True))
         runs["cg"].append(self.classical(1e-4))
         rows = []
