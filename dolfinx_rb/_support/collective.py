@@ -18,6 +18,11 @@ def total(comm: Comm, local: ArrayLike) -> Array:
     return result
 
 
+def largest(comm: Comm, local: Array) -> float:
+    """Return the largest entry of a distributed array that has none below zero."""
+    return float(np.max(comm.allgather(np.max(local, initial=0.0))))
+
+
 def anywhere(comm: Comm, flag: object) -> bool:
     """Tell whether ``flag`` is true on some rank."""
     return bool(total(comm, np.array(int(bool(flag)))))

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, together
 from dolfinx_rb._support.version import VERSION
-from dolfinx_rb.offline import stability
+from dolfinx_rb.offline import spot_check, stability
 from dolfinx_rb.offline.checkpoint import Checkpoint
 from dolfinx_rb.offline.compression import compress, pays
 from dolfinx_rb.offline.dual_norm import SKETCH_FAILURE, SketchedNorm
@@ -32,13 +32,37 @@ from dolfinx_rb.online.sampling import edge_heavy
 from dolfinx_rb.online.system import columns, row_norms
 from dolfinx_rb.truth.basis import keep_basis
 from dolfinx_rb.truth.problem import Problem
+from dolfinx_rb.truth.proofs import Proofs
 
 _IRREDUCIBLE = 0.8  # With this share of a bound out of a basis' reach, snapshots are futile.
 _UNSTABLE = 1e-8
 _SKETCH_ABOVE = 24
 _PROBES = 64
+# An interpolation error up to this many times its estimate only raises the estimate.
+_TOLERATED_EXCESS = 4.0
+_MOST_REFINEMENTS = 12
 # A sketch is focused when the bound nears the goal, and again whenever the basis has outgrown it.
 _FOCUS_PROBES, _FOCUS_WITHIN, _FOCUS_GROWTH = 320, 2.5, 1.12
+_INTERPOLATED = "the MDEIM interpolation error of {} is estimated from samples"
+_SKETCHED = f"the residual norm is a random sketch, too low with probability {SKETCH_FAILURE:g}"
+
+
+def _foreseen_estimates(problem: Problem) -> list[str]:
+    """Name the ingredients that are known to be estimates before any work is done."""
+    pairs = zip(problem._fe.labels, problem._split.terms, strict=True)
+    interpolated = [label for label, terms in pairs if any(t.value is None for t in terms)]
+    estimates = [_INTERPOLATED.format(", ".join(interpolated))] if interpolated else []
+    if not getattr(problem._stability, "_proves", True):
+        estimates.append(f"the stability method {type(problem._stability).__name__} is no proof")
+    return estimates + [_SKETCHED] * bool(problem._mdeim.sketch)
+
+
+def _refuse_estimates(estimates: list[str]) -> None:
+    if estimates:
+        raise ValueError(
+            f"The model cannot be rigorous: {'; '.join(estimates)}. "
+            "Without rigorous=True it is built, and its bounds are labelled as estimates."
+        )
 
 
 class Builder:
@@ -56,33 +80,71 @@ class Builder:
         points: Points,
         goal: Goal | None,
         checkpoint: Checkpoint,
+        *,
         dual: bool = False,
+        rigorous: bool = False,
     ) -> None:
         self._problem, self._fe, self._X = problem, problem._fe, problem._X
         self._goal, self._checkpoint, self._comm = goal, checkpoint, points.comm
+        self._points, self._dual, self._rigorous = points, dual, rigorous
+        self._fingerprint = problem._fingerprint.record
+        self._proofs = problem._proofs
+        if rigorous:
+            _refuse_estimates(_foreseen_estimates(problem))
+            if not self._proofs.may_factorise:
+                self._proofs = Proofs(self._proofs.spectrum, insist=True)
         self.timings: dict[str, float] = defaultdict(float)
+        self._interpolator = Interpolator(problem, goal, checkpoint, stability.rough(problem))
+        self.selected: list[Array] = []
+        self._set_up()
+        self.refresh()
+
+    def _set_up(self) -> None:
+        """Make the expansion, the stability bound and empty bases."""
         with self._timed("operators"):
-            interpolator = Interpolator(problem, goal, checkpoint, stability.rough(problem))
-            self._expansion = expansion = Expansion(problem, interpolator)
+            self._expansion = expansion = Expansion(self._problem, self._proofs, self._interpolator)
             self.dtype = expansion.dtype
         with self._timed("stability"):
-            self._stability = stability.prepare(expansion, points, checkpoint, interpolator.records)
+            self._stability = stability.prepare(
+                *(expansion, self._points, self._checkpoint, self._interpolator.records),
+                rigorous=self._rigorous,
+            )
+        self._sketch = sketch = self._wants_sketch()
+        if self._rigorous:
+            _refuse_estimates(self._estimates())
         with self._timed("projection"):
-            self._sketch = sketch = self._wants_sketch()
             self._primal = Projection(expansion, expansion.f, adjoint=False, sketch=sketch)
             self._outputs = {
-                name: ReducedOutput(expansion, name, self._primal, dual=dual, sketch=sketch)
+                name: ReducedOutput(expansion, name, self._primal, dual=self._dual, sketch=sketch)
                 for name in expansion.outputs
             }
-            liftings = expansion.lifting.values
-            span = self._X.orthonormal(expansion.dtype, full=True)
-            self._lifting_factor, _ = span.extend(liftings, 1e-14 * span.norms(liftings))
+            self._lifting_factor = self._X.coordinates(expansion.lifting.values).astype(self.dtype)
         self._probes = self._fe.space.sample(_PROBES, seed=2)[:]
         self._theta = expansion.coefficients(self._probes)
-        self.selected: list[Array] = []
-        self.uncovered = False
-        self._focused_at, self._training_points = 0, points.size
-        self.refresh()
+        self.uncovered, self._focused_at = False, 0
+
+    @property
+    def _projections(self) -> list[Projection | None]:
+        return [self._primal, *(output.dual for output in self._outputs.values())]
+
+    def _check_interpolation(self, mu: Array, solution: Array) -> None:
+        """Make the interpolation, or else its error estimate, true at a snapshot."""
+        while self._expansion.interpolated:
+            excesses = spot_check.excesses(self._expansion, self.evaluator, mu, solution)
+            missed = [k for k, excess in excesses.items() if excess > _TOLERATED_EXCESS]
+            if not missed or self._interpolator.refinements >= _MOST_REFINEMENTS:
+                for source, excess in excesses.items():
+                    self._expansion.inflation[source] *= 1.1 * excess if excess > 1 else 1
+                if max(excesses.values()) > 1:
+                    self.refresh(maybe_last=False)
+                return
+            self._interpolator.refine([*missed, *[1] * (0 in missed)], mu, solution)
+            before = self._projections
+            self._set_up()
+            for old, new in zip(before, self._projections, strict=True):
+                for vector in old.basis.vectors if old and new else []:
+                    new.add(vector, 0.0)  # type: ignore[union-attr]
+            self.refresh(maybe_last=False)
 
     @contextmanager
     def _timed(self, name: str) -> Iterator[None]:
@@ -115,7 +177,7 @@ class Builder:
                 self._stability["bound"],
                 (0.0, 0.0),
             )
-            if self._sketch or not (maybe_last or pays(whole.system, self._training_points)):
+            if self._sketch or not (maybe_last or pays(whole.system, self._points.size)):
                 return
             state = whole.solve(self._probes)
             proof = whole.certify(self._probes, state)
@@ -129,16 +191,18 @@ class Builder:
         """Sharpen sketched residuals for the current bases."""
         if self._sketch:
             with self._timed("projection"):
-                space, duals = self._fe.space, [each.dual for each in self._outputs.values()]
+                space = self._fe.space
                 mus = edge_heavy(space.lower, space.upper, np.arange(_FOCUS_PROBES), stream=17)
-                for projection in filter(None, [self._primal, *duals]):
+                for projection in filter(None, self._projections):
                     projection.focus(self._expansion.coefficients(mus))
             self._focused_at = self.size
 
     def truth(self, mu: Array) -> Array:
         """Return the full truth solution, from the checkpoint if it is there."""
         with self._timed("truth"):
-            return self._checkpoint.vector("snapshot", mu, self._fe.solve)
+            solution = self._checkpoint.vector("snapshot", mu, self._fe.solve)
+        self._check_interpolation(mu, solution)
+        return solution
 
     def homogeneous(self, mu: Array, solution: Array) -> tuple[Array, float]:
         """Return a solution's free part after lifting, and the norm of the whole."""
@@ -263,17 +327,16 @@ class Builder:
             share = floor / bound * (floor > self._goal.tol)
         return float(np.nan_to_num(share[0])), bool(bound[0] < _FOCUS_WITHIN * self._goal.tol)
 
+    def _estimates(self) -> list[str]:
+        """Name every ingredient of the bounds that is not proven."""
+        estimates = [*self._stability["estimates"], *self._proofs.diagonal.doubts]
+        if self._expansion.interpolated:
+            estimates.append(_INTERPOLATED.format(", ".join(self._expansion.interpolated)))
+        return estimates + [_SKETCHED] * self._sketch
+
     def model(self, **info: Any) -> Model:
         """Return the current model, with some facts for its record."""
-        expansion, dofs = self._expansion, self._fe.dofs
-        estimates = list(self._stability["estimates"])
-        if expansion.interpolated:
-            forms = ", ".join(expansion.interpolated)
-            estimates.append(f"the MDEIM interpolation error of {forms} is estimated from samples")
-        if self._sketch:
-            estimates.append(
-                f"the residual norm is a random sketch, too low with probability {SKETCH_FAILURE:g}"
-            )
+        expansion, dofs, estimates = self._expansion, self._fe.dofs, self._estimates()
         versions = {
             "dolfinx_rb": VERSION,
             "dolfinx": dolfinx.__version__,
@@ -287,4 +350,4 @@ class Builder:
         info |= {"rigorous": not estimates, "versions": versions}
         system = self.evaluator.system
         evaluator = replace(self.evaluator, system=replace(system, matrices=system.matrices.copy()))
-        return Model(self._fe.space, info, evaluator, self._problem._fingerprint, basis)
+        return Model(self._fe.space, info, evaluator, self._fingerprint, basis)

@@ -6,17 +6,19 @@ from collections.abc import Callable
 from typing import Any
 
 from dolfinx_rb._support import Array, Comm
-from dolfinx_rb._support.collective import together
+from dolfinx_rb._support.collective import anywhere, together
 from dolfinx_rb.offline.journal import Journal
 from dolfinx_rb.online.archive import ModelFileError
 from dolfinx_rb.truth import fingerprint
-from dolfinx_rb.truth.dofs import gather_sorted
 from dolfinx_rb.truth.problem import Problem
 
+_STRICT = "problem, version 2"  # A file of version 1 gets this beside its own fingerprint.
 
-def digest(array: Array) -> str:
-    """Return a short name for an array's values."""
-    return hashlib.sha256(array.astype("<f8").tobytes()).hexdigest()[:32]
+
+def digest(content: Array | str) -> str:
+    """Return a short name for a text, or for an array's values."""
+    data = content.encode() if isinstance(content, str) else content.astype("<f8").tobytes()
+    return hashlib.sha256(data).hexdigest()[:32]
 
 
 class Checkpoint:
@@ -28,23 +30,26 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str] | None, problem: Problem, comm: Comm) -> None:
         self._comm, self._fe, self.active = comm, problem._fe, path is not None
+        self._fingerprint = problem._fingerprint
         self._journal: Any = None
         self.names: list[str] = []
         if path is None:
             return
+        ours = self._fingerprint.record
         with together(comm):
             if comm.rank == 0:
-                self._journal = Journal(path, ("problem", problem._fingerprint))
+                self._journal = Journal(path, ("problem", ours))
         self.names = comm.bcast(self._journal and list(self._journal.places))
         try:
-            theirs = self.read("problem")
-            if fault := fingerprint.difference(
-                problem._fingerprint, theirs, fingerprint.EVERYTHING
-            ):
-                raise ModelFileError(
-                    f"The checkpoint {path} belongs to another problem: it has {fault}. "
-                    "It was left as it is; choose another path."
-                )
+            stored = [self.read(name) for name in ("problem", _STRICT) if name in self.names]
+            for theirs in stored:
+                if fault := self._fingerprint.difference(theirs, fingerprint.EVERYTHING):
+                    raise ModelFileError(
+                        f"The checkpoint {path} belongs to another problem: it has {fault}. "
+                        "It was left as it is; choose another path."
+                    )
+            if "version" not in stored[-1]:
+                self.write(_STRICT, ours)
         except BaseException:
             self.close()
             raise
@@ -63,28 +68,42 @@ class Checkpoint:
                     self._journal.append(name, content)
             self.names.append(name)
 
-    def remember(self, name: str, compute: Callable[[], Any]) -> Any:
-        """Return a record that all ranks hold whole, computing and storing it if need be."""
+    def of_operator(
+        self,
+        name: str,
+        compute: Callable[[], dict[str, Any]],
+        acceptable: Callable[[dict[str, Any]], bool],
+    ) -> dict[str, Any]:
+        """Return a record that is proven of the operator's terms, computing it if need be.
+
+        A stored one serves only if those terms were the same to round-off. Version 1 did not
+        record them, so its proofs are made again.
+        """
         if name in self.names:
-            return self.read(name)
+            stored = self.read(name)
+            same = self._fingerprint.same_operator(stored.pop("operator", None))
+            if not anywhere(self._comm, not same) and acceptable(stored):
+                return stored
         content = compute()
-        self.write(name, content)
+        if self.active:
+            self.write(name, {**content, "operator": self._fingerprint.operator})
         return content
 
     def read_vector(self, name: str) -> tuple[Array, Array]:
         """Return the point of a stored solution, and this rank's part of it."""
-        record = self.read(name)
-        return record["mu"], self._fe.dofs.pick(record["keys"], record["values"])
+        record, dofs = self.read(name), self._fe.dofs
+        portable = record.get("portable", False)  # Version 1 has the mesh's own orientation.
+        return record["mu"], dofs.pick(record["keys"], record["values"], portable=portable)
 
     def vector(self, kind: str, mu: Array, compute: Callable[[Array], Array]) -> Array:
-        """As ``remember``, for a full vector that belongs to a point."""
+        """Return a full vector that belongs to a point, computing and storing it if need be."""
         name, dofs = f"{kind} {digest(mu)}", self._fe.dofs
         if name in self.names:
             return self.read_vector(name)[1]
         vector = compute(mu)
         if self.active:
-            keys, values = gather_sorted(dofs.comm, dofs.keys, vector)
-            self.write(name, {"mu": mu, "keys": keys, "values": values})
+            keys, values = dofs.gather(vector)
+            self.write(name, {"mu": mu, "keys": keys, "values": values, "portable": True})
         return vector
 
     def close(self) -> None:

@@ -6,6 +6,7 @@ from scipy.special import gammaincinv
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.truth.inner_product import InnerProduct
+from dolfinx_rb.truth.proofs import Proofs
 
 SKETCH_FAILURE = 1e-9
 _SKETCH_SIZE = 64  # Real normal numbers per functional.
@@ -17,15 +18,18 @@ _DIRECT_NOISE, _ITERATIVE_NOISE = 4e-15, 1e-11
 class ExactNorm:
     """Riesz representatives in a growing X-orthonormal basis."""
 
-    def __init__(self, X: InnerProduct, dtype: type) -> None:
-        self._X, self._span = X, X.orthonormal(dtype)
+    def __init__(self, proofs: Proofs, dtype: type) -> None:
+        self._X = X = proofs.X
+        self._proofs, self._span = proofs, X.orthonormal(dtype)
         self._noise = _DIRECT_NOISE if X.solver.direct else _ITERATIVE_NOISE
 
     def of_functionals(self, functionals: Array) -> tuple[Array, Array]:
         """Return the coordinates, and a bound on the dual norm that they miss."""
         representatives = self._X.riesz(functionals)
         coordinates, lost = self.of_vectors(representatives)
-        return coordinates, lost + self._X.riesz_error(functionals, representatives)
+        # However the solve was done, its error is the dual norm of its residual.
+        residuals = functionals - self._X.matrix(representatives)
+        return coordinates, lost + self._proofs.dual_bounds(residuals)
 
     def of_vectors(self, vectors: Array) -> tuple[Array, Array]:
         """As ``of_functionals``, given the representatives."""

@@ -13,8 +13,9 @@ from dolfinx_rb.online.coefficients import Coefficients, Group, Interpolant
 from dolfinx_rb.online.expression import multiply
 from dolfinx_rb.online.sampling import edge_heavy
 from dolfinx_rb.online.system import Span, columns
-from dolfinx_rb.truth.algebra import Operator
+from dolfinx_rb.truth.algebra import UNIT_ROUND_OFF, Operator
 from dolfinx_rb.truth.problem import Problem
+from dolfinx_rb.truth.proofs import Proofs
 
 _ARITHMETIC = 16 * float(np.finfo(float).eps)
 
@@ -23,6 +24,7 @@ class _Piece(NamedTuple):
     group: Group
     values: list[Any]
     error: float = 0.0
+    round_off: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,8 @@ class Affine:
 
     Attributes:
         groups: The coefficients of those columns.
-        error: Applied to abs(table), it estimates the interpolation error.
+        error: Applied to abs(table), it estimates the interpolation error, and bounds the
+            round-off of loads that come from liftings.
     """
 
     span: Span
@@ -49,10 +52,17 @@ class Expansion:
         lifting: Full vectors, X-orthogonal to every free one.
         outputs: Full vectors.
         interpolated: The labels of the forms that needed MDEIM.
+        inflation: For each form, a factor on its errors, raised where a snapshot showed larger
+            ones. That of ``a`` serves ``L`` too.
+        accuracy: The relative error of an assembled entry of the operator.
     """
 
-    def __init__(self, problem: Problem, interpolate: Callable[[int, int], Interpolation]) -> None:
-        self.problem, self.X, fe = problem, problem._X, problem._fe
+    def __init__(
+        self, problem: Problem, proofs: Proofs, interpolate: Callable[[int, int], Interpolation]
+    ) -> None:
+        self.problem, self.proofs, self.X, fe = problem, proofs, problem._X, problem._fe
+        self.accuracy = max(UNIT_ROUND_OFF, problem._split.accuracy[0])
+        self.inflation = np.ones(len(fe.sources))
         self._interpolants: list[Interpolant] = []
         self.interpolated: list[str] = []
         a, f, *outputs = (self._pieces(k, interpolate) for k in range(len(fe.sources)))
@@ -72,6 +82,8 @@ class Expansion:
             error = np.zeros(width)
             for piece in filter(lambda piece: piece.error, each):
                 error[next(error_columns)] = piece.error
+            round_offs = [piece.round_off for piece in each for _ in piece.values]
+            error[start : start + len(values)] = round_offs
             if each is a:
                 values = [Operator(fe.dofs.restrict(value.mat)) for value in values]
             else:
@@ -114,15 +126,18 @@ class Expansion:
         dofs = self.X.dofs
         return boundary - dofs.extend(self.X.riesz(self.X.full(boundary)[None, dofs.free])[0])
 
-    @staticmethod
-    def _with_lifting(a: list[_Piece], f: list[_Piece], lifting: list[_Piece]) -> list[_Piece]:
+    def _with_lifting(self, a: list[_Piece], f: list[_Piece], lifting: list[_Piece]) -> list[_Piece]:
         merged = {piece.group: piece for piece in f}
-        for (theta, interpolant), matrices, _ in a:
-            for (weight, _), (g,), _ in lifting:
+        for (theta, interpolant), matrices, *_ in a:
+            for (weight, _), (g,), *_ in lifting:
                 group, values = (multiply(theta, weight), interpolant), [-A(g) for A in matrices]
+                # A g may be far smaller than the products in it, as for g = 293 K.
+                products = [A.absolute()(np.abs(g))[self.X.dofs.free] for A in matrices[:1]]
+                round_off = self.accuracy * float(self.proofs.dual_bounds(np.array(products)).sum())
                 if group in merged:
                     values = [x + y for x, y in zip(values, merged[group].values, strict=True)]
-                merged[group] = _Piece(group, values)
+                    round_off += merged[group].round_off
+                merged[group] = _Piece(group, values, 0.0, round_off)
         return list(merged.values())
 
     def theta(self, mus: Array) -> Array:
@@ -153,6 +168,40 @@ class Expansion:
             seen += list(X.dual_norms(defects) / sizes)
         return _ARITHMETIC + 3 * max(seen, default=0.0)
 
-    def operator_noise(self, gains: Array) -> Array:
-        """Return the round-off allowance of each term, given its largest gain on the basis."""
-        return self.round_off * self.gains + _ARITHMETIC * gains
+    def uncertainties(self, scale: Array) -> Array:
+        """Return for each term a diagonal that dominates its round-off, at any scaling of the dofs.
+
+        That covers its assembly, and its product with θ in a sum of terms.
+        """
+        diagonals = [A.dominating_diagonal(scale) for A in self.a.values]
+        return (2 * self.accuracy + 2 * UNIT_ROUND_OFF) * np.array(diagonals)
+
+    @cached_property
+    def defects(self) -> Array:
+        """For each term, a bound on the norm of its round-off, from X to its dual."""
+        return np.array([self.proofs.over_X(each) for each in self.uncertainties(self.X.scale)])
+
+    @cached_property
+    def entry_errors(self) -> Array:
+        """Rows e with ‖E_q v‖'² ≤ Σ e_i |v_i|², for the round-off E_q of each exact term.
+
+        If the diagonal d dominates E, and diag(d) ⪯ c X, then ‖E v‖'² ≤ c Σ d_i |v_i|². A term
+        that passes for Hermitian is projected as if it were, so its skew part counts too.
+        """
+        rows, scale = [], self.X.scale
+        for A in [] if "a" in self.interpolated else self.a.values:
+            diagonal = self.accuracy * A.dominating_diagonal(scale)
+            diagonal += A.skew_part().dominating_diagonal(scale) if A.hermitian else 0
+            rows.append(self.proofs.over_X(diagonal) * diagonal)
+        return np.reshape(rows, (len(rows), len(scale)))
+
+    def operator_noise(self, gains: Array, entry_errors: Array) -> Array:
+        """Return the round-off allowance of each term.
+
+        Args:
+            gains: Its largest gain on the basis.
+            entry_errors: The sum of ``entry_errors @ |v|²`` over the basis.
+        """
+        measured = self.round_off * self.gains
+        worst = np.sqrt(entry_errors) if len(entry_errors) else 0.0
+        return np.maximum(measured, worst) + _ARITHMETIC * gains

@@ -2,19 +2,25 @@
 
 import bisect
 import logging
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
+from ufl.algorithms.analysis import extract_constants, extract_type
 
 from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.offline import polynomial_fit
 from dolfinx_rb.offline.checkpoint import Checkpoint, digest
 from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.online import expression
+from dolfinx_rb.online.archive import ModelFileError
 from dolfinx_rb.online.coefficients import Interpolant, SampledEntries
 from dolfinx_rb.online.sampling import corners, edge_heavy, survey
+from dolfinx_rb.truth import forms
 from dolfinx_rb.truth.affine import Term
 from dolfinx_rb.truth.algebra import Operator
 from dolfinx_rb.truth.dofs import gather_sorted
@@ -31,6 +37,9 @@ _UNSEEN = 48
 _BATCH = 32
 _MOST_SNAPSHOTS = 1024
 _WORST_FEW = 4
+_QUIET_BATCHES = 8  # Without news, before a term that jumps is taken to have shown all its values.
+
+type _Built = tuple[Entries, Array, dict[str, Any]]  # The entries, their modes, and the record.
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,33 +74,52 @@ class Interpolator:
         self._probes = survey(lower, upper, _PROBES)
         inside = edge_heavy(lower, upper, np.arange(_UNSEEN), stream=12)
         self._unseen = np.vstack([corners(lower, upper, 16), inside])
-        self.records: list[str] = []
+        self._missed: dict[int, list[Array]] = defaultdict(list)
+        self._further_solutions: list[Array] = []
+        self._known: dict[tuple[int, int], Interpolation] = {}
+        self._names: dict[tuple[int, int], str] = {}
+
+    @property
+    def records(self) -> list[str]:
+        """The names of the interpolations in use."""
+        return list(self._names.values())
+
+    @property
+    def refinements(self) -> int:
+        """How often ``refine`` has been called."""
+        return len(self._further_solutions)
+
+    def refine(self, sources: list[int], mu: Array, solution: Array) -> None:
+        """Have the terms of some forms interpolated anew, with a point at which they were off."""
+        for source in sources:
+            self._missed[source].append(mu)
+        self._known = {key: known for key, known in self._known.items() if key[0] not in sources}
+        self._further_solutions.append(solution)
 
     def __call__(self, source: int, position: int) -> Interpolation:
         """Interpolate a term, given its form's and its own position in the split."""
+        if (source, position) not in self._known:
+            self._known[source, position] = self._interpolate(source, position)
+        return self._known[source, position]
+
+    def _interpolate(self, source: int, position: int) -> Interpolation:
         fe, term = self._fe, self._problem._split.terms[source][position]
-        entries = Entries(fe, term, self._unseen[-4:])
-        settings, goal = self._settings, self._goal
-        samples = digest(self._points) if np.ndim(settings.samples) else settings.samples
+        settings, goal, missed = self._settings, self._goal, self._missed[source]
+        samples = digest(self._given_points) if np.ndim(settings.samples) else settings.samples
         kind = (settings.tol, settings.max_terms, samples)
+        kind += (digest(np.array(missed)),) if missed else ()
         prefix = (
             f"mdeim {fe.labels[source]} {position} {kind} {goal and (goal.relative, goal.output)} "
         )
         tol = goal.tol if goal else 0.0
         stored = [name for name in self._checkpoint.names if name.startswith(prefix)]
         stored = [name for name in stored if float(name.removeprefix(prefix)) <= _REUSE * tol]
-        name = stored[-1] if stored else f"{prefix}{tol!r}"
-        if stored:
-            record = self._checkpoint.read(name)
-            modes = record["modes"][:, np.searchsorted(record["labels"], entries.labels)]
-            if isinstance(record["coefficients"], SampledEntries):
-                record["coefficients"] = self._problem._connect(record["coefficients"])
-        else:
-            modes, record = self._build(source, position, entries)
-            if self._checkpoint.active:
-                labels, whole = gather_sorted(fe.comm, entries.labels, modes)
-                self._checkpoint.write(name, {**record, "labels": labels, "modes": whole})
-        self.records.append(name)
+        found = self._read(stored[-1], term) if stored else None
+        self._names[source, position] = name = stored[-1] if found else f"{prefix}{tol!r}"
+        entries, modes, record = found or self._build(source, position)
+        if self._checkpoint.active and not found:
+            labels, whole = gather_sorted(fe.comm, entries.labels, modes)
+            self._checkpoint.write(name, {**record, "labels": labels, "modes": whole})
         values = [entries.value(mode) for mode in modes]
         if record["hermitian"]:  # The weak modes have magnified round-off.
             values = [value.hermitian_part() for value in values]
@@ -101,8 +129,30 @@ class Interpolator:
         )
         return Interpolation(record["coefficients"], values, record["error"])
 
+    def _read(self, name: str, term: Term) -> _Built | None:
+        """Return a stored interpolation, unless it turns out to be of another term."""
+        fe, record, mus = self._fe, self._checkpoint.read(name), self._unseen[-2:]
+        entries = Entries(fe, term, is_complex=bool((record["labels"] % 2).any()))
+        if fe.comm.allreduce(entries.length) != len(record["labels"]) or anywhere(
+            fe.comm, not np.isin(entries.labels, record["labels"]).all()
+        ):
+            return None
+        modes = record["modes"][:, np.searchsorted(record["labels"], entries.labels)]
+        if isinstance(record["coefficients"], SampledEntries):
+            try:
+                record["coefficients"] = self._problem._connect(record["coefficients"], term.theta)
+            except ModelFileError:
+                return None
+        true = entries(mus)
+        errors = true - record["coefficients"](mus) @ modes
+        for value, error in zip(true, errors, strict=True):
+            round_off = 10 * NUMERICAL_RANK * self._action(entries.value(value))
+            if self._action(entries.value(error)) > record["error"] + round_off:
+                return None
+        return entries, modes, record
+
     @cached_property
-    def _solutions(self) -> tuple[Array, Array]:
+    def _probe_solutions(self) -> tuple[Array, Array]:
         """Truth solutions at the probes, and their norms."""
         remember, solve = self._checkpoint.vector, self._fe.solve
         solutions = np.array([remember("probe", mu, solve) for mu in self._probes])
@@ -116,13 +166,16 @@ class Interpolator:
         """Return the size of a matrix or vector, as ``Interpolation.error`` defines it."""
         rows = np.atleast_2d(value) if not isinstance(value, Operator) else None
         if rows is None:
-            solutions, norms = self._solutions
+            solutions, norms = self._probe_solutions
+            if further := self._further_solutions:
+                solutions = np.vstack([solutions, *further])
+                norms = np.append(norms, self._X.norms(np.array(further), full=True))
             rows = value(solutions / np.where(norms > 0, norms, 1)[:, None])
         return float(self._X.dual_norms(rows[:, self._fe.dofs.free]).max())
 
     def _budget(self, source: int, term: Term, size: float, goal: Goal) -> float:
         """Return the error that a term may have within the training tolerance."""
-        fe, (solutions, norms) = self._fe, self._solutions
+        fe, (solutions, norms) = self._fe, self._probe_solutions
         allowed = goal.tol * (norms if goal.relative else np.ones(len(norms)))
         for k, mu in enumerate(self._probes if goal.output is not None else []):
             functional = fe.functionals(mu)[str(goal.output)]
@@ -138,36 +191,58 @@ class Interpolator:
         return _SHARE / max(1, count) ** 0.5 * float(ratios.min(initial=size))
 
     @cached_property
-    def _points(self) -> Array:
-        """The points of the snapshots, of which all may not be needed."""
+    def _given_points(self) -> Array:
+        return self._fe.space._points(self._settings.samples)[0]
+
+    def _points(self, jumps: bool) -> Array:
+        """Return the points of the snapshots, of which all may not be needed."""
         space, settings = self._fe.space, self._settings
         if np.ndim(settings.samples):
-            return space._points(settings.samples)[0]
+            return self._given_points
         most = min(_MOST_SNAPSHOTS, 4 * (settings.max_terms or _MOST_SNAPSHOTS) + _BATCH)
-        rows = np.arange(settings.samples or most)
-        unit = edge_heavy(np.zeros(space.dim), np.ones(space.dim), rows, stream=13)
+        count = settings.samples or most
+        if jumps:  # A new value may lie anywhere.
+            ends = corners(space.lower, space.upper, 16)
+            return np.vstack([ends, space.sample(count, method="sobol")[:]])[:count]
+        unit = edge_heavy(np.zeros(space.dim), np.ones(space.dim), np.arange(count), stream=13)
         # The errors are largest at the corners, so push every other snapshot nearer to them.
         unit[::2] = np.sin(0.5 * np.pi * unit[::2]) ** 2
         return space.lower + (space.upper - space.lower) * unit
 
-    def _modes(self, entries: Entries, floor: float) -> Array:
-        snapshots = Snapshots(self._fe, entries.length)
-        for start in range(0, len(self._points), _BATCH):
-            new = snapshots.add(entries(self._points[start : start + _BATCH]), floor)
-            if self._settings.samples is None and new <= _BATCH // 4:
+    def _jumps(self, term: Term) -> bool:
+        """Tell whether a term has a condition that moves with the parameters."""
+        conditions = extract_type(forms.source(term.form), ufl.classes.Condition)
+        moves = (self._fe.binding.components(extract_constants(each)) for each in conditions)
+        return any(moves) or bool(conditions and self._fe.motion)
+
+    def _modes(self, term: Term, entries: Entries, missed: list[Array], floor: float) -> Array:
+        jumps, snapshots, quiet = self._jumps(term), Snapshots(self._fe, entries.length), 0
+        points = np.vstack([*missed, self._points(jumps)])
+        for start in range(0, len(points), _BATCH):
+            new = snapshots.add(entries(points[start : start + _BATCH]), floor)
+            # The modes of a smooth term fade out. Those of a jump are large to the last.
+            calm = len(new) <= _BATCH // 4 and not (jumps and (new > 1000 * floor).any())
+            quiet = quiet + 1 if calm else 0
+            if self._settings.samples is None and quiet >= (_QUIET_BATCHES if jumps else 1):
                 break
         return snapshots.modes()
 
-    def _build(self, source: int, position: int, entries: Entries) -> tuple[Array, dict[str, Any]]:
+    def _build(self, source: int, position: int, *, is_complex: bool = False) -> _Built:
         fe, term = self._fe, self._problem._split.terms[source][position]
-        unseen = entries(self._unseen)
+        entries, missed = Entries(fe, term, is_complex=is_complex), self._missed[source]
+        checked = np.vstack([*missed, self._unseen])
+        unseen = entries(checked)
+        if entries.lost_imaginary_parts:
+            return self._build(source, position, is_complex=True)
         norms = fe.dofs.norms(unseen)
         scale, largest = float(norms.max()), entries.value(unseen[norms.argmax()])
         relative, budget = self._settings.tol or _WITHOUT_GOAL, None
         if self._goal and (size := self._action(largest)) > 0:
             budget = self._budget(source, term, size, self._goal) / _SAFETY
             relative = budget / size
-        modes = self._modes(entries, max(relative / 1000, NUMERICAL_RANK) * scale)
+        modes = self._modes(term, entries, missed, max(relative / 1000, NUMERICAL_RANK) * scale)
+        if entries.lost_imaginary_parts:
+            return self._build(source, position, is_complex=True)
         labels, table = choose_entries(fe, modes, entries.labels, unseen)
 
         # Interpolating in all modes and keeping the first few is nearly their best approximation,
@@ -200,7 +275,11 @@ class Interpolator:
             None if fe.comm.rank else polynomial_fit.fit(sampled, fe.space, term.components, tol)
         )
         coefficients = fe.comm.bcast(fitted) or sampled
-        errors = unseen - coefficients(self._unseen) @ modes[:count]
+        errors = unseen - coefficients(checked) @ modes[:count]
+        if missed and fe.dofs.norms(errors).max() > truncation + 2 * tol:
+            coefficients, errors = sampled, defects(count)  # The fit had missed them too.
         error = _SAFETY * max(self._action(entries.value(error)) for error in errors)
-        hermitian = source == 0 and all(entries.value(each).hermitian for each in unseen[-3:])
-        return modes[:count], {"coefficients": coefficients, "error": error, "hermitian": hermitian}
+        some = [*unseen[: len(missed)], *unseen[-3:]]
+        hermitian = source == 0 and all(entries.value(each).hermitian for each in some)
+        record = {"coefficients": coefficients, "error": error, "hermitian": hermitian}
+        return entries, modes[:count], record

@@ -37,7 +37,7 @@ class Projection:
         self._expansion, self._load, self._adjoint = expansion, load, adjoint
         self._X = X = expansion.X
         dtype = complex if np.iscomplexobj(load.values) else expansion.dtype
-        self._norm = SketchedNorm(X, dtype) if sketch else ExactNorm(X, dtype)
+        self._norm = SketchedNorm(X, dtype) if sketch else ExactNorm(expansion.proofs, dtype)
         self.basis = X.orthonormal(dtype)
         terms = len(expansion.a.values)
         self._matrices = np.zeros((terms, 0, 0), dtype)
@@ -46,7 +46,8 @@ class Projection:
         self._residual_a = np.zeros((0, terms, self._residual_f.shape[1]), dtype)
         self._basis_coordinates = np.zeros((0, self._residual_f.shape[1]), dtype)
         self._load_norms, self._gains = row_norms(self._residual_f), expansion.gains
-        self._lost_a = np.zeros(terms)
+        self._lost_a, self._entry_errors = np.zeros(terms), np.zeros(len(expansion.entry_errors))
+        self._lost_f += expansion.accuracy * expansion.proofs.dual_bounds(load.values)
 
     def images(self, v: Array) -> Array:
         """Return A_q v for all terms of the projected operator."""
@@ -80,6 +81,7 @@ class Projection:
         rank = new.shape[1]
         own = padded(own, rank)
         self._gains = np.maximum(self._gains, row_norms(new))
+        self._entry_errors += total(self._X.comm, self._expansion.entry_errors @ np.abs(v) ** 2)
         self._lost_a = np.hypot(self._lost_a, lost) + missed * row_norms(column)
         self._lost_f = self._lost_f + missed * np.abs(self._vectors[:, n])
         # By Galerkin orthogonality the residual has no part in the basis: take that part out.
@@ -115,12 +117,13 @@ class Projection:
         """Return the reduced system, given some coefficient rows. The next ``add`` voids it."""
         expansion, a, f = self._expansion, self._expansion.a, self._load
         noise = np.array([a.error, f.error])
-        columns(noise, a.span)[0] += expansion.operator_noise(self._gains) + self._lost_a
+        operator_noise = expansion.operator_noise(self._gains, self._entry_errors)
+        columns(noise, a.span)[0] += operator_noise + self._lost_a
         columns(noise, f.span)[1] += expansion.round_off * self._load_norms + self._lost_f
         positive = expansion.hermitian and self._definite(columns(probes[:4], a.span))
         arrays = (self._matrices, self._vectors, positive, self._residual_a, self._residual_f)
         rank = self._residual_f.shape[1]
-        return ReducedSystem(a.span, f.span, *arrays, rank, noise.T.copy())
+        return ReducedSystem(a.span, f.span, *arrays, rank, expansion.inflation[0] * noise.T.copy())
 
     def _definite(self, theta: Array) -> bool:
         try:

@@ -12,21 +12,32 @@ from dolfinx_rb.offline.expansion import Expansion
 from dolfinx_rb.offline.projection import Projection
 from dolfinx_rb.online.outputs import Dual, Output
 from dolfinx_rb.online.system import row_norms
+from dolfinx_rb.truth.algebra import UNIT_ROUND_OFF
+
+_ALIKE = 1e-12
 
 
-def _compliance(expansion: Expansion, name: str, functionals: Array) -> float:
-    """Return |ρ| if the problem is Hermitian and the output's terms are ρ times the load's."""
-    output, load, dofs = expansion.outputs[name], expansion.f, expansion.X.dofs
+def _compliance(expansion: Expansion, name: str, functionals: Array) -> tuple[float, Array]:
+    """Find out whether the problem is Hermitian and the output's terms are ρ times the load's.
+
+    Returns:
+        |ρ|, or 0; and the dual norm of what each term then differs by.
+    """
+    output, load, X = expansion.outputs[name], expansion.f, expansion.X
     exact = all(interpolant is None for _, interpolant in [*output.groups, *load.groups])
     alike = len(output.groups) == len(load.groups) == 1 or output.groups == load.groups
+    none = 0.0, np.zeros(len(functionals))
     if not (expansion.hermitian and exact and alike and load.groups):
-        return 0.0
-    sizes = dofs.norms(load.values)
+        return none
+    loads = load.values * X.scale
+    sizes = X.dofs.norms(loads)
     if not sizes.any():
-        return 0.0
-    ratio = total(dofs.comm, np.sum(load.values * functionals)) / (sizes @ sizes)
-    rest = dofs.norms(functionals - ratio * load.values.conj())
-    return float(abs(ratio)) if (rest <= expansion.round_off * abs(ratio) * sizes).all() else 0.0
+        return none
+    ratio = total(X.comm, np.sum(loads * functionals * X.scale)) / (sizes @ sizes)
+    rest = functionals - ratio * load.values.conj()
+    if (X.dofs.norms(rest * X.scale) > _ALIKE * abs(ratio) * sizes).any():
+        return none
+    return float(abs(ratio)), expansion.proofs.dual_bounds(rest)
 
 
 class ReducedOutput:
@@ -44,13 +55,21 @@ class ReducedOutput:
         self._functionals = terms.values[:, X.dofs.free]
         load = replace(terms, values=self._functionals.conj())
         dtype = complex if np.iscomplexobj(load.values) or not X.real else float
-        riesz, lost = ExactNorm(X, dtype).of_functionals(load.values)
-        noise = terms.error.copy()
-        noise[slice(*terms.span)] += lost + expansion.round_off * row_norms(riesz)
-        offsets = total(self._comm, terms.values @ expansion.lifting.values.T)
-        compliance = _compliance(expansion, name, self._functionals)
+        riesz, lost = ExactNorm(expansion.proofs, dtype).of_functionals(load.values)
+        compliance, difference = _compliance(expansion, name, self._functionals)
+        self._source = 2 + list(expansion.outputs).index(name)
+        accuracy = max(8 * UNIT_ROUND_OFF, expansion.problem._split.accuracy[self._source])
+        round_off = expansion.round_off * row_norms(riesz)
+        round_off += accuracy * expansion.proofs.dual_bounds(self._functionals)
+        self._noise = noise = terms.error.copy()
+        noise[slice(*terms.span)] += lost + round_off + difference
+        liftings = expansion.lifting.values
+        offsets = total(self._comm, terms.values @ liftings.T)
+        offset_noise = 2 * accuracy * total(self._comm, np.abs(terms.values) @ np.abs(liftings).T)
         empty = np.zeros((len(riesz), 0), dtype)
-        self._output = Output(terms.span, empty, offsets, riesz, noise, compliance, None)
+        self._output = Output(
+            terms.span, empty, offsets, riesz, noise, compliance, None, offset_noise
+        )
         self._cross = np.zeros((len(expansion.a.values), 0, 0))
         self.dual = None
         if dual and not compliance:  # A compliant output's dual is the primal, at no cost.
@@ -72,7 +91,11 @@ class ReducedOutput:
         """Return the output on the current bases, given some rows of the coefficient table."""
         vectors = self._output.vectors
         new = self._functionals @ self._primal.basis.vectors[vectors.shape[1] :].T
-        self._output = replace(self._output, vectors=np.hstack([vectors, total(self._comm, new)]))
+        self._output = replace(
+            self._output,
+            vectors=np.hstack([vectors, total(self._comm, new)]),
+            noise=self._expansion.inflation[self._source] * self._noise,
+        )
         if self.dual is None:
             return self._output
         self._extend_cross(self.dual)

@@ -12,7 +12,7 @@ from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.training import require_problem
 from dolfinx_rb.online.model import Model
 from dolfinx_rb.truth.environment import single_threaded
-from dolfinx_rb.truth.orthonormal import padded
+from dolfinx_rb.truth.orthonormal import Orthonormal, padded
 from dolfinx_rb.truth.problem import Problem
 
 _NUMERICAL_RANK = 1e-12
@@ -25,6 +25,20 @@ def _begin(problem: Problem, mus: Any) -> tuple[Builder, Array]:
     problem._refresh()
     builder = Builder(problem, points, None, Checkpoint(None, problem, comm))
     return builder, points.rows(np.arange(points.size))
+
+
+def _span_of_snapshots(
+    problem: Problem, builder: Builder, points: Array
+) -> tuple[Orthonormal, list[Array]]:
+    """Return an orthonormal basis and coordinates, which keep digits that a Gram matrix loses."""
+    dtype = builder.dtype
+    span, rows = problem._X.orthonormal(dtype), []
+    for mu in points:
+        snapshot, scale = builder.homogeneous(mu, builder.truth(mu))
+        if builder.dtype is not dtype:  # A refined interpolation has found imaginary parts.
+            return _span_of_snapshots(problem, builder, points)
+        rows.append(span.extend(snapshot[None], np.array([_NUMERICAL_RANK * scale]))[0])
+    return span, rows
 
 
 def reduce(problem: Problem, mus: Any) -> Model:
@@ -55,10 +69,7 @@ def pod(problem: Problem, mus: Any, *, tol: float | None = None, size: int | Non
     size = None if size is None else require_integer("size", size)
     with single_threaded():
         builder, points = _begin(problem, mus)
-        span, rows = problem._X.orthonormal(builder.dtype), []
-        for mu in points:  # Orthonormal coordinates keep the digits that a Gram matrix would lose.
-            snapshot, scale = builder.homogeneous(mu, builder.truth(mu))
-            rows.append(span.extend(snapshot[None], np.array([_NUMERICAL_RANK * scale]))[0])
+        span, rows = _span_of_snapshots(problem, builder, points)
         coordinates = np.vstack([padded(row, span.size) for row in rows])
         _, values, directions = problem._fe.comm.bcast(
             np.linalg.svd(coordinates, full_matrices=False)

@@ -127,6 +127,7 @@ def train(
     progress: bool | Callable[[Step], object] | None = None,
     output: str | None = None,
     dual: bool = False,
+    rigorous: bool = False,
 ) -> Result:
     """Build a reduced model whose bound is at most ``tol`` on a training set. Collective.
 
@@ -147,6 +148,9 @@ def train(
         output: The name of an output to which the tolerance applies.
         dual: Also train the outputs' dual problems. Outputs are then corrected, and their bounds
             are products of two residuals.
+        rigorous: Use proofs only, whatever they cost; they also take the place of your own
+            stability bound. If an ingredient cannot be proven, raise ``ValueError`` before any
+            snapshot, and name it.
     """
     began = time.perf_counter()
     require_problem(problem)
@@ -160,7 +164,7 @@ def train(
                 f"Unknown output {output!r}; the problem has {list(problem._fe.outputs)}"
             )
     settings = comm.allgather(
-        repr((goal, chosen, seed, max_size, verify, dual, checkpoint is None))
+        repr((goal, chosen, seed, max_size, verify, dual, rigorous, checkpoint is None))
     )
     if len(set(settings)) > 1:
         raise ValueError(f"The ranks were given different arguments: {sorted(set(settings))[:2]}")
@@ -171,7 +175,7 @@ def train(
         closing(Checkpoint(checkpoint, problem, comm)) as store,
         closing(Progress(progress, comm.rank, goal.tol)) as report,
     ):
-        builder = Builder(problem, points, goal, store, dual)
+        builder = Builder(problem, points, goal, store, dual=dual, rigorous=bool(rigorous))
         _resume(builder, store, max_size)
         scanned = TrainingSet(points.rows, points.size, comm, seed)
         search = Search(scanned, builder, goal.tol, max_size, report)

@@ -50,6 +50,41 @@ def _power_rule(x: Any, dx: Any) -> Any:
     return slope + dx[1] * x[0] ** x[1] * np.log(x[0]) if np.any(dx[1]) else slope
 
 
+def _from_parts(real: Any, imaginary: Any) -> Any:
+    result = np.empty(np.broadcast(real, imaginary).shape, complex)
+    result.real, result.imag = real, imaginary
+    return result
+
+
+def _c_add(x: Any, y: Any) -> Any:
+    if np.iscomplexobj(x) == np.iscomplexobj(y):
+        return x + y
+    return _from_parts(np.real(x) + np.real(y), np.imag(x if np.iscomplexobj(x) else y))
+
+
+def _c_multiply(x: Any, y: Any) -> Any:
+    if np.iscomplexobj(x) == np.iscomplexobj(y):
+        return x * y
+    factor, z = (y, x) if np.iscomplexobj(x) else (x, y)
+    return _from_parts(factor * z.real, factor * z.imag)
+
+
+def _c_divide(x: Any, y: Any) -> Any:
+    if np.iscomplexobj(x) and not np.iscomplexobj(y):
+        return _from_parts(x.real / y, x.imag / y)
+    return x / y
+
+
+def _c_power(x: Any, y: Any) -> Any:
+    if not np.iscomplexobj(x):
+        return np.power(x, y)
+    return np.where(x == 0, np.power(x, y), np.exp((y + 0j) * np.log(x)))
+
+
+def _product_rule(x: Any, dx: Any) -> Any:
+    return sum(d * _product(x[:k] + x[k + 1 :]) for k, d in enumerate(dx))
+
+
 _STEPS: dict[str, _Function] = {
     "lt": np.less,
     "le": np.less_equal,
@@ -65,10 +100,7 @@ _STEPS: dict[str, _Function] = {
 # Each operator's value, and its derivative from the operands x and their derivatives dx.
 OPERATORS: dict[str, tuple[_Function, _Function]] = {
     "add": (lambda *x: sum(x), lambda x, dx: sum(dx)),
-    "mul": (
-        lambda *x: _product(x),
-        lambda x, dx: sum(d * _product(x[:k] + x[k + 1 :]) for k, d in enumerate(dx)),
-    ),
+    "mul": (lambda *x: _product(x), _product_rule),
     "pow": (np.power, _power_rule),
     "sqrt": (np.sqrt, _chain(lambda x: 0.5 / np.sqrt(x))),
     "exp": (np.exp, _chain(np.exp)),
@@ -96,6 +128,12 @@ OPERATORS: dict[str, tuple[_Function, _Function]] = {
     "imag": (np.imag, lambda x, dx: np.imag(dx[0])),
     "conj": (np.conj, lambda x, dx: np.conj(dx[0])),
     "complex": (lambda x: x + 0j, lambda x, dx: dx[0]),
+    # Arithmetic as in C, where a real operand leaves the sign of a zero imaginary part alone.
+    "c_complex": (lambda x: x if np.iscomplexobj(x) else _from_parts(x, 0.0), lambda x, dx: dx[0]),
+    "c_add": (lambda *x: functools.reduce(_c_add, x), lambda x, dx: sum(dx)),
+    "c_mul": (_c_multiply, _product_rule),
+    "c_div": (_c_divide, lambda x, dx: (dx[0] - dx[1] * x[0] / x[1]) / x[1]),
+    "c_pow": (_c_power, _power_rule),
     "min": (_on_real_parts(np.minimum), lambda x, dx: np.where(x[0].real <= x[1].real, *dx)),
     "max": (_on_real_parts(np.maximum), lambda x, dx: np.where(x[0].real >= x[1].real, *dx)),
     "where": (np.where, lambda x, dx: np.where(x[0], dx[1], dx[2])),

@@ -66,6 +66,7 @@ class Output:
         compliance: If the problem is Hermitian and the functional is a multiple of the load,
             that multiple between the terms; else 0.
         dual: Corrects the output, if it was trained.
+        offset_noise: ``(Q, K)``, the round-off of the offsets.
     """
 
     terms: Span
@@ -75,6 +76,7 @@ class Output:
     noise: Array
     compliance: float
     dual: Dual | None
+    offset_noise: Array
 
     def _by_term(self, state: State) -> Array:
         values = state.coefficients @ self.vectors.T
@@ -94,6 +96,8 @@ class Output:
         """Bound the output's error; docs/bounds.md derives the three cases."""
         weights = columns(state.theta, self.terms)
         own = (np.abs(state.theta) @ self.noise) * (proof.norm + proof.error)
+        if self.offsets.size:
+            own += np.vecdot(np.abs(weights) @ self.offset_noise, np.abs(state.lifting))
         if self.dual is not None and d is not None:
             size = row_norms(d)
             floor = self.dual.system.floor(state.theta, size)

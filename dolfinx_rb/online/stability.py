@@ -36,7 +36,7 @@ class MinThetaBound:
         references: ``(R, len(terms))``.
         coercivity: Lower bounds at the references.
         continuity: Upper bounds at the references; empty if there are none.
-        defects: How far each term's Hermitian part may fall short of semi-definite.
+        defects: ``(R, Q)``. Applied to abs(θ), what round-off takes from each reference's bound.
     """
 
     terms: Array
@@ -46,25 +46,22 @@ class MinThetaBound:
     defects: Array
 
     @cached_property
-    def _plan(self) -> tuple[Array, bool]:
-        return (self.coercivity[:, None] / self.references)[:, :, None], bool(self.defects.any())
+    def _weights(self) -> Array:
+        return (self.coercivity[:, None] / self.references)[:, :, None]
 
     def lower(self, mus: Array, theta: Array) -> Array:
         """Return the lower bound."""
-        weights, defective = self._plan
-        bounds = np.minimum.reduce(theta.T.take(self.terms, 0) * weights, 1)
-        bound = bounds[0] if len(bounds) == 1 else bounds.max(axis=0)
-        return bound - np.abs(theta) @ self.defects if defective else bound
+        bounds = np.minimum.reduce(theta.T.take(self.terms, 0) * self._weights, 1)
+        bounds -= self.defects @ np.abs(theta.T)
+        return bounds[0] if len(bounds) == 1 else bounds.max(axis=0)
 
     def upper(self, theta: Array) -> Array | None:
         """Bound the largest eigenvalue of the Hermitian part."""
         if not self.continuity.size:
             return None
         ratios = (theta.T[self.terms] / self.references[:, :, None]).max(axis=1)
-        excess = (ratios * (np.abs(self.references) @ self.defects[self.terms])[:, None]).max(
-            axis=0
-        )
-        return (ratios * self.continuity[:, None]).min(axis=0) + excess
+        excess = 2 * np.vecdot(np.abs(self.references), self.defects[:, self.terms])
+        return (ratios * (self.continuity * (1 + excess / self.coercivity))[:, None]).min(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +77,7 @@ class ProgramBound:
         values: ``(bases, active)``.
         boxes: ``(bases, 2, Q)``, the lower and upper ends.
         natural_norm: False if y holds Rayleigh quotients, so that the box also bounds from above.
+        defects: ``(Q,)``. Applied to abs(θ), what round-off in the terms takes from the bound.
     """
 
     gains: Array
@@ -87,6 +85,7 @@ class ProgramBound:
     values: Array
     boxes: Array
     natural_norm: bool
+    defects: Array
 
     def __post_init__(self) -> None:
         bases, active, terms = self.gains.shape
@@ -96,6 +95,9 @@ class ProgramBound:
 
     def lower(self, mus: Array, theta: Array) -> Array:
         """Return the lower bound."""
+        return self._best_dual(theta) - np.abs(theta) @ self.defects
+
+    def _best_dual(self, theta: Array) -> Array:
         bound, code = np.zeros(len(theta)), kernel.library()
         if code is not None and theta.shape[1] == self.gains.shape[2]:
             data = (self.gains, self.rows, self.values, self.boxes, theta)
@@ -116,7 +118,8 @@ class ProgramBound:
         """Bound the largest eigenvalue of the Hermitian part."""
         if self.natural_norm:
             return None
-        return np.maximum(theta * self.boxes[0, 0], theta * self.boxes[0, 1]).sum(axis=1)
+        highest = np.maximum(theta * self.boxes[0, 0], theta * self.boxes[0, 1]).sum(axis=1)
+        return highest + np.abs(theta) @ self.defects
 
 
 @dataclass(frozen=True, eq=False)

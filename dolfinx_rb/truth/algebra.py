@@ -1,32 +1,23 @@
-"""PETSc matrices and solvers that act on NumPy arrays, one distributed vector per row.
+"""PETSc matrices that act on NumPy arrays, one distributed vector per row.
 
-Real data stays real, also in a complex PETSc build.
+Real data stays real, also in a complex PETSc build. One matrix may hold entries of 1e11 and of
+1e-18, so entries are only ever compared after rows and columns have been scaled.
 """
 
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_rb._support import Array, Comm
-from dolfinx_rb._support.collective import anywhere, total
+from dolfinx_rb._support.collective import anywhere
 
 COMPLEX_BUILD = np.dtype(PETSc.ScalarType).kind == "c"
-ROUND_OFF = 1e-13  # Relative size below which an assembled entry is taken for zero.
-_PREFIXES = (f"dolfinx_rb_{k}_" for k in itertools.count())
-_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
-_DIRECT = ("lu", "cholesky")
-_BLOCK = 64
-
-
-class SolveError(RuntimeError):
-    """A linear or eigenvalue solve failed."""
+UNIT_ROUND_OFF = float(np.finfo(float).eps) / 2
+ROUND_OFF = 1e-13  # Relative size below which a scaled entry is taken for zero.
+_BALANCING_SWEEPS = 12  # Each halves the exponent of the imbalance.
 
 
 def narrow(comm: Comm, values: Array) -> Array:
@@ -43,7 +34,6 @@ class Operator:
         self.mat, self.comm = mat, mat.getComm().tompi4py()
         values = mat.getValuesCSR()[2]
         self.real = not anywhere(self.comm, values.imag.any())
-        self.magnitude = self.comm.allreduce(float(np.abs(values).max(initial=0)), op=MPI.MAX)
         self._in, self._out = mat.createVecs()
 
     def __call__(self, x: Array, adjoint: bool = False) -> Array:
@@ -60,20 +50,92 @@ class Operator:
         self.mat.getDiagonal(self._out)
         return self._out.array_r.real.copy()
 
+    def local_rows(self) -> sparse.csr_array:
+        """Return this rank's rows, with all columns."""
+        pointers, columns, values = self.mat.getValuesCSR()
+        shape = (len(pointers) - 1, self.mat.getSize()[1])
+        return sparse.csr_array((values.real if self.real else values, columns, pointers), shape)
+
     def adjoint(self) -> "Operator":
         """Return the conjugate transpose."""
         transposed = self.mat.transpose(PETSc.Mat())
         transposed.conjugate()
         return Operator(transposed)
 
-    @cached_property
-    def hermitian(self) -> bool:
-        """Whether the matrix equals its adjoint, up to round-off."""
-        return combine([1, -1], [self, self.adjoint()]).magnitude <= ROUND_OFF * self.magnitude
+    def absolute(self) -> "Operator":
+        """Return |A|, the matrix of the entries' absolute values."""
+        return from_local_rows(self.comm, abs(self.local_rows()))
+
+    def shifted(self, diagonal: Array) -> "Operator":
+        """Return A + diag(d)."""
+        return combine([1, 1], [self, diagonal_matrix(self.comm, diagonal)])
+
+    def balance(self, *, from_diagonal: bool = True) -> Array:
+        """Return s > 0 for which the rows and columns of |s_i A_ij s_j| have sums near 1.
+
+        This is the symmetric form of Sinkhorn and Knopp's iteration. A saddle-point matrix has
+        many such s. Starting from the diagonal picks one in which its diagonal blocks count;
+        starting from 1 gives one that round-off on the diagonal cannot change.
+        """
+        magnitudes = self.absolute()
+        diagonal = magnitudes.diagonal() if from_diagonal else np.ones(len(self.diagonal()))
+        scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+        for _ in range(_BALANCING_SWEEPS):
+            sums = (magnitudes(scale) + magnitudes(scale, True)) / 2
+            # A row without a diagonal takes its first scale from its neighbours'.
+            scale = np.where(scale > 0, scale, 1 / np.where(sums > 0, sums, 1))
+            scale = np.sqrt(scale / np.where(sums > 0, sums, 1 / scale))
+        return scale
+
+    def dominating_diagonal(self, scale: Array) -> Array:
+        """Return w with |y^H A x|² ≤ (Σ w_i |x_i|²) (Σ w_i |y_i|²), for any scale s > 0.
+
+        By Schur's test, w_i = max(Σ_j |A_ij| s_j, Σ_j |A_ji| s_j) / s_i will do.
+        """
+        magnitudes = self.absolute()
+        return np.maximum(magnitudes(scale), magnitudes(scale, True)) / scale
+
+    def _is_round_off(self, part: "Operator") -> bool:
+        """Tell whether each row of another matrix is negligible beside this one's."""
+        scale = self.balance()
+        sizes = ROUND_OFF * self.dominating_diagonal(scale)
+        return not anywhere(self.comm, (part.dominating_diagonal(scale) > sizes).any())
+
+    def skew_part(self) -> "Operator":
+        """Return (A - A^H) / 2."""
+        return combine([0.5, -0.5], [self, self.adjoint()])
 
     def hermitian_part(self) -> "Operator":
         """Return (A + A^H) / 2."""
-        return self if self.hermitian else combine([0.5, 0.5], [self, self.adjoint()])
+        part = combine([0.5, 0.5], [self, self.adjoint()])
+        part.hermitian = True
+        return part
+
+    @cached_property
+    def hermitian(self) -> bool:
+        """Whether the matrix equals its adjoint, up to round-off."""
+        return self._is_round_off(self.skew_part())
+
+    @cached_property
+    def skew(self) -> bool:
+        """Whether the Hermitian part is only round-off."""
+        return self._is_round_off(self.hermitian_part())
+
+
+def from_local_rows(comm: Comm, rows: sparse.csr_array) -> Operator:
+    """Return the square matrix of which each rank gives consecutive rows."""
+    rows.sum_duplicates()
+    sizes = ((rows.shape[0], rows.shape[1]),) * 2
+    indices = (x.astype(PETSc.IntType, copy=False) for x in (rows.indptr, rows.indices))
+    entries = (*indices, rows.data.astype(PETSc.ScalarType, copy=False))
+    return Operator(PETSc.Mat().createAIJ(sizes, csr=entries, comm=comm))
+
+
+def diagonal_matrix(comm: Comm, diagonal: Array) -> Operator:
+    """Return diag(d)."""
+    counts, size = comm.allgather(len(diagonal)), len(diagonal)
+    entries = (diagonal, sum(counts[: comm.rank]) + np.arange(size), np.arange(size + 1))
+    return from_local_rows(comm, sparse.csr_array(entries, (size, sum(counts))))
 
 
 def combine(weights: Sequence[float] | Array, operators: Sequence[Operator]) -> Operator:
@@ -102,131 +164,3 @@ def apply_each(operators: Sequence[Operator], rows: Array) -> Iterator[Array]:
         entries = (values.real if A.real else values, np.searchsorted(needed, columns), pointers)
         local = sparse.csr_array(entries, shape=(len(pointers) - 1, len(needed)))
         yield (local @ block.view(float)).view(block.dtype) if A.real else local @ block
-
-
-class Solver:
-    """A Krylov or direct solver that checks its own convergence.
-
-    Args:
-        options: PETSc options; None takes MUMPS.
-        symmetric: Whether the matrix is real symmetric.
-        rtol: An iterative solver's tolerance, unless the options give one.
-    """
-
-    def __init__(
-        self,
-        mat: PETSc.Mat,
-        options: Mapping[str, Any] | None = None,
-        *,
-        prefix: str | None = None,
-        symmetric: bool = False,
-        rtol: float = 1e-10,
-    ) -> None:
-        self.comm = mat.getComm().tompi4py()
-        self._ksp = ksp = PETSc.KSP().create(self.comm)
-        ksp.setOperators(mat)
-        ksp.setOptionsPrefix(prefix or next(_PREFIXES))
-        ksp.setTolerances(rtol=rtol)
-        database = PETSc.Options(ksp.getOptionsPrefix())
-        self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
-        if not any(key in self._options or key in database for key in ("ksp_type", "pc_type")):
-            self._options = {
-                "ksp_type": "preonly",
-                "pc_type": "cholesky" if symmetric else "lu",
-                "pc_factor_mat_solver_type": "mumps",
-                "mat_mumps_icntl_14": 50,
-            } | self._options
-        self._guarded(ksp.setFromOptions)
-        self.direct = ksp.getPC().getType() in _DIRECT
-        self._b, self._x = mat.createVecs()
-        self._first = True
-
-    def _guarded(self, action: Any) -> None:
-        """Run an action with the options set, and leave PETSc's database as it was."""
-        database = PETSc.Options(self._ksp.getOptionsPrefix())
-        added = [key for key in self._options if key not in database]
-        try:
-            for key in added:
-                database[key] = self._options[key]
-            action()
-        except PETSc.Error as error:
-            raise SolveError(f"The linear solve failed in PETSc: {error}") from error
-        finally:
-            for key in added:
-                del database[key]
-
-    def _check(self) -> None:
-        reason = self._ksp.getConvergedReason()
-        if anywhere(self.comm, reason < 0):
-            cause = "the matrix is singular" if self.direct else "it did not converge"
-            raise SolveError(f"The linear solve failed: {cause} ({_REASONS.get(reason, reason)})")
-
-    def __call__(self, b: Array, adjoint: bool = False) -> Array:
-        """Solve for one vector, and return PETSc's scalar type."""
-        self._b.array_w[:] = b.conj() if adjoint else b
-        solve = self._ksp.solveTranspose if adjoint else self._ksp.solve
-        if self._first or not self.direct:
-            self._guarded(lambda: solve(self._b, self._x))
-        else:
-            solve(self._b, self._x)
-        self._first = False
-        self._check()
-        return np.conj(self._x.array_r) if adjoint else self._x.array_r.copy()
-
-    def settings(self) -> dict[str, Any]:
-        """Return the options in force, with those given on the command line."""
-        prefix = self._ksp.getOptionsPrefix()
-        given = PETSc.Options().getAll().items()
-        return self._options | {k.removeprefix(prefix): v for k, v in given if k.startswith(prefix)}
-
-    def require_small_residual(self, limit: float) -> None:
-        """Check a solve that took no iterations: factors of a singular matrix may not object."""
-        if self.direct or self._ksp.getType() == "preonly":
-            residual = self._b.duplicate()
-            self._ksp.getOperators()[0].mult(self._x, residual)
-            residual.axpy(-1, self._b)
-            size, load = residual.norm(), self._b.norm()
-            residual.destroy()
-            if not size <= limit * load:
-                cause = "the matrix is singular" if self.direct else "it did not converge"
-                raise SolveError(
-                    f"The linear solve failed: {cause} (relative residual {size / load:.1e})"
-                )
-
-    def many(self, rows: Array) -> Array:
-        """Solve for every row; a direct solver takes them in blocks."""
-        result = np.empty(rows.shape, PETSc.ScalarType)
-        if self._first or not self.direct or len(rows) == 1:
-            for k, row in enumerate(rows):
-                result[k] = self(row)
-            return result
-        for start in range(0, len(rows), _BLOCK):
-            block = rows[start : start + _BLOCK]
-            sizes = (self._b.getSizes(), (PETSc.DECIDE, len(block)))
-            given = PETSc.Mat().createDense(sizes, comm=self.comm)
-            given.setUp()
-            given.getDenseArray()[:] = block.T
-            given.assemble()
-            found = given.duplicate()
-            self._ksp.matSolve(given, found)
-            result[start : start + _BLOCK] = found.getDenseArray().T
-            given.destroy()
-            found.destroy()
-        self._check()
-        return result
-
-    def many_real(self, rows: Array) -> Array:
-        """Solve a real system for real rows, two at a time in a complex build."""
-        if not COMPLEX_BUILD:
-            return self.many(rows)
-        sizes = np.sqrt(total(self.comm, np.vecdot(rows, rows)))[:, None]
-        scaled = rows / np.where(sizes > 0, sizes, 1)  # Partners share their round-off.
-        packed = scaled[::2].astype(complex)
-        packed[: len(rows) // 2].imag = scaled[1::2]
-        solved = self.many(packed)
-        scaled[::2], scaled[1::2] = solved.real, solved[: len(rows) // 2].imag
-        return scaled * sizes
-
-    def destroy(self) -> None:
-        """Free the factors now; collective."""
-        self._ksp.destroy()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import together
 from dolfinx_rb.online.basis import Basis, StoredBasis
-from dolfinx_rb.truth.dofs import Dofs, gather_sorted
+from dolfinx_rb.truth.dofs import Dofs
 
 _REPLICATED_BYTES = 128 << 20
 
@@ -15,7 +15,7 @@ def keep_basis(dofs: Dofs, vectors: Array, liftings: int) -> Basis:
     """Give every rank a small basis whole, so that any can save it; leave a large one spread."""
     if dofs.size * len(vectors) * vectors.itemsize > _REPLICATED_BYTES:
         return DistributedBasis(dofs, vectors, liftings)
-    keys, whole = dofs.comm.bcast(gather_sorted(dofs.comm, dofs.keys, vectors))
+    keys, whole = dofs.comm.bcast(dofs.gather(vectors))
     return StoredBasis(keys, whole, liftings)
 
 
@@ -36,7 +36,7 @@ class DistributedBasis:
         if not gather:
             write(None)
             return
-        whole = gather_sorted(self.dofs.comm, self.dofs.keys, self.vectors)
+        whole = self.dofs.gather(self.vectors)
         with together(self.dofs.comm):
             if self.dofs.comm.rank == 0:
                 write(StoredBasis(*whole, self.liftings))
@@ -46,5 +46,4 @@ class DistributedBasis:
         mine = weights @ self.vectors
         if dofs is self.dofs:
             return mine
-        comm = self.dofs.comm
-        return dofs.pick(*comm.bcast(gather_sorted(comm, self.dofs.keys, mine)))
+        return dofs.pick(*self.dofs.comm.bcast(self.dofs.gather(mine)))

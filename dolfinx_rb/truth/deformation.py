@@ -134,6 +134,17 @@ class Motion:
         return moves
 
     @contextmanager
+    def at_rest(self) -> Iterator[None]:
+        """Give the mesh its reference shape, and afterwards put it back."""
+        x = self._mesh.geometry.x
+        kept = x.copy()
+        try:
+            x[:] = kept if self._reference is None else self._reference
+            yield
+        finally:
+            x[:] = kept
+
+    @contextmanager
     def at(self, mu: Array, label: str) -> Iterator[None]:
         """Move the mesh, and afterwards put it back. Collective."""
         x = self._mesh.geometry.x

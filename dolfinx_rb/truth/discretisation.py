@@ -12,12 +12,11 @@ from dolfinx import fem
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, total
 from dolfinx_rb.truth import forms
-from dolfinx_rb.truth.algebra import Operator, SolveError, Solver, narrow
+from dolfinx_rb.truth.algebra import Operator, narrow
 from dolfinx_rb.truth.deformation import Motion
 from dolfinx_rb.truth.dofs import Dofs
 from dolfinx_rb.truth.parameters import Binding
-
-_LARGEST_DIRECT_RESIDUAL = 1e-5
+from dolfinx_rb.truth.solver import SolveError, Solver
 
 
 class Discretisation:
@@ -87,6 +86,11 @@ class Discretisation:
         except SolveError as error:
             raise SolveError(f"{error}, at {self.space._describe(mu)}") from None
 
+    def is_finite(self, value: Operator | Array) -> bool:
+        """Tell whether all entries of a matrix or a vector are finite, on every rank."""
+        entries = value.local_rows().data if isinstance(value, Operator) else value
+        return not anywhere(self.comm, not np.isfinite(entries).all())
+
     def boundary_values(self, mu: Array) -> Array:
         """Return the full vector of Dirichlet values."""
         values = np.zeros(len(self.dofs.global_index), self.a.dtype)
@@ -116,9 +120,15 @@ class Discretisation:
             if anywhere(self.comm, not finite):
                 raise SolveError("The solve failed: the forms have NaN or infinite entries")
             u = self._solver(b)
-            self._solver.require_small_residual(_LARGEST_DIRECT_RESIDUAL)
+            self._solver.require_solved(b, u)
         self._solved = mu.copy()
         return narrow(self.comm, u)
+
+    def residual(self, mu: Array, u: Array) -> Array:
+        """Return L - a(u, ·) as a full vector."""
+        with self.at(mu):
+            A = Operator(forms.matrix(self.a))
+            return narrow(self.comm, (0 if self.L is None else forms.vector(self.L)) - A(u))
 
     def functionals(self, mu: Array) -> dict[str, Array]:
         """Return each output as a full vector l, with s = l·u."""

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from petsc4py import PETSc
+from scipy import sparse
 
 from dolfinx_rb._support import Array, Comm, hashing
 from dolfinx_rb._support.collective import total
+from dolfinx_rb.truth.algebra import Operator, from_local_rows
+from dolfinx_rb.truth.orientation import Orientation, field_places, transformations
 
 
 def gather_sorted(comm: Comm, labels: Array, rows: Array) -> tuple[Array, Array]:
@@ -97,25 +100,73 @@ class Dofs:
             parts = np.split(labels, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
         return self.comm.scatter(parts)
 
-    @cached_property
-    def keys(self) -> Array:
-        """For each owned dof, the first (input cell, place in that cell) at which it stands."""
+    def _places(self) -> tuple[Array, Array]:
+        """The local dofs of each owned cell, and a number for each (input cell, place in it)."""
         topology = self.V.mesh.topology
         cells = np.arange(topology.index_map(topology.dim).size_local)
         dofs = self.of_cells(cells)
-        places = self.cell_labels[cells, None] * dofs.shape[1] + np.arange(dofs.shape[1])
+        return dofs, self.cell_labels[cells, None] * dofs.shape[1] + np.arange(dofs.shape[1])
+
+    @cached_property
+    def keys(self) -> Array:
+        """For each owned dof, the first (input cell, place in that cell) at which it stands."""
+        dofs, places = self._places()
         keys = np.full(len(self.global_index), np.iinfo(np.int64).max)
         np.minimum.at(keys, dofs.ravel(), places.ravel())
         return self.accumulate(keys, np.minimum)
+
+    @cached_property
+    def fields(self) -> list[Array]:
+        """For each field of a mixed space, which owned dofs belong to it."""
+        places = self.keys % self.V.element.space_dimension
+        return [np.isin(places, own) for own in field_places(self.V)]
+
+    def with_ghosts(self, owned: Array) -> Array:
+        """Return a full vector followed by this rank's ghost entries."""
+        vector = la.vector(self._map, self._block, dtype=owned.dtype)
+        vector.array[: self.owned] = owned
+        vector.scatter_forward()
+        return vector.array.copy()
+
+    @cached_property
+    def orientation(self) -> Orientation | None:
+        """The change to the portable orientation, for an element whose dofs have one."""
+        if not self.V.element.needs_dof_transformations:
+            return None
+        keys = self.with_ghosts(self.keys)
+        dofs, places = self._places()
+        cells, rows = np.nonzero(keys[dofs] == places)
+        maps = []
+        for inverse in (False, True):
+            table, which = transformations(self.V, cells, inverse=inverse)
+            weights = table[which, :, rows]  # Rows of the transpose.
+            entry, columns = np.nonzero(weights)
+            pairs = self.global_index[dofs[cells[entry], [rows[entry], columns]]]
+            maps.append(self._from_entries(*pairs, weights[entry, columns]))
+        return Orientation(*maps)
+
+    def _from_entries(self, rows: Array, columns: Array, values: Array) -> Operator:
+        """Return the matrix with these entries, which any rank may give."""
+        owners = np.searchsorted(self.comm.allgather(self.start + self.owned), rows, side="right")
+        sent = [[x[owners == r] for x in (rows, columns, values)] for r in range(self.comm.size)]
+        rows, columns, values = map(np.concatenate, zip(*self.comm.alltoall(sent), strict=True))
+        entries = (values, (rows - self.start, columns))
+        return from_local_rows(self.comm, sparse.csr_array(entries, (self.owned, self.size)))
 
     @cached_property
     def ranking(self) -> Array:
         """For every dof of the mesh, by PETSc's index, its place in the order of the keys."""
         return np.argsort(np.argsort(np.concatenate(self.comm.allgather(self.keys))))
 
-    def pick(self, keys: Array, values: Array) -> Array:
-        """Return this rank's columns of an array whose columns have these sorted keys."""
-        return values[..., np.searchsorted(keys, self.keys)]
+    def gather(self, rows: Array) -> tuple[Array, Array]:
+        """Return on rank 0 the sorted keys, and whole vectors in the portable orientation."""
+        portable = self.orientation.to_portable(rows) if self.orientation else rows
+        return gather_sorted(self.comm, self.keys, portable)
+
+    def pick(self, keys: Array, values: Array, *, portable: bool = True) -> Array:
+        """Return this rank's part of what ``gather`` gave, on any partition. Collective."""
+        mine = values[..., np.searchsorted(keys, self.keys)]
+        return self.orientation.from_portable(mine) if portable and self.orientation else mine
 
     def noise(self, stream: int) -> Array:
         """Return a full pseudo-random vector, the same on any partition."""

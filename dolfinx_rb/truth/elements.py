@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.fem.forms import get_integration_domains
 from petsc4py import PETSc
 
-from dolfinx_rb._support import Array, Comm, native
-from dolfinx_rb._support.collective import anywhere
+from dolfinx_rb._support import Array, native
+from dolfinx_rb.truth import forms
 
 _SCALAR = np.dtype(PETSc.ScalarType)
-_CHUNK_ENTRIES = 1 << 20
-_SEMIDEFINITE_TOLERANCE = 1e-14
+CHUNK_ENTRIES = 1 << 20
 
 
 @functools.cache
@@ -80,15 +80,32 @@ class Patch:
         return tensors
 
 
+def _entities(form: fem.Form, kind: fem.IntegralType, k: int, integral: int) -> Array:
+    """Return the (cell, local entity) pairs of the k-th integral of its kind, flattened."""
+    if kind == fem.IntegralType.cell:
+        cells = form._cpp_object.domains(kind, k)
+        return np.column_stack([cells, np.zeros_like(cells)])
+    if kind in (fem.IntegralType.exterior_facet, fem.IntegralType.interior_facet):
+        return form._cpp_object.domains(kind, k)
+    # DOLFINx does not hand out the vertices and ridges of a compiled form: find them as it does.
+    source, tag = forms.source(form), form.ufcx_form.form_integral_ids[integral]
+    if tag >= 0:
+        tags = source.subdomain_data()[source.ufl_domain()][kind.name][0]
+        return dict(get_integration_domains(kind, tags, [tag]))[tag]
+    topology = source.arguments()[0].ufl_function_space().mesh.topology
+    dim = 0 if kind == fem.IntegralType.vertex else topology.dim - 2
+    owned = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
+    return fem.compute_integration_domains(kind, topology, owned)
+
+
 def patches(form: fem.Form, V: fem.FunctionSpace) -> Iterator[Patch]:
     """Yield this rank's entities of each integral."""
     packed, topology = fem.pack_coefficients(form), V.mesh.topology
     for position, kind in enumerate(fem.IntegralType):
         for k in range(form._cpp_object.num_integrals(kind, 0)):
-            entities = form._cpp_object.domains(kind, k)
-            if kind == fem.IntegralType.cell:
-                entities = np.column_stack([entities, np.zeros_like(entities)])
+            integral = form.ufcx_form.form_integral_offsets[position] + k
             sides = 2 if kind == fem.IntegralType.interior_facet else 1
+            entities = np.asarray(_entities(form, kind, k, integral), np.int32)
             cells, local = entities.reshape(-1, sides, 2).transpose(2, 0, 1)
             permutations = np.zeros(cells.shape, np.uint8)
             if sides == 2 and form._cpp_object.needs_facet_permutations:
@@ -96,43 +113,22 @@ def patches(form: fem.Form, V: fem.FunctionSpace) -> Iterator[Patch]:
                 table = topology.get_facet_permutations()
                 permutations = table[cells * V.mesh.ufl_cell().num_facets + local]
             coefficients = packed[kind, k].reshape(len(cells), -1 if len(cells) else 0)
-            integral = form.ufcx_form.form_integral_offsets[position] + k
             width = sides * V.element.space_dimension
             yield Patch(integral, width, cells, local, permutations, coefficients)
 
 
-def orient(V: fem.FunctionSpace, cells: Array, columns: Array) -> Array:
-    """Turn ``(entities, dofs, k)`` real data from the reference to the mesh's orientation."""
-    if not V.element.needs_dof_transformations or not columns.size:
-        return columns
-    turned = np.array(columns, float, order="C")
-    info = V.mesh.topology.get_cell_permutation_info()[cells.ravel()]
-    V.element.T_apply(turned.reshape(-1), info, columns.shape[2])
-    return turned
+def matrices(patch: Patch, form: fem.Form) -> Array:
+    """Return the element matrices of a patch, at the present constants and geometry."""
+    coordinates = form.mesh.geometry.x[patch.nodes(form)]
+    tensors = patch.tabulate(form, fem.pack_constants(form)[None], coordinates)
+    tensors = tensors.reshape(-1, patch.width, patch.width)
+    return tensors if tensors.imag.any() else tensors.real
 
 
-def hermitian_matrices(form: fem.Form, V: fem.FunctionSpace) -> Iterator[tuple[Patch, Array]]:
-    """Yield the Hermitian parts of all element matrices, a chunk at a time."""
-    constants = fem.pack_constants(form)[None]
+def in_chunks(form: fem.Form, V: fem.FunctionSpace) -> Iterator[tuple[Patch, Array]]:
+    """Yield all element matrices, a chunk at a time."""
     for whole in patches(form, V):
-        step = max(1, _CHUNK_ENTRIES // whole.width**2)
+        step = max(1, CHUNK_ENTRIES // whole.width**2)
         for start in range(0, len(whole.cells), step):
             patch = whole.take(slice(start, start + step))
-            tensors = patch.tabulate(form, constants, V.mesh.geometry.x[patch.nodes(form)])
-            matrices = tensors.reshape(-1, patch.width, patch.width)
-            matrices = matrices if matrices.imag.any() else matrices.real
-            yield patch, (matrices + matrices.mT.conj()) / 2
-
-
-def semidefinite(comm: Comm, form: fem.Form, V: fem.FunctionSpace, sign: float = 1.0) -> bool:
-    """Tell whether every element matrix is positive semi-definite, which proves it of their sum."""
-    failed = False
-    for patch, matrices in hermitian_matrices(form, V):
-        sizes = np.abs(matrices).max(axis=(1, 2), keepdims=True)
-        shift = _SEMIDEFINITE_TOLERANCE * patch.width * np.eye(patch.width)
-        try:
-            np.linalg.cholesky(sign * matrices / np.where(sizes > 0, sizes, 1) + shift)
-        except np.linalg.LinAlgError:
-            failed = True
-            break
-    return not anywhere(comm, failed)
+            yield patch, matrices(patch, form)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import dolfinx.fem.petsc
 import numpy as np
@@ -15,6 +16,8 @@ from ufl.algorithms.compute_form_data import preprocess_form
 from dolfinx_rb._support import Array
 from dolfinx_rb.truth.algebra import COMPLEX_BUILD
 
+_SOURCES: WeakKeyDictionary[fem.Form, ufl.Form] = WeakKeyDictionary()
+
 
 def _arity_fault(form: ufl.Form) -> str | None:
     try:
@@ -22,6 +25,17 @@ def _arity_fault(form: ufl.Form) -> str | None:
     except ArityMismatch as error:
         return str(error)
     return None
+
+
+def require_scalar_type(subject: str, data: Any) -> None:
+    """Raise unless a constant or a function holds PETSc's kind of number, as DOLFINx needs."""
+    wanted = np.dtype(PETSc.ScalarType)
+    if isinstance(data, fem.Constant | fem.Function) and data.dtype != wanted:
+        raise TypeError(
+            f"{subject} holds {np.dtype(data.dtype)} values, but this PETSc build computes with "
+            f"{wanted}. Use dolfinx.default_scalar_type, as in "
+            "fem.Constant(mesh, default_scalar_type(1))."
+        )
 
 
 def require_form(name: str, form: Any, rank: int, V: fem.FunctionSpace | None = None) -> None:
@@ -43,6 +57,8 @@ def require_form(name: str, form: Any, rank: int, V: fem.FunctionSpace | None = 
         raise ValueError(f"{name} must have all its arguments in the problem's one function space")
     if len(form.ufl_domains()) != 1 or form.ufl_domain() != V.mesh.ufl_domain():
         raise ValueError(f"{name} must be integrated over the mesh of the function space")
+    for data in (*form.constants(), *form.coefficients()):
+        require_scalar_type(f"{name} has a fem.{type(data).__name__} that", data)
     if fault := _arity_fault(form):
         if "conjugate" in fault.lower():
             raise ValueError(
@@ -80,12 +96,19 @@ class Compiler:
     jit_options: Mapping[str, Any] | None
 
     def __call__(self, form: ufl.Form) -> Any:
-        return fem.form(
+        compiled = fem.form(
             form,
             dtype=PETSc.ScalarType,
             form_compiler_options=dict(self.form_compiler_options or {}),
             jit_options=dict(self.jit_options or {}),
         )
+        _SOURCES[compiled] = form
+        return compiled
+
+
+def source(compiled: fem.Form) -> ufl.Form:
+    """Return the UFL form that a ``Compiler`` made this one from."""
+    return _SOURCES[compiled]
 
 
 def matrix(form: fem.Form, into: PETSc.Mat | None = None, bcs: Any = ()) -> PETSc.Mat:

@@ -9,10 +9,12 @@ from scipy.special import ndtri
 
 from dolfinx_rb._support import Array, hashing
 from dolfinx_rb._support.collective import total
-from dolfinx_rb.truth import elements
-from dolfinx_rb.truth.algebra import Operator, SolveError, Solver
+from dolfinx_rb.truth import elements, elementwise
+from dolfinx_rb.truth.algebra import Operator
 from dolfinx_rb.truth.dofs import Dofs
+from dolfinx_rb.truth.orientation import orient
 from dolfinx_rb.truth.orthonormal import Orthonormal
+from dolfinx_rb.truth.solver import SolveError, Solver, tightened
 
 _NOT_DEFINITE = (
     "The inner product is not positive definite on the dofs that the Dirichlet conditions leave "
@@ -27,7 +29,9 @@ class InnerProduct:
     """Applies X and its inverse.
 
     Attributes:
+        scale: Scales the rows and columns of X to a unit diagonal.
         smooth: A free vector close to the lowest mode of X.
+        lowest: Its Rayleigh quotient against the diagonal of X.
         elementwise: Whether each element matrix is semi-definite.
     """
 
@@ -42,12 +46,11 @@ class InnerProduct:
         self._diagonal = self.matrix.diagonal()
         if self.comm.allreduce(int((~(self._diagonal > 0)).any())):
             raise ValueError(_NOT_DEFINITE.format("a diagonal entry is not positive"))
-        if options is not None:
-            options = {**options, "ksp_rtol": 1e-12, "ksp_atol": 1e-300, "ksp_max_it": 10_000}
-        self.solver = Solver(self.matrix.mat, options, symmetric=self.real)
-        self.elementwise = elements.semidefinite(self.comm, form, dofs.V)
+        self.scale = self._diagonal**-0.5
+        self.solver = Solver(self.matrix.mat, tightened(options), symmetric=self.real)
+        self.elementwise = elementwise.semidefinite(dofs, [(1.0, form)]) is not None
         try:
-            self.smooth, self._lowest = self._lowest_mode()
+            self.smooth, self.lowest = self._lowest_mode()
         except SolveError as error:
             if not self.solver.direct:
                 raise SolveError(
@@ -55,13 +58,13 @@ class InnerProduct:
                     "petsc_options suit it?"
                 ) from None
             raise ValueError(_NOT_DEFINITE.format(f"solving with it failed ({error})")) from error
-        if not self._lowest > 1 / _LARGEST_CONDITION:
+        if not self.lowest > 1 / _LARGEST_CONDITION:
             raise ValueError(_NOT_DEFINITE.format("it is singular or indefinite"))
 
-    def refuse_indefinite(self, lowest: float) -> None:
-        """Raise unless this lowest eigenvalue of X is positive."""
-        if not lowest > 0:
-            raise ValueError(_NOT_DEFINITE.format("it has a negative eigenvalue"))
+    @staticmethod
+    def indefinite() -> ValueError:
+        """Return the error to raise for a negative eigenvalue."""
+        return ValueError(_NOT_DEFINITE.format("it has a negative eigenvalue"))
 
     def _lowest_mode(self) -> tuple[Array, float]:
         """Inverse iteration on X w = λ diag(X) w."""
@@ -77,13 +80,6 @@ class InnerProduct:
             return self.solver.many_real(functionals)
         return self.solver.many(functionals)
 
-    def riesz_error(self, functionals: Array, solutions: Array) -> Array:
-        """Bound the X norm of the error that an iterative solver left; 0 for a direct one."""
-        if self.solver.direct:
-            return np.zeros(len(functionals))
-        defects = (functionals - self.matrix(solutions)) / np.sqrt(self._diagonal)
-        return self.dofs.norms(defects) / np.sqrt(self._lowest / 4)
-
     def dual_norms(self, functionals: Array) -> Array:
         """Return the dual norm of each row."""
         squares = np.vecdot(functionals, self.riesz(functionals)).real
@@ -94,10 +90,19 @@ class InnerProduct:
         squares = np.vecdot(rows, (self.full if full else self.matrix)(rows)).real
         return np.sqrt(np.maximum(total(self.comm, squares), 0))
 
-    def orthonormal(self, dtype: type, *, full: bool = False) -> Orthonormal:
-        """Return an empty X-orthonormal set of free, or of full, vectors."""
-        if full:
-            return Orthonormal(self.comm, self.dofs.owned, dtype, self.full)
+    def coordinates(self, full: Array) -> Array:
+        """Return rows with the same inner products as a few full vectors.
+
+        On those X may be a seminorm, so that some have no length and cannot be normalised.
+        """
+        gram = total(self.comm, full @ self.full(full).conj().T)
+        sizes = np.sqrt(np.abs(gram.diagonal()))[:, None]
+        sizes[sizes == 0] = 1
+        values, vectors = self.comm.bcast(np.linalg.eigh(gram / sizes / sizes.T))
+        return sizes * vectors * np.sqrt(np.maximum(values, 0))
+
+    def orthonormal(self, dtype: type) -> Orthonormal:
+        """Return an empty X-orthonormal set of free vectors."""
         return Orthonormal(self.comm, len(self.dofs.free), dtype, self.matrix)
 
     def white_noise(self, count: int) -> Array:
@@ -108,10 +113,10 @@ class InnerProduct:
         """
         V, dofs = self.dofs.V, self.dofs
         loads = np.zeros((len(dofs.global_index), count))
-        for patch, matrices in elements.hermitian_matrices(self.form, V):
-            values, vectors = np.linalg.eigh(matrices.real)
+        for patch, matrices in elements.in_chunks(self.form, V):
+            values, vectors = np.linalg.eigh((matrices + matrices.mT).real / 2)
             roots = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
-            roots = elements.orient(V, patch.cells, roots)
+            roots = orient(V, patch.cells, roots)
             entities = dofs.cell_labels[patch.cells[:, 0]] * 16 + patch.local[:, 0]
             labels = (entities[:, None] * patch.width + np.arange(patch.width)).ravel()
             rows = dofs.of_cells(patch.cells).ravel()

@@ -47,25 +47,39 @@ class MDEIM:
 
 
 class Entries:
-    """This rank's entries of a term, as one real vector: real parts, then any imaginary ones."""
+    """This rank's entries of a term, as one real vector: real parts, then any imaginary ones.
 
-    def __init__(self, fe: Discretisation, term: Term, mus: Array) -> None:
-        self._fe, self._form = fe, term.form
+    The dofs have the portable orientation.
+
+    Args:
+        is_complex: Whether imaginary parts are kept.
+
+    Attributes:
+        lost_imaginary_parts: Whether some were met although they are not kept.
+    """
+
+    def __init__(self, fe: Discretisation, term: Term, *, is_complex: bool) -> None:
+        self._fe, self._form, self._orientation = fe, term.form, fe.dofs.orientation
+        self.complex, self.lost_imaginary_parts = is_complex, False
         self._matrix = forms.matrix(term.form) if term.form.rank == 2 else None
         if self._matrix is None:
             self._rows = self._columns = np.arange(fe.dofs.owned)
         else:
-            self._pointers, self._columns, _ = self._matrix.getValuesCSR()
+            self._pattern = self._portable(self._matrix)
+            self._pointers, self._columns, _ = self._pattern.getValuesCSR()
             self._rows = np.repeat(np.arange(fe.dofs.owned), np.diff(self._pointers))
-        self.complex = any(anywhere(fe.comm, self._assemble(mu).imag.any()) for mu in mus)
         self.length = len(self._rows) * (1 + self.complex)
+
+    def _portable(self, matrix: Any) -> Any:
+        return self._orientation.portable(Operator(matrix)).mat if self._orientation else matrix
 
     def _assemble(self, mu: Array) -> Array:
         with self._fe.at(mu):
             if self._matrix is None:
                 values = forms.vector(self._form)
+                values = self._orientation.portable(values) if self._orientation else values
             else:
-                values = forms.matrix(self._form, self._matrix).getValuesCSR()[2]
+                values = self._portable(forms.matrix(self._form, self._matrix)).getValuesCSR()[2]
         if anywhere(self._fe.comm, not np.isfinite(values).all()):
             raise ValueError(
                 f"A form has NaN or infinite entries at {self._fe.space._describe(mu)}"
@@ -75,18 +89,20 @@ class Entries:
     def __call__(self, mus: Array) -> Array:
         """Assemble the term at each point."""
         values = np.array([self._assemble(mu) for mu in mus])
+        self.lost_imaginary_parts |= not self.complex and anywhere(self._fe.comm, values.imag.any())
         return np.hstack([values.real, values.imag]) if self.complex else values.real.copy()
 
     def value(self, entries: Array) -> Any:
         """Return the full matrix or vector with these entries."""
         count = len(self._rows)
         values = entries[:count] + 1j * entries[count:] if self.complex else entries
-        if self._matrix is None:
-            return values
-        matrix = self._matrix.duplicate()
-        matrix.setValuesCSR(self._pointers, self._columns, values.astype(self._form.dtype))
-        matrix.assemble()
-        return Operator(matrix)
+        value: Any = values
+        if self._matrix is not None:
+            matrix = self._pattern.duplicate()
+            matrix.setValuesCSR(self._pointers, self._columns, values.astype(self._form.dtype))
+            matrix.assemble()
+            value = Operator(matrix)
+        return self._orientation.native(value) if self._orientation else value
 
     @cached_property
     def labels(self) -> Array:
@@ -109,12 +125,12 @@ class Snapshots:
         self._span = Orthonormal(fe.comm, length, float)
         self._coordinates = np.zeros((0, 0))
 
-    def add(self, snapshots: Array, floor: float) -> int:
-        """Add snapshots, and return how many held more than ``floor`` that was new."""
+    def add(self, snapshots: Array, floor: float) -> Array:
+        """Add snapshots, and return the size of each new direction above ``floor``."""
         before = self._span.size
         new, _ = self._span.extend(snapshots, np.full(len(snapshots), floor))
         self._coordinates = np.vstack([padded(self._coordinates, self._span.size), new])
-        return self._span.size - before
+        return np.abs(new[:, before:]).max(axis=0)
 
     def modes(self) -> Array:
         """Return the POD modes, up to the numerical rank."""

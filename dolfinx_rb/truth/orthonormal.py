@@ -83,7 +83,7 @@ class Orthonormal:
             first = weights @ again
             first[:, : self.size] += coordinates
             coordinates, dropped = first[:, : self.size], dropped + np.abs(weights) @ lost
-            if not lost.any() and np.abs(np.diag(again, self.size)).min() > _STABLE_SHRINKAGE:
+            if not lost.any() and (np.abs(np.diag(again, self.size)) > _STABLE_SHRINKAGE).all():
                 break
         if self.size + len(new) > len(self._store):
             grown = np.empty((3 * (self.size + len(new)) // 2, new.shape[1]), self._store.dtype)

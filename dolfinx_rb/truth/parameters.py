@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.space import ParameterSpace, real_array
+from dolfinx_rb.truth.forms import require_scalar_type
 
 
 class Parameter:
@@ -29,6 +30,7 @@ class Parameter:
         if not isinstance(constant, fem.Constant):
             kind = type(constant).__name__
             raise TypeError(f"Parameter {name!r} must be a dolfinx.fem.Constant, not a {kind}")
+        require_scalar_type(f"The constant of parameter {name!r}", constant)
         self.name, self.constant = name, constant
         self.lower, self.upper = self._bound("lower", lower), self._bound("upper", upper)
         if (self.lower > self.upper).any():

@@ -11,12 +11,14 @@ from dolfinx import fem
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, together
+from dolfinx_rb.online import expression
 from dolfinx_rb.online.archive import ModelFileError
 from dolfinx_rb.online.coefficients import SampledEntries
+from dolfinx_rb.online.expression import Expr
 from dolfinx_rb.online.model import Model
 from dolfinx_rb.online.space import ParameterSpace
-from dolfinx_rb.truth import fingerprint, forms
-from dolfinx_rb.truth.affine import SplitForms
+from dolfinx_rb.truth import fingerprint, forms, inf_sup
+from dolfinx_rb.truth.affine import SplitForms, Term
 from dolfinx_rb.truth.algebra import COMPLEX_BUILD, Operator
 from dolfinx_rb.truth.deformation import Motion, RBFDeformation
 from dolfinx_rb.truth.discretisation import Discretisation
@@ -24,6 +26,7 @@ from dolfinx_rb.truth.environment import end_all_ranks_on_crash
 from dolfinx_rb.truth.inner_product import InnerProduct
 from dolfinx_rb.truth.mdeim import MDEIM
 from dolfinx_rb.truth.parameters import Binding, Parameter
+from dolfinx_rb.truth.proofs import Proofs
 from dolfinx_rb.truth.sampler import EntrySampler
 from dolfinx_rb.truth.spectrum import Spectrum
 from dolfinx_rb.truth.splitting import Splitter
@@ -152,7 +155,7 @@ class Problem:
         if kind == "inf-sup":
             return self._inf_sup(point, 1e-6)
         with self._fe.naming(point):
-            return self._spectrum.lowest(self._fe.operator(point).hermitian_part()).value
+            return self._proofs.lowest(self._fe.operator(point).hermitian_part(), 1e-9).value
 
     def reconstruct(self, model: Model, mu: Any) -> fem.Function:
         """Return a model's solution at a point as a new function."""
@@ -193,23 +196,25 @@ class Problem:
             fe.motion = Motion(self._deformation, fe.V.mesh, formulas)
         self._split = SplitForms(fe)
         self._norm_matrix = Operator(forms.matrix(self._inner_product))
-        self._fingerprint = fingerprint.fingerprint(fe, self._norm_matrix)
-        self._factored: Spectrum | None = None
+        self._fingerprint = fingerprint.Fingerprint(
+            fe, self._split, self._inner_product, self._norm_matrix
+        )
+        self._factored: Proofs | None = None
         if fe.iterative is None:  # Check the inner product now, unless that takes iterations.
-            self._factored = self._spectrum
+            self._factored = self._proofs
         self._checksum = fingerprint.data_checksum(fe, self._watched)
 
     @property
-    def _spectrum(self) -> Spectrum:
+    def _proofs(self) -> Proofs:
         if self._factored is None:
             options = self._fe.iterative
             X = InnerProduct(self._inner_product, self._norm_matrix, self._fe.dofs, options)
-            self._factored = Spectrum(X, options)
+            self._factored = Proofs(Spectrum(X, options))
         return self._factored
 
     @property
     def _X(self) -> InnerProduct:
-        return self._spectrum.X
+        return self._proofs.X
 
     def _refresh(self, *, moved_is_fine: bool = False) -> None:
         """Follow changes that the user has made to other constants, functions or the mesh."""
@@ -254,13 +259,13 @@ class Problem:
     def _inf_sup(self, mu: Array, rtol: float) -> float:
         A = self._fe.operator(mu)
         with self._fe.naming(mu):
-            return self._spectrum.smallest_singular_value(A, rtol)
+            return inf_sup.constant(self._proofs, A, rtol)
 
     def _require_own(self, model: Model, aspects: Sequence[str]) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"Expected a model, such as result.model; got {type(model).__name__}")
         self._refresh(moved_is_fine=model._portable)
-        if fault := fingerprint.difference(self._fingerprint, model._fingerprint, aspects):
+        if fault := self._fingerprint.difference(model._fingerprint, aspects):
             raise ModelFileError(f"The model belongs to another problem: it has {fault}")
         if model._evaluator.system.matrices.dtype.kind == "c" and not COMPLEX_BUILD:
             raise ModelFileError("The model is complex, but this PETSc build is real")
@@ -273,14 +278,27 @@ class Problem:
             model, fingerprint.SOLUTION if model._portable else fingerprint.EVERYTHING
         )
         coefficients = model._evaluator.coefficients
+        thetas = {k: theta for theta, k in reversed(coefficients.groups)}
         interpolants = tuple(
-            self._connect(each) if isinstance(each, SampledEntries) else each
-            for each in coefficients.interpolants
+            self._connect(each, thetas.get(k)) if isinstance(each, SampledEntries) else each
+            for k, each in enumerate(coefficients.interpolants)
         )
         coefficients = replace(coefficients, interpolants=interpolants)
         return replace(model, _evaluator=replace(model._evaluator, coefficients=coefficients))
 
-    def _connect(self, sampled: SampledEntries) -> SampledEntries:
-        source, position = sampled.term
-        term = self._split.terms[self._fe.labels.index(source)][position]
-        return replace(sampled, sampler=EntrySampler(self._fe, term, sampled.entries))
+    def _connect(self, sampled: SampledEntries, theta: Expr | None) -> SampledEntries:
+        """Give sampled entries the term that they belong to, which has the coefficient θ."""
+        fe, (source, position) = self._fe, sampled.term
+        split = self._split if sampled.version > 1 else SplitForms(fe, centred=False)
+        terms = split.terms[fe.labels.index(source)] if source in fe.labels else []
+        mus = fe.space.sample(16)[:]
+
+        def fits(term: Term) -> bool:
+            values = [expression.evaluate(each, mus) for each in (term.theta, theta or term.theta)]
+            return term.value is None and np.allclose(*values, rtol=1e-9, atol=0)
+
+        term = next(filter(fits, terms[position : position + 1] + terms), None)
+        if term is None or (sampled.entries[:, :2] >= fe.dofs.size).any():
+            raise ModelFileError(f"The model belongs to another problem: its {source} splits otherwise")
+        sampler = EntrySampler(fe, term, sampled.entries, portable=sampled.version > 1)
+        return replace(sampled, sampler=sampler)

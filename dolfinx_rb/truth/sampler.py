@@ -8,8 +8,19 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.truth import elements
 from dolfinx_rb.truth.affine import Term
 from dolfinx_rb.truth.discretisation import Discretisation
+from dolfinx_rb.truth.dofs import Dofs
+from dolfinx_rb.truth.orientation import orient
 
 _CHUNK_ENTRIES = 1 << 18
+
+
+def _basis_functions(dofs: Dofs, indices: Array, portable: bool) -> sparse.csr_array:
+    """Return on every rank a column for each index: its basis function, in the mesh's dofs."""
+    if portable and dofs.orientation:
+        columns = dofs.orientation.from_portable.local_rows()[:, indices]
+        return sparse.vstack(dofs.comm.allgather(columns), format="csr")
+    entries = (np.ones(len(indices)), (indices, np.arange(len(indices))))
+    return sparse.csr_array(entries, (dofs.size, len(indices)))
 
 
 class EntrySampler:
@@ -19,9 +30,12 @@ class EntrySampler:
 
     Args:
         entries: Rows of (row, column, 1 for the imaginary part), as in ``SampledEntries``.
+        portable: Whether they are entries in the portable orientation, or in the mesh's.
     """
 
-    def __init__(self, fe: Discretisation, term: Term, entries: Array) -> None:
+    def __init__(
+        self, fe: Discretisation, term: Term, entries: Array, *, portable: bool = True
+    ) -> None:
         form = term.form
         self._form, self._motion, self._imaginary = form, fe.motion, entries[:, 2] == 1
         self._constants = fem.pack_constants(form).copy()
@@ -31,7 +45,8 @@ class EntrySampler:
         ]
         self._slots = np.concatenate([np.zeros(0, int), *slots])
         indices = np.argsort(fe.dofs.ranking)[entries[:, : form.rank]]
-        mine = [self._select(fe, patch, indices) for patch in elements.patches(form, fe.V)]
+        functions = _basis_functions(fe.dofs, indices.ravel(), portable)
+        mine = [self._select(fe, patch, functions) for patch in elements.patches(form, fe.V)]
         self._parts = [part for parts in fe.comm.allgather(mine) for part in parts if part[1].size]
 
     @property
@@ -40,19 +55,22 @@ class EntrySampler:
         return sum(len(part[0].cells) for part in self._parts)
 
     def _select(
-        self, fe: Discretisation, patch: elements.Patch, indices: Array
+        self, fe: Discretisation, patch: elements.Patch, functions: sparse.csr_array
     ) -> tuple[elements.Patch, Array, Array | None, sparse.csr_array]:
         """Return the entities that matter, their geometry, and the map from tensors to entries."""
         dofs = fe.dofs.global_index[fe.dofs.of_cells(patch.cells)]
         dofs = dofs.reshape(len(patch.cells), patch.width)
-        near = np.flatnonzero(np.isin(dofs, indices[:, 0]).any(axis=1))
-        hits = dofs[near, None, None, :] == indices[None, :, :, None]
+        near = np.flatnonzero((np.diff(functions.indptr) > 0)[dofs].any(axis=1))
+        count, rank = len(self._imaginary), self._form.rank
+        # For each entity, entry and axis: the weight of each of the entity's dofs.
+        hits = functions[dofs[near].ravel()].toarray().reshape(len(near), patch.width, count, rank)
+        hits = hits.transpose(0, 2, 3, 1)
         touching = hits.any(axis=3).all(axis=2)
         used = touching.any(axis=1)
         patch, hits = patch.take(near[used]), hits[used]
         entity, entry = np.nonzero(touching[used])
         identity = np.broadcast_to(np.eye(patch.width), (len(hits), patch.width, patch.width))
-        picks = hits[entity, entry] @ elements.orient(fe.V, patch.cells, identity)[entity]
+        picks = hits[entity, entry] @ orient(fe.V, patch.cells, identity)[entity]
         size = patch.width**self._form.rank
         weights = picks[:, 0]
         if self._form.rank == 2:
@@ -60,7 +78,7 @@ class EntrySampler:
         pair, place = np.nonzero(weights)
         matrix = sparse.csr_array(
             (weights[pair, place], (entry[pair], entity[pair] * size + place)),
-            shape=(len(indices), len(hits) * size),
+            shape=(count, len(hits) * size),
         )
         nodes = patch.nodes(self._form)
         basis = fe.motion.basis[nodes.ravel()] if fe.motion else None

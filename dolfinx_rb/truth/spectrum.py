@@ -1,10 +1,11 @@
-"""Extreme eigenvalues in the inner product X, from SLEPc, with their residuals allowed for.
+"""Estimates of extreme eigenvalues in the inner product X, from SLEPc.
 
 Every problem is posed as an X-self-adjoint operator T on the free dofs. If x has the Rayleigh
-quotient ρ, an eigenvalue lies within ‖Tx - ρx‖ / ‖x‖ of ρ. That it is the extreme one rests on
-Lanczos' method finding the end of the spectrum from a random start, unless ``inertia`` proves it.
+quotient ρ, an eigenvalue lies within ‖Tx - ρx‖ / ‖x‖ of ρ. It need not be the extreme one:
+``proofs`` and ``inf_sup`` show that.
 """
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,12 +16,12 @@ from slepc4py import SLEPc
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.truth import inertia
-from dolfinx_rb.truth.algebra import ROUND_OFF, Operator, SolveError, Solver, combine
+from dolfinx_rb.truth.algebra import ROUND_OFF, UNIT_ROUND_OFF, Operator, combine
 from dolfinx_rb.truth.inner_product import InnerProduct
+from dolfinx_rb.truth.solver import SolveError, Solver, tightened
 
 type Map = Callable[[Array], Array]
 
-SINGULAR = 1e-12  # A stability constant this far below the operator's size is taken for zero.
 _SUBSPACE = 24
 _RESTARTS = 300
 _COARSE = 2e-3
@@ -92,21 +93,35 @@ class Spectrum:
     """
 
     def __init__(self, X: InnerProduct, options: Mapping[str, Any] | None) -> None:
-        self.X, self._options = X, options
-        rough = X.dofs.noise(stream=5)[X.dofs.free].astype(PETSc.ScalarType)
-        if not X.elementwise:
-            self._require_definite(rough)
-        parts = np.array([rough, X.solver(rough), X.smooth])  # Weight on every scale.
+        self.X, self._options = X, tightened(options)
+        noise = X.dofs.noise(stream=5)[X.dofs.free].astype(PETSc.ScalarType)
+        if not X.elementwise and not self._seems_definite(noise * X.scale):
+            raise X.indefinite()
+        # The start has a share of every wavelength, and of every field whatever its units.
+        parts = np.array([noise * X.scale, X.solver(noise / X.scale), X.smooth])
         self._start = np.array([1, 0.7, 0.3]) @ (parts / X.norms(parts)[:, None])
         self._start /= X.norms(self._start)
 
-    def _require_definite(self, start: Array) -> None:
+    @property
+    def factorises(self) -> bool:
+        """Whether matrices are solved with by factorising them."""
+        return self._options is None
+
+    def factorising(self) -> "Spectrum":
+        """Return a copy that factorises."""
+        other = copy.copy(self)
+        other._options = None
+        return other
+
+    def _seems_definite(self, start: Array) -> bool:
         X = self.X.matrix
+        if self.factorises and inertia.package(X.comm):
+            return inertia.definite(X)
         diagonal = X.mat.duplicate()
         diagonal.setDiagonal(X.mat.getDiagonal())
         entries = X.diagonal()
         x = _krylov_schur(lambda x: 2 * x - X(x) / entries, diagonal, start, 1e-5, absolute=True)
-        self.X.refuse_indefinite(self.pairing(x, X(x)))
+        return self.pairing(x, X(x)) > 0
 
     def pairing(self, x: Array, functional: Array) -> float:
         """Return Re x^H b."""
@@ -156,77 +171,72 @@ class Spectrum:
         """Return the rough size of a matrix against X."""
         return self.size(self._relative(A))
 
-    def highest(self, H: Operator) -> Extreme:
-        """Return the largest eigenvalue of H x = λ X x, to a few digits."""
-        return self.end(self._relative(H), 1, atol=_COARSE * self.magnitude(H))
+    def round_off(self, A: Operator, x: Array, y: Array | None = None) -> float:
+        """Return how far rounding the entries of A can move y^H A x; y is x by default."""
+        roots = np.sqrt(A.dominating_diagonal(A.balance()))
+        sizes = self.X.dofs.norms(roots * np.array([x, x if y is None else y]))
+        return 8 * UNIT_ROUND_OFF * float(sizes.prod())
 
-    def lowest(self, H: Operator, rtol: float = 1e-9) -> Extreme:
+    def quotient(self, H: Operator) -> Extreme:
+        """Return the Rayleigh quotient of some unit vector, which bounds nothing from below."""
+        return Extreme(self.pairing(self._start, H(self._start)), -np.inf, self._start)
+
+    def lowest(self, H: Operator, rtol: float, *, definite: bool = False) -> Extreme:
         """Return the smallest eigenvalue of H x = λ X x.
 
         Lanczos locates the end of the spectrum, and shifts just below it, inverted, sharpen it.
-        Where the matrices are small enough, a factorisation then proves the bound.
+
+        Args:
+            definite: Whether H is known to be positive definite. Then the eigenvalue is resolved
+                however small it is beside the others.
         """
-        scale = self.magnitude(H)
-        best = self._sharpen(H, self.end(self._relative(H), -1, atol=_COARSE * scale), rtol, scale)
-        if self._options is not None or not scale or not inertia.affordable(H):
+        T, scale = self._relative(H), self.magnitude(H)
+        best = self.end(T, -1, atol=_COARSE * scale)
+        atol = 0.0 if definite else 100 * ROUND_OFF * scale
+        gap = best.value - best.bound
+        if gap <= rtol * abs(best.value) + atol:
             return best
-        for attempt in range(2):
-            margin = 10 * ROUND_OFF * scale
-            while not inertia.definite(combine([1, margin - best.bound], [H, self.X.matrix])):
-                margin *= 10
-                if not margin < scale / ROUND_OFF:
-                    raise SolveError("The eigenvalue solve failed: the spectrum has no lower end")
-            best = best._replace(bound=best.bound - margin)
-            if attempt or margin < 1e-8 * scale:
+        if self.factorises:
+            shift = max(best.bound - gap, 0.0 if definite else -np.inf)
+            return self.nearest_above(H, shift, rtol, atol)
+        for _ in range(_SHIFTS):  # No factors, so iterate further if it matters.
+            if gap <= 0.05 * abs(best.value) or gap <= 1e-6 * scale:
                 break
-            best = self._sharpen(H, best, rtol, scale)  # An eigenvalue had been missed.
+            best = self.end(T, -1, atol=gap / 8)
+            gap = best.value - best.bound
         return best
 
-    def _sharpen(self, H: Operator, best: Extreme, rtol: float, scale: float) -> Extreme:
-        T, X = self._relative(H), self.X.matrix
+    def nearest_above(self, H: Operator, shift: float, rtol: float, atol: float = 0.0) -> Extreme:
+        """Return the smallest eigenvalue of H x = λ X x, given a shift that should be below it."""
+        X = self.X.matrix
         for _ in range(_SHIFTS):
-            gap = best.value - best.bound
-            if gap <= rtol * abs(best.value) + 100 * ROUND_OFF * scale:
-                break
-            if self._options is not None:  # No factors, so iterate further if it matters.
-                if gap <= 0.05 * abs(best.value) or gap <= 1e-6 * scale:
-                    break
-                best = self.end(T, -1, atol=gap / 8)
-                continue
-            shift = best.bound - gap
             solver = Solver(combine([1, -shift], [H, X]).mat)
             nearest = self.end(lambda x, solve=solver: solve(X(x)), 0, rtol=1e-3)  # type: ignore[misc]
             solver.destroy()
             value = shift + 1 / nearest.value
-            # An eigenvalue below the shift was missed before: start again from below it.
+            # If the eigenvalue lies below the shift, start again from below it.
             bound = shift + 1 / nearest.bound if nearest.value > 0 else 2 * value - shift
-            best = Extreme(value, bound - ROUND_OFF * scale, nearest.vector)
+            round_off = self.round_off(H, nearest.vector)
+            best = Extreme(value, bound - round_off, nearest.vector)
+            if value - bound <= rtol * abs(value) + atol + 10 * round_off:
+                break
+            shift = 2 * best.bound - value - 1e-10 * abs(value)
         return best
 
     def norm(self, A: Operator) -> float:
-        """Bound the norm of A from X to its dual."""
+        """Return about the norm of A from X to its dual, from above."""
         riesz = self.X.solver
         return float(np.sqrt(self.end(lambda x: riesz(A(riesz(A(x)), True)), 1, rtol=0.05).bound))
 
     def inf_sup(self, A: Operator, solve: Solver, rtol: float) -> Extreme:
         """Return the smallest β of A^H X^-1 A x = β² X x, by shift-and-invert about zero."""
         X = self.X.matrix
-        top = self.end(lambda x: solve(X(solve(X(x), True))), 1, rtol=rtol)
-        if not 0 < top.value < (SINGULAR * self.magnitude(A)) ** -2:
+        try:
+            top = self.end(lambda x: solve(X(solve(X(x), True))), 1, rtol=rtol)
+        except _UnconvergedError:
+            top = self.end(lambda x: solve(X(solve(X(x), True))), 1, rtol=max(rtol, 1e-4))
+        left = solve(X(top.vector), True)
+        round_off = self.round_off(A, top.vector, left / self.X.norms(left))
+        if not 0 < top.value * round_off**2 < 1:
             raise SolveError("The inf-sup constant is zero: the operator is singular")
         return Extreme(top.value**-0.5, top.bound**-0.5, top.vector)
-
-    def smallest_singular_value(self, A: Operator, rtol: float) -> float:
-        """Return the inf-sup constant of a matrix."""
-        if A.hermitian and self._options is None:
-            # A coercive operator's lowest eigenvalues often cluster, which only shifts resolve.
-            rough = self.end(self._relative(A), -1, atol=_COARSE * self.magnitude(A))
-            if rough.bound > 0:
-                return self.lowest(A, rtol / 100).value
-        solver = self.solver(A)
-        try:
-            return self.inf_sup(A, solver, rtol).value
-        except _UnconvergedError:
-            return self.inf_sup(A, solver, max(rtol, 1e-4)).value
-        finally:
-            solver.destroy()

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_rb._support import Array
 from dolfinx_rb.online import expression
 from dolfinx_rb.online.expression import ONE, ZERO, Expr, constant, multiply
 
@@ -82,18 +81,14 @@ def whole_power(theta: Expr, exponent: float) -> Expr:
     return multiply(("pow", theta, constant(exponent)))
 
 
-def apply(operator: str, operands: list[Sum], samples: Array, complex_mode: bool) -> Sum:
-    """Apply a function to uniform sums. A complex result becomes two terms with real θ."""
-    expr = (operator, *map(as_expression, operands))
-    values = expression.evaluate(expr, samples)
-    if complex_mode and np.isnan(values).any() and operator != "where":  # Such as sqrt(-1).
-        expr = (operator, ("complex", expr[1]), *expr[2:])
-        values = expression.evaluate(expr, samples)
-    if not expression.components(expr) and np.isfinite(values[0]):
-        return number(values[0])
-    if values.dtype.kind != "c":
+def of_expression(expr: Expr, dim: int) -> Sum:
+    """Return the sum that is a function of ``dim`` components.
+
+    One of complex type becomes two terms with real θ, whatever values it happens to take.
+    """
+    value = expression.evaluate(expr, np.ones((1, dim)))[0]
+    if not expression.components(expr) and np.isfinite(value):
+        return number(value)
+    if not np.iscomplexobj(value):
         return {Key(expr): 1.0}
-    terms: Sum = {Key(("real", expr)): 1.0}
-    if values.imag.any():
-        terms[Key(("imag", expr))] = 1j
-    return terms
+    return {Key(("real", expr)): 1.0, Key(("imag", expr)): 1j}

@@ -3,12 +3,13 @@
 import logging
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.offline.checkpoint import Checkpoint
+from dolfinx_rb.offline.checkpoint import Checkpoint, digest
 from dolfinx_rb.offline.expansion import Expansion
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.stability.interpolated import Interpolated
@@ -45,10 +46,10 @@ def _own(problem: Problem, points: Points) -> dict[str, Any]:
     bound, space = ExpressionBound(problem._own_bound()), problem.parameter_space
     for mu in points.lowest(lambda mus: bound.lower(mus, mus), np.finfo(float).tiny, 1):
         raise ValueError(f"The stability bound is not positive at {space._describe(mu)}")
+    # Without factors, each check would cost hundreds of solves.
     mus = survey(space.lower, space.upper, _SPOT_CHECKS)
-    for mu, claimed in zip(mus, bound.lower(mus, mus), strict=True):
-        if problem._fe.iterative is not None:  # Each check would cost hundreds of solves.
-            break
+    for mu in mus if problem._proofs.spectrum.factorises else []:
+        claimed = bound.lower(mu[None], mu[None])[0]
         if claimed > 1.001 * (true := problem._inf_sup(mu, 1e-3)):
             fault = (
                 f"the given stability bound {claimed:.4g} exceeds the true constant {true:.4g} "
@@ -59,31 +60,54 @@ def _own(problem: Problem, points: Points) -> dict[str, Any]:
     return prepared(bound, "the user's own bound, taken as proven")
 
 
+def _run(method: Method, expansion: Expansion, points: Points) -> dict[str, Any]:
+    """Prepare a method, and add the doubts that its eigenvalues leave to its estimates."""
+    doubts = expansion.proofs.doubts
+    doubts.clear()
+    result = method._prepare(expansion, points)
+    return result | {"estimates": tuple(dict.fromkeys([*result["estimates"], *doubts]))}
+
+
 def _strongest(expansion: Expansion, points: Points) -> dict[str, Any]:
     if "a" in expansion.interpolated:  # No proof is to be had, so take the cheap estimate.
-        return Interpolated()._prepare(expansion, points)
+        return _run(Interpolated(), expansion, points)
     for method in (MinTheta(), SCM()):
         try:
-            return method._prepare(expansion, points)
+            return _run(method, expansion, points)
         except NotApplicableError as obstacle:
             _LOG.info("%s", obstacle)
-    return NaturalNormSCM()._prepare(expansion, points)
+    return _run(NaturalNormSCM(), expansion, points)
 
 
 def prepare(
-    expansion: Expansion, points: Points, checkpoint: Checkpoint, mdeim_records: list[str]
+    expansion: Expansion,
+    points: Points,
+    checkpoint: Checkpoint,
+    mdeim_records: list[str],
+    *,
+    rigorous: bool,
 ) -> dict[str, Any]:
-    """Return the problem's stability bound, in the form of ``prepared``."""
+    """Return the problem's stability bound, in the form of ``prepared``.
+
+    Args:
+        rigorous: Whether a proof is demanded. It then takes the place of the user's own bound.
+    """
     problem, given = expansion.problem, expansion.problem._stability
-    if given is None or isinstance(given, Method):
-        name = f"stability {given!r}"
-        if not isinstance(given, Interpolated) and (given or "a" not in expansion.interpolated):
-            operator = [record for record in mdeim_records if record.startswith("mdeim a ")]
-            name += f" {points.checksum} {operator}"
-        method = _strongest if given is None else given._prepare
-        result = checkpoint.remember(name, lambda: method(expansion, points))
+    compute = partial(_strongest, expansion, points)
+    name = f"{given!r} {points.checksum}"
+    if isinstance(given, Method):
+        compute = partial(_run, given, expansion, points)
+    elif given is not None and not rigorous:
+        compute = partial(_own, problem, points)
+        name = f"{digest(repr(problem._own_bound()))} {points.checksum}"
+    elif given is not None:
+        name = f"None {points.checksum}"
+    if isinstance(given, Interpolated) or (given is None and "a" in expansion.interpolated):
+        name = repr(given)  # It depends on neither the training set nor the interpolation.
     else:
-        name = f"stability {problem._own_bound()!r}"[:1000] + f" {points.checksum}"
-        result = checkpoint.remember(name, lambda: _own(problem, points))
+        name += f" {[record for record in mdeim_records if record.startswith('mdeim a ')]}"
+    result = checkpoint.of_operator(
+        f"stability {name}", compute, lambda stored: not (rigorous and stored["estimates"])
+    )
     _LOG.info("Stability bound: %s", result["text"])
     return result

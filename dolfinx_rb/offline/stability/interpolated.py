@@ -54,6 +54,7 @@ class Interpolated(Method):
 
     tol: float = 0.1
     max_points: int = 160
+    _proves = False
 
     def __post_init__(self) -> None:
         require_positive("tol", self.tol)

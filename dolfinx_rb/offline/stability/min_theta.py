@@ -1,25 +1,26 @@
 """The min-theta bound."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb._support.collective import total
+from dolfinx_rb._support.collective import largest, total
 from dolfinx_rb.offline.expansion import Expansion
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.stability.method import (
     HermitianParts,
     Method,
     NotApplicableError,
-    prepared,
+    with_round_off,
     working_points,
 )
+from dolfinx_rb.online.expression import constant
 from dolfinx_rb.online.stability import MinThetaBound
-from dolfinx_rb.truth.algebra import combine
+from dolfinx_rb.truth import intervals
 
-_LARGEST_DEFECT = 1e-9
+_NEGLIGIBLE = 1e-3  # The share of the bound that a crude allowance for round-off may cost.
 
 
 def _refuse(cause: str) -> NotApplicableError:
@@ -37,17 +38,64 @@ def _references(theta: Array, centre: Array) -> list[Array]:
     return kept
 
 
-def _weights_of_inner_product(hermitian: HermitianParts) -> Array | None:
-    """Return the coefficients with which the terms add up to X, if there are any."""
-    X = hermitian.spectrum.X
+def _weights_of_inner_product(expansion: Expansion, terms: list[int]) -> Array | None:
+    """Return coefficients with which the terms seem to add up to X; a guess at a good reference."""
+    X = expansion.X
     probe = X.dofs.noise(stream=5)[X.dofs.free]
-    images = np.array([hermitian.parts[q](probe) for q in hermitian.terms])
+    images = np.array([expansion.a.values[q](probe) for q in terms])
     sizes, target = X.dofs.norms(images), X.matrix(probe)
     images /= sizes[:, None]
     gram, loads = (total(X.comm, (images.conj() @ x).real) for x in (images.T, target))
     weights = X.comm.bcast(np.linalg.lstsq(gram, loads)[0])
     exact = X.dofs.norms(weights @ images - target) <= 1e-10 * X.dofs.norms(target)
     return weights / sizes if exact else None
+
+
+def _changes_sign(expansion: Expansion, q: int, sign: float) -> bool:
+    """Search the box for a point at which θ_q loses its sign.
+
+    The bound does not rest on this, since it is not positive at such a point. But it is of no
+    use there, and another method may be.
+    """
+    space, theta = expansion.problem.parameter_space, expansion.a.groups[q][0]
+    signed, tiny = ("mul", constant(sign), theta), float(np.finfo(float).tiny)
+    return intervals.stays_within(signed, space.lower, space.upper, tiny) is False
+
+
+def _defects(
+    expansion: Expansion,
+    hermitian: HermitianParts,
+    slacks: dict[int, Array],
+    reference: Array,
+    alpha: float,
+    theta: Array,
+) -> Array:
+    """Return what round-off takes from the bound of one reference, for each |θ_q|.
+
+    Let H' be the reference's operator, and m the least ratio θ_q / θ'_q. Each term is known, and
+    is semi-definite, up to a diagonal e_q. If e_q ⪯ ρ_q H', then A(θ) ⪰ (m - Σ |θ_q| ρ_q) H'. The
+    defects are α' ρ_q.
+
+    Args:
+        alpha: α', the reference's coercivity bound.
+        theta: Some coefficients at which the bound should not suffer.
+    """
+    H, proofs, terms = hermitian.combination(reference), hermitian.proofs, hermitian.terms
+    scale = H.diagonal() ** -0.5
+    errors = expansion.uncertainties(scale)
+    for q, error in enumerate(errors):
+        left_out = None if q in terms else hermitian.combination(hermitian.unit(q, 1.0))
+        error += slacks[q] if left_out is None else left_out.dominating_diagonal(scale)
+
+    def against(diagonal: Array) -> Array:
+        return alpha * np.array([largest(H.comm, error / diagonal) for error in errors])
+
+    defects = against(alpha * proofs.diagonal.weights)  # H' ⪰ α' X ⪰ α' diag(w)
+    bounds = alpha * (theta[:, terms] / reference[terms]).min(axis=1)
+    if (np.abs(theta) @ defects > _NEGLIGIBLE * bounds).any():
+        if (own := proofs.diagonal_below(H, hermitian.forms(reference))) is not None:
+            return np.minimum(defects, against(own))
+    return defects
 
 
 @dataclass(frozen=True)
@@ -62,38 +110,42 @@ class MinTheta(Method):
         if "a" in expansion.interpolated:
             raise _refuse("the operator is not affine in the parameters")
         hermitian, space = HermitianParts(expansion), expansion.problem.parameter_space
-        terms, spectrum = hermitian.terms, hermitian.spectrum
+        terms, proofs = hermitian.terms, expansion.proofs
         if not terms:
             raise _refuse("the operator is not coercive")
-        theta = expansion.theta(working_points(expansion, points))[:, terms]
+        theta = expansion.theta(working_points(expansion, points))
         centre = expansion.theta((space.lower + space.upper)[None] / 2)[0, terms]
-        if not (theta * centre > 0).all():
+        signs = dict(zip(terms, np.sign(centre), strict=True))
+        if not (np.sign(theta[:, terms]) * np.sign(centre) > 0).all() or any(
+            _changes_sign(expansion, q, sign) for q, sign in signs.items()
+        ):
             raise _refuse("a coefficient is not positive: it changes sign or vanishes")
-        defects = np.zeros(len(hermitian.parts))
-        for q, sign in zip(terms, np.sign(centre), strict=True):
-            if not hermitian.evidently_semidefinite(q, sign):
-                H = combine([sign], [hermitian.parts[q]])
-                defects[q] = max(0.0, -spectrum.lowest(H, 1e-2).bound)
-                if defects[q] > _LARGEST_DEFECT * spectrum.magnitude(H):
-                    raise _refuse("a term's Hermitian part is not positive semi-definite")
-        references, coercivity, continuity = _references(theta, centre), [], []
+        slacks = {}
+        for q, sign in signs.items():
+            if (slack := hermitian.slack(q, sign)) is None:
+                raise _refuse("a term's Hermitian part is not positive semi-definite")
+            slacks[q] = slack
+        references = _references(theta[:, terms], centre)
         if expansion.problem._fe.iterative is not None:
-            # Without factors a reference costs dozens of solves, unless it gives X itself.
-            own = _weights_of_inner_product(hermitian)
+            # A reference is dear on a large mesh, and sharpest if it gives X itself.
+            own = _weights_of_inner_product(expansion, terms)
             references = [own if own is not None and (own * centre > 0).all() else references[0]]
+        kept, coercivity, continuity, defects = [], [], [], []
         for reference in references:
-            weights = np.zeros(len(defects))
+            weights = np.zeros(theta.shape[1])
             weights[terms] = reference
-            if (lowest := hermitian.coercivity(weights, 1e-9)) is None:
-                raise _refuse("the operator is singular or not coercive")
+            if (lowest := hermitian.coercivity(weights, 1e-6)) is None:
+                continue
+            kept.append(reference)
             coercivity.append(lowest.bound)
+            defects.append(_defects(expansion, hermitian, slacks, weights, lowest.bound, theta))
             if expansion.hermitian:
-                continuity.append(spectrum.highest(hermitian.combination(weights)).bound)
-        bound = MinThetaBound(
-            np.array(terms),
-            np.array(references),
-            np.array(coercivity),
-            np.array(continuity),
-            defects,
-        )
-        return prepared(bound, "MinTheta (min-theta)")
+                H = hermitian.combination(weights)
+                continuity.append(proofs.highest(H, hermitian.forms(weights)))
+        if not kept:
+            raise _refuse("the operator is singular or not coercive")
+        continuity = [] if None in continuity else continuity
+        arrays = map(np.array, (terms, kept, coercivity, continuity, defects))
+        bound = MinThetaBound(*arrays)
+        bare = replace(bound, defects=np.zeros_like(bound.defects))
+        return with_round_off(expansion, bare, bound, text="MinTheta (min-theta)")

@@ -5,25 +5,61 @@ y_q(w) = Re (A_q w, Ā w) / ‖Ā w‖² in the dual product. That minimum is co
 anchor, so the SCM's linear program bounds it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import betaincinv
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.expansion import Expansion
 from dolfinx_rb.offline.points import Points
-from dolfinx_rb.offline.stability.method import WORKING_POINTS, Method, box_points, prepared
+from dolfinx_rb.offline.stability.method import WORKING_POINTS, Method, box_points, with_round_off
 from dolfinx_rb.offline.stability.program import Program, Solution, merge
 from dolfinx_rb.offline.stability.scm import INTERPOLATION_MARGIN, OFFENDERS
-from dolfinx_rb.truth.algebra import Operator, SolveError, combine
-from dolfinx_rb.truth.spectrum import Extreme
+from dolfinx_rb.online.stability import ProgramBound
+from dolfinx_rb.truth import inf_sup
+from dolfinx_rb.truth.algebra import Operator, combine
+from dolfinx_rb.truth.solver import SolveError
 
 _EIGENPROBLEMS_PER_ANCHOR = 16
 _ACCURACY = 0.02  # Of the program's value, which is 1 at the anchor.
 _OF_UPPER_BOUND = 0.4  # Times the ratio: guards against a far anchor with a tiny constant.
+_RETREATS = np.array([0.25, 2, 8])  # Below an estimated quotient, in units of its accuracy.
+_COVERAGE_POINTS, _COVERAGE_BLOCK = 100_000, 4096
+
+
+def _proves(expansion: Expansion) -> bool:
+    """No proof about an interpolated operator would be one about the user's."""
+    return expansion.proofs.may_factorise and "a" not in expansion.interpolated
+
+
+def _proven(
+    expansion: Expansion, prove: Callable[..., float | None], A: Operator, estimate: float
+) -> float:
+    """Return a proven bound near an estimate; or else the estimate, with a doubt noted."""
+    proofs = expansion.proofs
+    if not estimate:  # Only a matrix of zeros has that norm.
+        return 0.0
+    bound = prove(proofs, A, estimate) if _proves(expansion) else None
+    if bound is None and "a" not in expansion.interpolated:
+        proofs.doubts.append(proofs.unproven("a singular value in the stability bound"))
+    return estimate if bound is None else bound
+
+
+def _coverage(expansion: Expansion, bound: ProgramBound) -> float:
+    """Return a share of the box on which the bound is positive, with 99% confidence.
+
+    It is Clopper and Pearson's limit, at random points that played no part in the anchors' choice.
+    """
+    mus, covered = expansion.problem.parameter_space.sample(_COVERAGE_POINTS, seed=20), 0
+    for start in range(0, len(mus), _COVERAGE_BLOCK):
+        block = mus[start : start + _COVERAGE_BLOCK]
+        covered += np.count_nonzero(bound.lower(block, expansion.theta(block)) > 0)
+    return float(betaincinv(covered, len(mus) - covered + 1, 0.01)) if covered else 0.0
 
 
 class _Anchor:
@@ -31,15 +67,17 @@ class _Anchor:
 
     def __init__(self, expansion: Expansion, norms: Array, theta: Array) -> None:
         self._terms, self._X, self._theta = expansion.a.values, expansion.X, theta
-        self._spectrum = spectrum = expansion.problem._spectrum
-        A = combine(theta, self._terms)
+        self._expansion, self._spectrum = expansion, expansion.proofs.spectrum
+        self._operator = A = combine(theta, self._terms)
+        spectrum = self._spectrum
         self._solver = spectrum.solver(A)
         try:
             beta = spectrum.inf_sup(A, self._solver, 1e-3)
         except SolveError:
             self.release()
             raise
-        self.program = Program(np.array([-norms, norms]) / beta.bound, beta.bound)
+        lower = _proven(expansion, inf_sup.smallest_singular_value, A, beta.bound)
+        self.program = Program(np.array([-norms, norms]) / lower, lower)
         self.program.constrain(theta, 1.0)
         self._tightened = np.zeros(self.program.box.shape, bool)
         self.solves = 0
@@ -52,8 +90,8 @@ class _Anchor:
         w = self._solver(self._X.matrix(z))
         self.program.witness(np.array([self._spectrum.pairing(z, A(w)) for A in self._terms]))
 
-    def _lowest(self, A: Operator, accuracy: float) -> Extreme:
-        """Minimise Re (A w, Ā w) / ‖Ā w‖², in the variable z = X^-1 Ā w."""
+    def _lowest(self, A: Operator, accuracy: float) -> float | None:
+        """Bound Re (A w, Ā w) / ‖Ā w‖² from below, or return None. The variable is z = X^-1 Ā w."""
         X, solve = self._X, self._solver
         self.solves += 1
         lowest = self._spectrum.end(
@@ -62,7 +100,10 @@ class _Anchor:
             atol=accuracy,
         )
         self._witness(lowest.vector)
-        return lowest
+        proofs, candidates = self._expansion.proofs, lowest.bound - accuracy * _RETREATS
+        if not _proves(self._expansion):
+            return lowest.bound
+        return inf_sup.natural_quotient(proofs, A, self._operator, self.program.scale, candidates)
 
     def sharpen(self, theta: Array, solution: Solution, needed: float) -> None:
         """Tighten the side of the box that costs most at θ; or, if none does, constrain there."""
@@ -72,12 +113,15 @@ class _Anchor:
         if losses[side, q] > 0.25 * max(needed - solution.value, 0.4):
             sign = 1.0 - 2 * side
             accuracy = max(_ACCURACY / abs(rest[q]), 1e-3 * abs(box[side, q])) / 2
-            found = self._lowest(combine([sign], [self._terms[q]]), accuracy).bound
-            box[side, q] = sign * max(found, sign * box[side, q])
+            found = self._lowest(combine([sign], [self._terms[q]]), accuracy)
+            if found is not None:
+                box[side, q] = sign * max(found, sign * box[side, q])
             self._tightened[side, q] = True
         else:
             step = combine(theta - self._theta, self._terms)
-            self.program.constrain(theta, 1 + self._lowest(step, _ACCURACY).bound)
+            if (found := self._lowest(step, _ACCURACY)) is not None:
+                summed = np.abs(self._theta) + np.abs(theta - self._theta)
+                self.program.constrain(theta, 1 + found, summed)
 
     def release(self) -> None:
         """Free the factors."""
@@ -89,10 +133,14 @@ class _Cover:
 
     def __init__(self, expansion: Expansion, ratio: float) -> None:
         self._expansion, self._ratio = expansion, ratio
-        self._norms = np.array([expansion.problem._spectrum.norm(A) for A in expansion.a.values])
+        estimates = [(A, expansion.proofs.spectrum.norm(A)) for A in expansion.a.values]
+        self._norms = np.array([_proven(expansion, inf_sup.norm, *each) for each in estimates])
         self.programs: list[Program] = []
         self._grams: list[Array] = []
         self._anchors = np.zeros((0, expansion.problem.parameter_space.dim))
+
+    def __len__(self) -> int:
+        return len(self.programs)
 
     def _upper(self, theta: Array) -> Array:
         """β(μ) ≤ ‖A(μ) w‖ for each anchor's own least stable vector w."""
@@ -196,7 +244,10 @@ class NaturalNormSCM(Method):
         mus = box_points(expansion)  # Spare anchors serve queries away from the training set.
         cover.extend(mus, self.max_anchors, required=False)
         margin = INTERPOLATION_MARGIN if "a" in expansion.interpolated else 1.0
-        bound = merge([program.bound(scale=margin * program.scale) for program in cover.programs])
-        share = np.mean(bound.lower(mus, expansion.theta(mus)) > 0)
-        text = f"NaturalNormSCM, {len(cover.programs)} anchors, positive on {share:.1%} of the box"
-        return prepared(bound, text)
+        bounds = (
+            merge([p.bound(scale=margin * p.scale, defects=defects) for p in cover.programs])
+            for defects in (None, expansion.defects)
+        )
+        result = with_round_off(expansion, *bounds, text=f"NaturalNormSCM, {len(cover)} anchors")
+        share = np.floor(1000 * _coverage(expansion, result["bound"])) / 1000
+        return result | {"text": f"{result['text']}, positive on at least {share:.1%} of the box"}

@@ -35,7 +35,7 @@ class Program:
     def __init__(self, box: Array, scale: float = 1.0) -> None:
         self.box, self.scale = box, scale
         self._rows, self._values = np.zeros((0, box.shape[1])), np.zeros(0)
-        self._quotients = self._rows
+        self._quotients = self._summed = self._rows
         self.bases: list[Solution] = []
 
     @property
@@ -43,8 +43,13 @@ class Program:
         """The number of constraints."""
         return len(self._values)
 
-    def constrain(self, theta: Array, value: float) -> None:
-        """Add the constraint of an eigenvalue's lower bound."""
+    def constrain(self, theta: Array, value: float, summed: Array | None = None) -> None:
+        """Add the constraint of an eigenvalue's lower bound.
+
+        Args:
+            summed: The weights of the terms in the matrices that gave it, if they are not θ.
+        """
+        self._summed = np.vstack([self._summed, np.abs(theta if summed is None else summed)])
         self._rows, self._values = np.vstack([self._rows, theta]), np.append(self._values, value)
 
     def witness(self, quotients: Array) -> None:
@@ -83,8 +88,15 @@ class Program:
         value = multipliers @ self._values[active] + (rest * self.box).min(axis=0).sum()
         return Solution(active, gains, float(value), rest)
 
-    def bound(self, bases: list[Solution] | None = None, scale: float = 1.0) -> ProgramBound:
-        """Return the online bound of some bases; by default, of all that were kept."""
+    def bound(
+        self, bases: list[Solution] | None = None, scale: float = 1.0, defects: Array | None = None
+    ) -> ProgramBound:
+        """Return the online bound of some bases; by default, of all that were kept.
+
+        Args:
+            defects: The round-off of each term, if it is to be allowed for.
+        """
+        defects = np.zeros(self.box.shape[1]) if defects is None else defects
         bases = self.bases if bases is None else bases
         shape = (
             len(bases),
@@ -93,11 +105,12 @@ class Program:
         )
         gains, rows, values = np.zeros(shape), np.zeros(shape), np.zeros(shape[:2])
         safe = self._values - _ROUND_OFF * np.abs(self._rows) @ np.abs(self.box).max(axis=0)
+        safe = safe - self._summed @ defects / self.scale
         for k, (active, gain, _, _) in enumerate(bases):
             gains[k, : len(active)], rows[k, : len(active)] = gain, self._rows[active]
             values[k, : len(active)] = safe[active]
         boxes = np.tile(self.box, (len(bases), 1, 1))
-        return ProgramBound(gains, rows, scale * values, scale * boxes, natural_norm=False)
+        return ProgramBound(gains, rows, scale * values, scale * boxes, False, defects)
 
 
 def merge(bounds: list[ProgramBound]) -> ProgramBound:
@@ -110,4 +123,5 @@ def merge(bounds: list[ProgramBound]) -> ProgramBound:
         return np.concatenate([np.pad(x, width) for x, width in zip(arrays, widths, strict=True)])
 
     boxes = np.concatenate([bound.boxes for bound in bounds])
-    return ProgramBound(stack("gains"), stack("rows"), stack("values"), boxes, natural_norm=True)
+    arrays = (stack("gains"), stack("rows"), stack("values"), boxes)
+    return ProgramBound(*arrays, natural_norm=True, defects=bounds[0].defects)

@@ -13,26 +13,31 @@ from dolfinx_rb.offline.stability.method import (
     HermitianParts,
     Method,
     NotApplicableError,
-    prepared,
+    with_round_off,
     working_points,
 )
 from dolfinx_rb.offline.stability.program import Program
-from dolfinx_rb.truth.algebra import combine
+from dolfinx_rb.truth import elementwise
 
 INTERPOLATION_MARGIN = 0.95  # The programs see the MDEIM operator, not the user's.
 OFFENDERS = 256
 _MOST_BASES = 2000
 
 
-def _box(hermitian: HermitianParts) -> Array:
-    spectrum, box = hermitian.spectrum, np.zeros((2, len(hermitian.parts)))
-    for q in hermitian.terms:
-        H = hermitian.parts[q]
-        if not hermitian.evidently_semidefinite(q, 1.0):
-            box[0, q] = spectrum.lowest(H, 1e-2).bound
-        if not hermitian.evidently_semidefinite(q, -1.0):
-            box[1, q] = -spectrum.lowest(combine([-1.0], [H]), 1e-2).bound
-    return box
+def _lowest(hermitian: HermitianParts, q: int, sign: float) -> float:
+    """Bound the lowest eigenvalue of sign H_q, as cheaply as its kind allows."""
+    proofs, weights = hermitian.proofs, hermitian.unit(q, sign)
+    H, forms = hermitian.combination(weights), hermitian.forms(weights)
+    if q not in hermitian.terms:
+        return -proofs.over_X(H.dominating_diagonal(proofs.X.scale))
+    if forms and (slack := elementwise.semidefinite(proofs.X.dofs, forms)) is not None:
+        return -proofs.over_X(slack)
+    highest = proofs.highest(hermitian.combination(-weights), hermitian.forms(-weights))
+    return proofs.lowest(H, 1e-2).bound if highest is None else -highest
+
+
+def _box(hermitian: HermitianParts, terms: int) -> Array:
+    return np.array([[s * _lowest(hermitian, q, s) for q in range(terms)] for s in (1.0, -1.0)])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +61,8 @@ class SCM(Method):
         if not hermitian.terms or not hermitian.coercivity(expansion.theta(first)[0], 1e-2):
             raise self._refusal(expansion, first[0])
         scale = INTERPOLATION_MARGIN if "a" in expansion.interpolated else 1.0
-        program, target = Program(_box(hermitian)), min(self.ratio / scale, 0.99)
+        program = Program(_box(hermitian, len(expansion.a.values)))
+        target = min(self.ratio / scale, 0.99)
 
         def sharpness(mus: Array) -> Array:
             theta = expansion.theta(mus)
@@ -69,8 +75,10 @@ class SCM(Method):
                 break
         text = f"SCM, {program.constraints} constraints and {len(program.bases)} bases"
         if len(offenders):
-            text += f"; stopped at its limits with lower/upper {sharpness(offenders).min():.2f}"
-        return prepared(program.bound(scale=scale), text)
+            least = np.floor(100 * sharpness(offenders).min()) / 100
+            text += f"; stopped at its limits, lower/upper {least:.2f} on the training points"
+        bounds = (program.bound(scale=scale, defects=each) for each in (None, expansion.defects))
+        return with_round_off(expansion, *bounds, text=text)
 
     @staticmethod
     def _refusal(expansion: Expansion, mu: Array) -> NotApplicableError:
@@ -104,11 +112,8 @@ class SCM(Method):
                 lowest = hermitian.coercivity(theta[k], 1e-4) if upper[k] > 0 else None
                 if lowest is None:
                     raise self._refusal(expansion, mus[k])
-                x = lowest.vector
                 program.constrain(theta[k], lowest.bound)
-                program.witness(
-                    np.array([hermitian.spectrum.pairing(x, H(x)) for H in hermitian.parts])
-                )
+                program.witness(hermitian.quotients(lowest.vector))
                 solution, upper = program.solve(theta[k]), program.upper(theta)
             if solution.value > 1.01 * lower[k]:
                 program.bases.append(solution)

@@ -89,7 +89,8 @@ idx certify_point(const idx *sizes, const double *data, const double *theta, con
   for (idx s = 0; s < outputs; s++, sizes += 3) {
     const idx count = sizes[1] - sizes[0];
     const double *weights = theta + sizes[0], *vectors = data + 1 + width;
-    const double *offsets = vectors + count * n, *riesz = offsets + count * liftings;
+    const double *offsets = vectors + count * n, *offset_noise = offsets + count * liftings;
+    const double *riesz = offset_noise + count * liftings;
     double value = 0, bound = sqrt(combined(weights, riesz, count, sizes[2])) * error;
     for (idx q = 0; q < count; q++)
       value += weights[q] * (dot(vectors + q * n, c, n) + dot(offsets + q * liftings, g, liftings));
@@ -97,6 +98,9 @@ idx certify_point(const idx *sizes, const double *data, const double *theta, con
       const double ratio = data[0] * (count == 1 ? fabs(weights[0] / f[0]) : 1);
       bound = fmin(bound, ratio * (residual * error + least * norm));
     }
+    for (idx q = 0; q < count; q++)
+      for (idx k = 0; k < liftings; k++)
+        bound += fabs(weights[q] * g[k]) * offset_noise[q * liftings + k];
     *results++ = value;
     *results++ = fmin(bound + dot(theta_size, data + 1, width) * (norm + error), INFINITY);
     data = riesz + count * sizes[2];
