@@ -11,6 +11,7 @@ from typing import Any
 
 from dolfinx_rb.online import archive, codec
 from dolfinx_rb.online.archive import ModelFileError
+from dolfinx_rb.online.checks.contents import check_checkpoint_entry, dofs_of
 
 _MAGIC = b"dolfinx_rb checkpoint\n"
 _FRAME = struct.Struct("<QQI")  # The lengths of the name and the archive, and their CRC-32.
@@ -31,6 +32,8 @@ def _checksum(name_length: int, size: int, label: bytes) -> int:
 class Journal:
     """Opens a journal for one process, or starts it with the record ``first``.
 
+    That record is the problem's fingerprint, against which the others are checked on reading.
+
     Attributes:
         places: The offset and size of each record, by name, in the order of writing.
     """
@@ -47,6 +50,8 @@ class Journal:
             self._end = self._index()
             if first[0] not in self.places:
                 raise ModelFileError(f"The checkpoint {path} is truncated or corrupt")
+            with archive.refusing(f"The checkpoint {path}"):
+                self._dofs = dofs_of(self._decode(first[0]))
         except BaseException:
             self.close()
             raise
@@ -80,12 +85,19 @@ class Journal:
                 raise ModelFileError(f"The checkpoint {self._path} is corrupt at byte {end}")
             if file.tell() + length > size:
                 break
-            self.places[label.decode()] = (file.tell(), length)
+            with archive.refusing(f"The checkpoint {self._path}"):
+                self.places[label.decode()] = (file.tell(), length)
             end = file.seek(length, os.SEEK_CUR)
         return end
 
     def read(self, name: str) -> Any:
-        """Return a record."""
+        """Return a record, once it has passed its checks."""
+        with archive.refusing(f"The checkpoint {self._path}"):
+            content = self._decode(name)
+            check_checkpoint_entry(name, content, self._dofs)
+        return content
+
+    def _decode(self, name: str) -> Any:
         offset, length = self.places[name]
         with open(self._path, "rb") as file:
             file.seek(offset)

@@ -4,7 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
+
 from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import anywhere
+from dolfinx_rb.online.archive import ModelFileError
 
 
 class Basis(Protocol):
@@ -44,4 +48,7 @@ class StoredBasis:
 
     def combine(self, weights: Array, dofs: Any) -> Array:
         """Return this rank's part of a combination of the vectors."""
-        return dofs.pick(self.keys, weights @ self.vectors)
+        places = np.searchsorted(self.keys, dofs.keys)
+        if anywhere(dofs.comm, (self.keys.take(places, mode="clip") != dofs.keys).any()):
+            raise ModelFileError("The model's basis is corrupt: its keys are not the problem's")
+        return (weights @ self.vectors)[..., places]

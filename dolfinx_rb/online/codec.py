@@ -3,14 +3,17 @@
 The record and field names are part of the file format: renaming one takes a migration.
 """
 
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online import stability
+from dolfinx_rb.online import limits, stability
 from dolfinx_rb.online.basis import StoredBasis
+from dolfinx_rb.online.checks import records
+from dolfinx_rb.online.checks.fields import Fields, brief, is_integer
 from dolfinx_rb.online.coefficients import Coefficients, SampledEntries
 from dolfinx_rb.online.evaluator import Evaluator
 from dolfinx_rb.online.outputs import Dual, Output
@@ -18,22 +21,23 @@ from dolfinx_rb.online.polynomial import Polynomial
 from dolfinx_rb.online.space import ParameterSpace
 from dolfinx_rb.online.system import ReducedSystem
 
-_RECORDS: dict[str, Any] = {
-    "Coefficients": Coefficients,
-    "Dual": Dual,
-    "Evaluator": Evaluator,
-    "ExpressionBound": stability.ExpressionBound,
-    "InterpolatedBound": stability.InterpolatedBound,
-    "MinThetaBound": stability.MinThetaBound,
-    "Output": Output,
-    "ParameterSpace": ParameterSpace,
-    "Polynomial": Polynomial,
-    "ProgramBound": stability.ProgramBound,
-    "ReducedSystem": ReducedSystem,
-    "SampledEntries": SampledEntries,
-    "StoredBasis": StoredBasis,
+# Each record's class, and the check of its fields.
+_RECORDS: dict[str, tuple[Any, Callable[[Fields], None]]] = {
+    "Coefficients": (Coefficients, records.coefficients),
+    "Dual": (Dual, records.dual),
+    "Evaluator": (Evaluator, records.evaluator),
+    "ExpressionBound": (stability.ExpressionBound, records.expression_bound),
+    "InterpolatedBound": (stability.InterpolatedBound, records.interpolated_bound),
+    "MinThetaBound": (stability.MinThetaBound, records.min_theta_bound),
+    "Output": (Output, records.output),
+    "ParameterSpace": (ParameterSpace, records.parameter_space),
+    "Polynomial": (Polynomial, records.polynomial),
+    "ProgramBound": (stability.ProgramBound, records.program_bound),
+    "ReducedSystem": (ReducedSystem, records.reduced_system),
+    "SampledEntries": (SampledEntries, records.sampled_entries),
+    "StoredBasis": (StoredBasis, records.stored_basis),
 }
-_NAMES = {record: name for name, record in _RECORDS.items()}
+_NAMES = {record: name for name, (record, _) in _RECORDS.items()}
 
 
 def encode(content: Any) -> tuple[Any, list[Array]]:
@@ -57,14 +61,44 @@ def encode(content: Any) -> tuple[Any, list[Array]]:
     return visit(content), arrays
 
 
-def decode(node: Any, arrays: list[Array]) -> Any:
-    """Rebuild what ``encode`` took; lists come back as tuples."""
-    if isinstance(node, list):
-        return tuple(decode(item, arrays) for item in node)
-    if not isinstance(node, dict):
-        return node
-    if "array" in node:
-        return arrays[node["array"]]
-    items = node["dict"] if "dict" in node else node["fields"]
-    values = {key: decode(value, arrays) for key, value in items.items()}
-    return values if "dict" in node else _RECORDS[node["record"]](**values)
+def _build(name: Any, values: dict[str, Any]) -> Any:
+    if not isinstance(name, str) or name not in _RECORDS:
+        raise ValueError(f"{brief(name)} is not a known record")
+    (record, check), given = _RECORDS[name], Fields(name, values)
+    check(given)
+    given.require_no_others()
+    return record(**values)
+
+
+def decode(tree: Any, arrays: list[Array]) -> Any:
+    """Rebuild what ``encode`` took, checking each record; lists come back as tuples."""
+    unused, count = dict(enumerate(arrays)), 0
+
+    def take_array(number: Any) -> Array:
+        if not is_integer(number, 0, len(arrays) - 1):
+            raise ValueError(f"there is no array {brief(number)}")
+        if number not in unused:  # Sharing would let a small file stand for a huge model.
+            raise ValueError(f"array {number} is referred to more than once")
+        return unused.pop(number)
+
+    def visit(node: Any, depth: int) -> Any:
+        nonlocal count
+        if not isinstance(node, list | dict):
+            return node
+        if isinstance(node, list):
+            items: Any = node
+        elif node.keys() == {"array"}:
+            return take_array(node["array"])
+        else:
+            items = node.get("dict", node.get("fields"))
+            if node.keys() not in ({"dict"}, {"record", "fields"}) or not isinstance(items, dict):
+                raise ValueError(f"{brief(node)} is not an array, a mapping or a record")
+        count += len(items)
+        limits.require_within(limits.HEADER_VALUES, count, "the number of values in the header")
+        limits.require_within(limits.HEADER_DEPTH, depth, "the depth of nesting in the header")
+        if isinstance(node, list):
+            return tuple([visit(item, depth + 1) for item in items])
+        values = {key: visit(value, depth + 1) for key, value in items.items()}
+        return values if "dict" in node else _build(node["record"], values)
+
+    return visit(tree, 1)

@@ -14,6 +14,7 @@ from dolfinx_rb._support.checks import require_integer
 from dolfinx_rb.online import archive, codec
 from dolfinx_rb.online.archive import ModelFileError
 from dolfinx_rb.online.basis import Basis, StoredBasis
+from dolfinx_rb.online.checks.contents import check_model
 from dolfinx_rb.online.coefficients import SampledEntries
 from dolfinx_rb.online.evaluator import Evaluator, unbounded_if_nan
 from dolfinx_rb.online.single import SinglePoint, single_point
@@ -161,7 +162,9 @@ class Model:
                 "fingerprint": self._fingerprint,
                 "basis": stored,
             }
-            archive.write(path, "model", *codec.encode(content))
+            tree, arrays = codec.encode(content)
+            archive.write(path, "model", tree, arrays)
+            _warn_if_unreadable(path, tree, arrays)
 
         if basis is False or self._basis is None:
             write(None)
@@ -255,21 +258,28 @@ _NOT_PORTABLE = (
 )
 
 
-def read_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model file, whether or not the model is portable."""
-    tree, arrays = archive.read(path, "model")
-    try:
+def _decode(path: str | os.PathLike[str], tree: Any, arrays: list[Array]) -> Model:
+    with archive.refusing(path):
         parts = codec.decode(tree, arrays)
-        space = parts["parameter_space"]
-        model = Model(
-            space, parts["info"], parts["evaluator"], parts["fingerprint"], parts["basis"]
-        )
-        model.summary()
-        if model._portable:
-            model.solve(space.lower[None][:0])  # Any array of the wrong shape fails here.
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
-        raise ModelFileError(f"{path} is corrupt: its contents do not fit ({error!r})") from error
-    return model
+        check_model(parts)
+    space = parts["parameter_space"]
+    return Model(space, parts["info"], parts["evaluator"], parts["fingerprint"], parts["basis"])
+
+
+def _warn_if_unreadable(path: str | os.PathLike[str], tree: Any, arrays: list[Array]) -> None:
+    """Tell the user while the model is still in memory, not when the file is next needed."""
+    try:
+        with archive.refusing(path):
+            header = archive.header_of("model", tree, arrays)
+            archive.require_within_limits(len(header), len(arrays))
+        _decode(path, tree, arrays)
+    except ModelFileError as error:
+        warnings.warn(f"The model was saved, but rb.load will refuse it. {error}", stacklevel=2)
+
+
+def read_model(path: str | os.PathLike[str]) -> Model:
+    """Read and check a model file, whether or not the model is portable. This compiles nothing."""
+    return _decode(path, *archive.read(path, "model"))
 
 
 def load(path: str | os.PathLike[str], *, problem: Any = None) -> Model:
@@ -281,7 +291,8 @@ def load(path: str | os.PathLike[str], *, problem: Any = None) -> Model:
             portable needs this. Collective if given.
 
     Raises:
-        ModelFileError: The file is not a model, is damaged, or comes from a newer release.
+        ModelFileError: The file is not a model, is damaged or inconsistent, is past a limit, or
+            comes from a newer release.
     """
     if problem is not None:
         return problem._adopt(lambda: read_model(path))
