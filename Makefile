@@ -7,7 +7,7 @@ RUN := $(BIN)/mpirun -n $(RANKS) $(BIN)/python
 PYTEST := $(BIN)/python -m pytest -q
 LIMIT := timeout --kill-after=10 1500
 
-.PHONY: demo demo-horn setup test test-build lint benchmarks-quick test-install clean
+.PHONY: demo demo-horn setup test test-build hunt lint benchmarks-quick test-install clean
 .NOTPARALLEL:
 
 demo: setup
@@ -33,6 +33,10 @@ test-build: setup
 	$(LIMIT) $(PYTEST)
 	$(LIMIT) $(BIN)/mpirun -n 2 $(PYTEST) -x -m 'not serial'
 	$(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks
+
+# Seeded problems against dense algebra. Replay one with `make hunt ARGS="--seed 7"`.
+hunt: setup
+	PYTHONPATH=tests $(BIN)/python -m generator --count 2000 --jobs 2 $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

@@ -1,0 +1,18 @@
+"""Seeded small problems, whose rigorous bounds are compared with dense algebra.
+
+Run `make hunt`, or `PYTHONPATH=tests python -m generator --help`. One seed fixes one problem.
+
+    kinds/      the forms; add a function or a file there to add a kind of problem
+    catalogue   which kind a seed gets
+    grid        random meshes and materials
+    case        a problem as its user would write it
+    recipe      random solvers, stability methods and ways to build a model
+    assembly    dense matrices from plain DOLFINx
+    dense       solutions and inf-sup constants in extended precision, with their uncertainty
+    checks      the inequalities
+    trial       one seed from start to outcome
+    outcome     the verdicts
+    worker      a process that runs trials
+    runner      keeps the workers going through crashes and hangs
+    report      the table of outcomes
+"""

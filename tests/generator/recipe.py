@@ -1,0 +1,85 @@
+"""Random solvers, stability methods, and ways to build a model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+import dolfinx_rb as rb
+from generator.grid import magnitude, pick
+
+STRATEGIES = ("Auto", "CG", "TSD", "AE", "STS", "HybridTSD", "HybridAE")
+
+
+def draw_solver(rng, operator):
+    """Return PETSc options: mostly the default direct solver, else a loose or tight iteration."""
+    if rng.random() < 0.75:
+        return None
+    if operator == "definite" and rng.random() < 0.5:
+        options = {"ksp_type": "cg", "pc_type": pick(rng, "jacobi", "bjacobi")}
+    else:
+        preconditioner = "jacobi" if operator == "saddle" else pick(rng, "jacobi", "bjacobi")
+        options = {"ksp_type": "gmres", "ksp_gmres_restart": 200, "pc_type": preconditioner}
+    if options["pc_type"] == "bjacobi":  # ILU on each rank; its test for zero pivots is absolute.
+        options["sub_pc_factor_zeropivot"] = 1e-300
+    return options | {"ksp_rtol": pick(rng, 1e-2, 1e-4, 1e-7, 1e-11)}
+
+
+def draw_stability(rng, operator):
+    methods = rb.stability
+    natural = methods.NaturalNormSCM(max_anchors=int(rng.integers(2, 7)))
+    if rng.random() < 0.04:  # These must not come out as rigorous.
+        return pick(rng, methods.ResidualOnly(), methods.Interpolated(max_points=20))
+    if operator == "definite":
+        return pick(rng, None, None, None, methods.MinTheta(), methods.SCM(), natural)
+    if operator == "coercive":
+        return pick(rng, None, None, methods.SCM(max_constraints=20), natural)
+    return pick(rng, None, natural, natural, natural)
+
+
+@dataclass
+class Recipe:
+    """The arguments of `rb.Problem` beyond the forms, and the call that builds the model."""
+
+    settings: dict
+    method: str
+    points: np.ndarray
+    arguments: dict
+
+    def __str__(self):
+        return f"{self.settings}; {self.method} on {len(self.points)} points, {self.arguments}"
+
+    def build(self, problem):
+        """Return the model, and the points whose solutions it should reproduce."""
+        built = getattr(rb, self.method)(problem, self.points, **self.arguments)
+        if self.method == "train":
+            return built.model, built.selected
+        return built, self.points if self.method == "reduce" else self.points[:0]
+
+
+def draw_recipe(case, typical):
+    """`typical` is the truth at some point; it sets the scale of absolute tolerances."""
+    rng = case.rng
+    settings = {
+        "petsc_options": draw_solver(rng, case.operator),
+        "stability": draw_stability(rng, case.operator),
+    }
+    method = pick(rng, "reduce", "pod", "train", "train")
+    if method == "reduce":
+        return Recipe(settings, method, case.random_points(rng.integers(1, 7)), {})
+    if method == "pod":
+        arguments = pick(rng, {}, {"size": 3}, {"tol": magnitude(rng, -10, -1)})
+        return Recipe(settings, method, case.random_points(rng.integers(2, 10)), arguments)
+    output = pick(rng, None, pick(rng, *case.outputs))
+    arguments = {
+        "tol": magnitude(rng, -11, -1),
+        "relative": pick(rng, False, True),
+        "output": output,
+        "dual": pick(rng, False, True),
+        "max_size": int(rng.integers(2, 11)),
+        "strategy": getattr(rb.greedy, pick(rng, *STRATEGIES))(),
+        "progress": False,
+    }
+    scale = typical.size if output is None else float(abs(typical.outputs[output][0]))
+    if not arguments["relative"] and 0 < scale < np.inf:
+        arguments["tol"] *= float(f"{scale:.0e}")  # One digit is the same on any rank count.
+    return Recipe(settings, method, case.random_points(rng.integers(10, 50)), arguments)
