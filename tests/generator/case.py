@@ -25,6 +25,7 @@ class Case:
         conjugating: The names of the outputs that conjugate the solution.
         operator: What is known of `a` on the whole box, so that the methods that are drawn suit
             it: "definite" (a sum of semi-definite terms), "coercive", "general", or "saddle".
+        iterative: The chance of an iterative solver.
         delicate: Values that random points would miss, by the index of their component.
     """
 
@@ -36,6 +37,7 @@ class Case:
         self.a = self.L = self.inner_product = None
         self.parameters, self.bcs, self.outputs, self.options = [], [], {}, {}
         self.conjugating, self.delicate, self.operator = set(), {}, "general"
+        self.iterative = 0.3
         self.lower, self.upper = np.zeros(0), np.zeros(0)
 
     def field(self, values):
@@ -106,7 +108,10 @@ class Case:
         self.inner_product = sum(integrands) * dx
 
     def add_work(self, *, conjugating=False):
-        """Add the output `work`: a multiple of the load, or very nearly one."""
+        """Add the output `work`: a multiple of the load, or very nearly one.
+
+        Only a real solution may be conjugated, as in `inner(f, u)`.
+        """
         rng = self.rng
         multiple = pick(rng, 1.0, -1.0) * magnitude(rng, -9, 9, chance=0.4)
         flaw = pick(rng, 0, magnitude(rng, -14, -2))

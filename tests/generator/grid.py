@@ -84,7 +84,7 @@ class Grid:
             np.arange(self.count) == rng.integers(self.count),
             rng.random(self.count),
         )
-        contrast = magnitude(rng, 0, pick(rng, min(2, decades), decades))
+        contrast = magnitude(rng, *pick(rng, (0, 2), (0, decades), (decades - 2, decades)))
         return contrast ** (pick(rng, 1.0, -1.0) * exponents)
 
     def parts(self, count):

@@ -10,14 +10,14 @@ from generator.grid import magnitude, pick
 STRATEGIES = ("Auto", "CG", "TSD", "AE", "STS", "HybridTSD", "HybridAE")
 
 
-def draw_solver(rng, operator):
-    """Return PETSc options: mostly the default direct solver, else a loose or tight iteration."""
-    if rng.random() < 0.75:
+def draw_solver(rng, operator, iterative):
+    """Return PETSc options: none, for the default direct solver, or a loose or tight iteration."""
+    if rng.random() >= iterative:
         return None
     if operator == "definite" and rng.random() < 0.5:
         options = {"ksp_type": "cg", "pc_type": pick(rng, "jacobi", "bjacobi")}
     else:
-        preconditioner = "jacobi" if operator == "saddle" else pick(rng, "jacobi", "bjacobi")
+        preconditioner = pick(rng, "jacobi", *["bjacobi"] * (0 if operator == "saddle" else 3))
         options = {"ksp_type": "gmres", "ksp_gmres_restart": 200, "pc_type": preconditioner}
     if options["pc_type"] == "bjacobi":  # ILU on each rank; its test for zero pivots is absolute.
         options["sub_pc_factor_zeropivot"] = 1e-300
@@ -60,7 +60,7 @@ def draw_recipe(case, typical):
     """`typical` is the truth at some point; it sets the scale of absolute tolerances."""
     rng = case.rng
     settings = {
-        "petsc_options": draw_solver(rng, case.operator),
+        "petsc_options": draw_solver(rng, case.operator, case.iterative),
         "stability": draw_stability(rng, case.operator),
     }
     method = pick(rng, "reduce", "pod", "train", "train")

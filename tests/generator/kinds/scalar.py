@@ -45,14 +45,15 @@ def diffusion(rng, comm, cell, degree):
 
 @kind(("triangle", 1), ("interval", 1))
 def point_source(rng, comm, cell, degree):
-    """A source and a sensor at a vertex, with a coefficient whose unit is in its parameter."""
+    """A source, a spring and a sensor at a vertex. The parameters carry the units."""
     case, stiffness, mass = scalar_case(rng, comm, cell, degree)
     grid, field, u, v = case.grid, case.field, case.u, case.v
     unit, k = magnitude(rng, -18, 11), grid.material()
     inside, outside = grid.parts(2)
     conductivity = field(unit * k * outside) + case.factor("k", unit=unit) * field(k * inside)
     power = unit * np.prod(grid.sides) / grid.length**2
-    case.a = conductivity * stiffness * dx
+    spring = case.parameter("spring", 0, power * magnitude(rng, -2, 4))
+    case.a = conductivity * stiffness * dx + spring * mass * grid.dP
     case.L = inner(case.parameter("q", -power, 2 * power, delicate=[0]), v) * grid.dP
     case.L += inner(field(pick(rng, 0, 1e-9, 1) * unit / grid.length**2), v) * dx
     case.fix_ends(1.0)
@@ -110,13 +111,35 @@ def interior_penalty(rng, comm, cell, degree, variant):
     return case
 
 
+@kind(("triangle", 1))
+def stiff_inclusion(rng, comm, cell, degree):
+    """A floating, nearly rigid block, near a resonance and always with an iterative solver.
+
+    A small residual then says little about the error, in the solves and in the eigenproblems.
+    """
+    case, stiffness, mass = scalar_case(rng, comm, cell, degree)
+    grid, field = case.grid, case.field
+    centres = (np.indices(grid.shape).reshape(grid.dim, -1).T + 0.5) / grid.shape
+    k = np.where((np.abs(centres - 0.5) < 0.26).all(axis=1), magnitude(rng, 4, 10), 1)
+    lowest = magnitude(rng, 0, 1.6)
+    shift = case.parameter("shift", lowest, 1.5 * lowest)
+    case.a = (field(k) * stiffness - shift * field(grid.length**-2) * mass) * dx
+    case.L = inner(field(grid.source() / grid.length**2), case.v) * dx
+    case.fix(grid.left)
+    case.fix(grid.right)
+    case.add_work()
+    case.draw_norm((k, stiffness), (0.0, mass), default=0.1)
+    case.iterative = 1.0
+    return case
+
+
 @kind(("interval", 2), ("triangle", 1), ("quadrilateral", 1))
 def helmholtz(rng, comm, cell, degree):
     """A band below, between or across resonances; in the complex build, often with losses."""
     case, stiffness, mass = scalar_case(rng, comm, cell, degree)
     grid, field, u, v = case.grid, case.field, case.u, case.v
     unit = magnitude(rng, -18, 11, chance=0.5)
-    k = unit * grid.material(decades=8)
+    k = unit * grid.material()
     lowest = magnitude(rng, -0.7, 0.8)
     omega = case.parameter("omega", lowest, lowest * (1 + magnitude(rng, -2, 0)))
     loss, radiation = (1j * pick(rng, 0, magnitude(rng, -6, 0)) if COMPLEX else 0 for _ in range(2))
@@ -128,6 +151,7 @@ def helmholtz(rng, comm, cell, degree):
     if rng.random() < 0.7:
         case.fix_ends(1.0)
     case.outputs = {"velocity": dot(grad(u), FacetNormal(case.mesh)) * grid.ds(RIGHT)}
-    case.add_work(conjugating=pick(rng, False, True))
+    real = not (loss or radiation or np.iscomplexobj(phase))
+    case.add_work(conjugating=real and pick(rng, False, True))
     case.draw_norm((k, stiffness), (density, mass))
     return case

@@ -51,7 +51,7 @@ def edges_and_faces(rng, comm, cell, family):
     if rng.random() < 0.7:
         case.fix(grid.left)
     case.outputs = {"probe": dot(case.vector_source(1.0), u) * dx}
-    case.add_work(conjugating=True)
+    case.add_work(conjugating=phase != 1j)
     case.draw_norm((k, stiffness), (sigma, mass), default=0.15)
     case.operator = "definite" if phase == 1 else "general"
     return case
