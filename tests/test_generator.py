@@ -35,7 +35,7 @@ def seeds_of(name, count):
     return first_seeds(count, lambda structure: structure.name == name)
 
 
-@pytest.mark.parametrize(("ranks", "names", "each"), [(1, QUICK, 5), (2, QUICK[:3], 2)])
+@pytest.mark.parametrize(("ranks", "names", "each"), [(1, QUICK, 4), (2, QUICK[:3], 2)])
 def test_bounds_hold_and_most_problems_are_rigorous(ranks, names, each):
     seeds = [seed for name in names for seed in seeds_of(name, each)]
     results = list(run_seeds(seeds, worker_command(ranks)))

@@ -26,7 +26,7 @@ def main():
     add("--kind", choices=sorted({s.kind for s in structures()}), help="skip the other kinds")
     add("--jobs", type=positive, default=1, help="problems to run at once")
     add("--ranks", type=positive, default=1, help="MPI ranks that share each mesh")
-    add("--timeout", type=positive, default=120, help="seconds after which a problem has hung")
+    add("--timeout", type=positive, default=60, help="seconds after which a problem has hung")
     add("--seed", type=int, help="replay one problem verbosely, in this process or under mpirun")
     options = parser.parse_args()
 

@@ -82,7 +82,7 @@ def _relay(stream, lines):
     lines.put("")
 
 
-def run_seeds(seeds, command, *, jobs=1, timeout=120):
+def run_seeds(seeds, command, *, jobs=1, timeout=60):
     """Yield each seed's outcome as it arrives."""
     waiting, results = queue.SimpleQueue(), queue.SimpleQueue()
     for seed in [*seeds, *[None] * jobs]:
