@@ -86,8 +86,8 @@ def alterations(header, arrays, strangers=2):
 
 def opened(name):
     """Return the header and the arrays of a stored model."""
-    tree, arrays = archive.read(DATA / name, "model")
-    return json.loads(archive.header_of("model", tree, arrays)), arrays
+    tree, arrays, version = archive.read(DATA / name, "model")
+    return json.loads(archive.header_of("model", tree, arrays)) | {"version": version}, arrays
 
 
 def packed(header, arrays):

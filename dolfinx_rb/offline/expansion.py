@@ -126,7 +126,9 @@ class Expansion:
         dofs = self.X.dofs
         return boundary - dofs.extend(self.X.riesz(self.X.full(boundary)[None, dofs.free])[0])
 
-    def _with_lifting(self, a: list[_Piece], f: list[_Piece], lifting: list[_Piece]) -> list[_Piece]:
+    def _with_lifting(
+        self, a: list[_Piece], f: list[_Piece], lifting: list[_Piece]
+    ) -> list[_Piece]:
         merged = {piece.group: piece for piece in f}
         for (theta, interpolant), matrices, *_ in a:
             for (weight, _), (g,), *_ in lifting:

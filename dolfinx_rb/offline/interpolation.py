@@ -106,7 +106,7 @@ class Interpolator:
         fe, term = self._fe, self._problem._split.terms[source][position]
         settings, goal, missed = self._settings, self._goal, self._missed[source]
         samples = digest(self._given_points) if np.ndim(settings.samples) else settings.samples
-        kind = (settings.tol, settings.max_terms, samples)
+        kind: tuple[Any, ...] = (settings.tol, settings.max_terms, samples)
         kind += (digest(np.array(missed)),) if missed else ()
         prefix = (
             f"mdeim {fe.labels[source]} {position} {kind} {goal and (goal.relative, goal.output)} "

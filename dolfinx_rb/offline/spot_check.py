@@ -34,4 +34,6 @@ def excesses(
                 allowances[source] = np.abs(theta[0]) @ evaluator.outputs[name].noise
     sizes = X.dual_norms(np.array(list(defects.values())))
     tiny = float(np.finfo(float).tiny) ** 0.5
-    return {k: float(size / max(allowances[k], tiny)) for k, size in zip(defects, sizes, strict=True)}
+    return {
+        k: float(size / max(allowances[k], tiny)) for k, size in zip(defects, sizes, strict=True)
+    }

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tokenize import TokenError
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy
@@ -18,7 +18,7 @@ from numpy.lib import format as npy
 from dolfinx_rb._support import Array
 from dolfinx_rb.online import limits
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = "header.json"
 _TYPES = {"f": "<f8", "c": "<c16", "i": "<i8"}
 _DIRECTORY_BYTES = 90 * limits.ARRAYS  # A member's entry takes 46 bytes, its name, and up to 28.
@@ -39,6 +39,14 @@ _DAMAGE = (
 
 class ModelFileError(ValueError):
     """A model file or checkpoint is foreign, damaged, too new, or of another problem."""
+
+
+class Content(NamedTuple):
+    """What an archive holds: a JSON tree, the arrays that it refers to, and its format version."""
+
+    tree: Any
+    arrays: list[Array]
+    version: int = FORMAT_VERSION
 
 
 @contextmanager
@@ -152,7 +160,7 @@ def require_within_limits(header_bytes: int, arrays: int) -> None:
     limits.require_within(limits.ARRAYS, arrays, "the number of arrays")
 
 
-def parse(file: IO[bytes], kind: str, name: object) -> tuple[Any, list[Array]]:
+def parse(file: IO[bytes], kind: str, name: object) -> Content:
     """Read an archive from an open file. Its arrays never take more than the file's size."""
     foreign = ModelFileError(f"{name} is not a dolfinx_rb {kind} file")
     if file.read(2) != b"PK":
@@ -180,7 +188,8 @@ def parse(file: IO[bytes], kind: str, name: object) -> tuple[Any, list[Array]]:
             raise ValueError("its number of arrays does not match its members")
         if "content" not in header:
             raise ValueError("its header has no content")
-        return header["content"], [_read_array(bundle, f"{k}.npy", size) for k in range(count)]
+        arrays = [_read_array(bundle, f"{k}.npy", size) for k in range(count)]
+        return Content(header["content"], arrays, version)
 
 
 def write(path: str | os.PathLike[str], kind: str, tree: Any, arrays: list[Array]) -> None:
@@ -189,7 +198,7 @@ def write(path: str | os.PathLike[str], kind: str, tree: Any, arrays: list[Array
         dump(file, kind, tree, arrays)
 
 
-def read(path: str | os.PathLike[str], kind: str) -> tuple[Any, list[Array]]:
+def read(path: str | os.PathLike[str], kind: str) -> Content:
     """Read an archive."""
     with open(path, "rb") as file:
         return parse(file, kind, path)

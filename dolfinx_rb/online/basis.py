@@ -1,7 +1,7 @@
 """The reduced basis as a model carries it. Queries never touch it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -32,15 +32,18 @@ class StoredBasis:
         keys: The sorted keys of the dofs.
         vectors: One row per vector, one column per key.
         liftings: The number of leading rows that are liftings.
+        portable: Whether edge and face dofs are oriented in a way that no partition changes.
+            Format version 1 has the orientation of the mesh that trained the model.
     """
 
     keys: Array
     vectors: Array
     liftings: int
+    portable: bool = True
 
     def truncate(self, n: int) -> "StoredBasis":
         """Keep ``n`` basis functions."""
-        return StoredBasis(self.keys, self.vectors[: self.liftings + n], self.liftings)
+        return replace(self, vectors=self.vectors[: self.liftings + n])
 
     def export(self, write: Callable[["StoredBasis | None"], None], gather: bool) -> None:
         """Hand ``write`` this basis."""
@@ -51,4 +54,4 @@ class StoredBasis:
         places = np.searchsorted(self.keys, dofs.keys)
         if anywhere(dofs.comm, (self.keys.take(places, mode="clip") != dofs.keys).any()):
             raise ModelFileError("The model's basis is corrupt: its keys are not the problem's")
-        return (weights @ self.vectors)[..., places]
+        return dofs.pick(self.keys, weights @ self.vectors, portable=self.portable)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online import limits, stability
+from dolfinx_rb.online import limits, migration, stability
 from dolfinx_rb.online.basis import StoredBasis
 from dolfinx_rb.online.checks import records
 from dolfinx_rb.online.checks.fields import Fields, brief, is_integer
@@ -61,16 +61,17 @@ def encode(content: Any) -> tuple[Any, list[Array]]:
     return visit(content), arrays
 
 
-def _build(name: Any, values: dict[str, Any]) -> Any:
+def _build(name: Any, values: dict[str, Any], version: int) -> Any:
     if not isinstance(name, str) or name not in _RECORDS:
         raise ValueError(f"{brief(name)} is not a known record")
+    values = migration.upgraded(name, values, version)
     (record, check), given = _RECORDS[name], Fields(name, values)
     check(given)
     given.require_no_others()
     return record(**values)
 
 
-def decode(tree: Any, arrays: list[Array]) -> Any:
+def decode(tree: Any, arrays: list[Array], version: int) -> Any:
     """Rebuild what ``encode`` took, checking each record; lists come back as tuples."""
     unused, count = dict(enumerate(arrays)), 0
 
@@ -99,6 +100,6 @@ def decode(tree: Any, arrays: list[Array]) -> Any:
         if isinstance(node, list):
             return tuple([visit(item, depth + 1) for item in items])
         values = {key: visit(value, depth + 1) for key, value in items.items()}
-        return values if "dict" in node else _build(node["record"], values)
+        return values if "dict" in node else _build(node["record"], values, version)
 
     return visit(tree, 1)

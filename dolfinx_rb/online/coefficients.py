@@ -25,6 +25,7 @@ class SampledEntries:
         weights: Maps the entries to the coefficients.
         width: The length of each parameter range.
         sampler: Computes the entries. It belongs to a problem, so it is never saved.
+        version: The format version, which decides how the form is split and the dofs are oriented.
     """
 
     term: tuple[str, int]
@@ -32,6 +33,7 @@ class SampledEntries:
     weights: Array
     width: Array
     sampler: Callable[[Array], Array] | None = field(default=None, metadata={"saved": False})
+    version: int = 2
 
     @property
     def size(self) -> int:

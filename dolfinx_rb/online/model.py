@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer
-from dolfinx_rb.online import archive, codec
+from dolfinx_rb.online import archive, codec, migration
 from dolfinx_rb.online.archive import ModelFileError
 from dolfinx_rb.online.basis import Basis, StoredBasis
 from dolfinx_rb.online.checks.contents import check_model
@@ -182,6 +182,7 @@ class Model:
             "stability": info["stability"],
             "bounds": "rigorous" if self.rigorous else "estimates, not rigorous",
             "because": "; ".join(info["estimates"]),
+            "caution": _OLD_PROOF if self.rigorous and "version" not in self._fingerprint else "",
             "built by": info["strategy"],
             "portable": "" if self._portable else f"no: {_NOT_PORTABLE}",
             "versions": ", ".join(f"{name} {v}" for name, v in info["versions"].items()),
@@ -192,6 +193,7 @@ class Model:
                 f"{'relative' if info['relative'] else 'absolute'} tolerance {info['tolerance']:g}"
                 f"{'' if info['output'] is None else ' on ' + info['output']}"
                 f"{'' if info['converged'] else ' (not reached)'}"
+                f"{'' if info.get('verified', True) else ' (not verified)'}"
             )
         return "\n".join(f"{label:<11}{text}" for label, text in rows.items() if text)
 
@@ -256,14 +258,21 @@ _NOT_PORTABLE = (
     "no polynomial surrogate matched its MDEIM coefficients, "
     "so they are computed from cells of the mesh"
 )
+_OLD_PROOF = (
+    "saved in format version 1, whose proof cannot be trusted for iterative solvers or for fields "
+    "of very different scales; for such a problem, train again"
+)
 
 
-def _decode(path: str | os.PathLike[str], tree: Any, arrays: list[Array]) -> Model:
+def _decode(path: str | os.PathLike[str], content: archive.Content) -> Model:
     with archive.refusing(path):
-        parts = codec.decode(tree, arrays)
+        parts = codec.decode(*content)
         check_model(parts)
-    space = parts["parameter_space"]
-    return Model(space, parts["info"], parts["evaluator"], parts["fingerprint"], parts["basis"])
+        info, evaluator, fingerprint = parts["info"], parts["evaluator"], parts["fingerprint"]
+        if content.version == 1 and not info["estimates"]:
+            doubts = tuple(migration.doubts(evaluator, fingerprint))
+            info = info | {"estimates": doubts, "rigorous": not doubts}
+    return Model(parts["parameter_space"], info, evaluator, fingerprint, parts["basis"])
 
 
 def _warn_if_unreadable(path: str | os.PathLike[str], tree: Any, arrays: list[Array]) -> None:
@@ -272,14 +281,14 @@ def _warn_if_unreadable(path: str | os.PathLike[str], tree: Any, arrays: list[Ar
         with archive.refusing(path):
             header = archive.header_of("model", tree, arrays)
             archive.require_within_limits(len(header), len(arrays))
-        _decode(path, tree, arrays)
+        _decode(path, archive.Content(tree, arrays))
     except ModelFileError as error:
         warnings.warn(f"The model was saved, but rb.load will refuse it. {error}", stacklevel=2)
 
 
 def read_model(path: str | os.PathLike[str]) -> Model:
     """Read and check a model file, whether or not the model is portable. This compiles nothing."""
-    return _decode(path, *archive.read(path, "model"))
+    return _decode(path, archive.read(path, "model"))
 
 
 def load(path: str | os.PathLike[str], *, problem: Any = None) -> Model:

@@ -44,10 +44,12 @@ class SinglePoint:
                 output.noise,
                 output.vectors,
                 output.offsets,
+                output.offset_noise,
                 output.riesz,
             ]
             shapes = [output.noise.shape, output.vectors.shape, output.offsets.shape]
             fits &= shapes == [(width,), (count, n), (count, liftings)]
+            fits &= output.offset_noise.shape == output.offsets.shape
             spans.append((output.terms, count))
         if not fits or any(not 0 <= a <= a + count == b <= width for (a, b), count in spans):
             raise ValueError("The arrays of the model do not fit together")

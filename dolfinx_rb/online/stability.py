@@ -36,7 +36,8 @@ class MinThetaBound:
         references: ``(R, len(terms))``.
         coercivity: Lower bounds at the references.
         continuity: Upper bounds at the references; empty if there are none.
-        defects: ``(R, Q)``. Applied to abs(θ), what round-off takes from each reference's bound.
+        defects: ``(R, Q)``, or one row for all. Applied to abs(θ), what round-off takes from each
+            reference's bound.
     """
 
     terms: Array

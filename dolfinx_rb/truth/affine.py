@@ -109,7 +109,9 @@ class SplitForms:
         parts = Splitter(fe.binding, self._mesh_points).split(source)
         terms = [self._term(key, form) for key, form in parts.items()]
         points = _check_points(fe, [term.theta for term in terms])
-        mismatch = max(self._mismatch(index, terms, points[k], k < _CHECKS) for k in range(len(points)))
+        mismatch = max(
+            self._mismatch(index, terms, points[k], k < _CHECKS) for k in range(len(points))
+        )
         if mismatch <= _SPLIT_TOLERANCE:
             return terms, mismatch
         logging.getLogger("dolfinx_rb").info(

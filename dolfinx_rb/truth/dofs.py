@@ -141,8 +141,8 @@ class Dofs:
             table, which = transformations(self.V, cells, inverse=inverse)
             weights = table[which, :, rows]  # Rows of the transpose.
             entry, columns = np.nonzero(weights)
-            pairs = self.global_index[dofs[cells[entry], [rows[entry], columns]]]
-            maps.append(self._from_entries(*pairs, weights[entry, columns]))
+            i, j = self.global_index[dofs[cells[entry], [rows[entry], columns]]]
+            maps.append(self._from_entries(i, j, weights[entry, columns]))
         return Orientation(*maps)
 
     def _from_entries(self, rows: Array, columns: Array, values: Array) -> Operator:

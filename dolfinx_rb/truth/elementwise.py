@@ -89,9 +89,10 @@ def _by_entity(dofs: Dofs, *sums: FormSum) -> Iterator[tuple[Array, list[Array]]
         ]
         if not chosen:
             continue
-        entities, places = np.unique(np.vstack(labels), axis=0, return_inverse=True)
+        entities, inverse = np.unique(np.vstack(labels), axis=0, return_inverse=True)
         entities[:, 0] //= facets
-        places = np.split(places.ravel(), np.cumsum([len(each) for each in labels[:-1]], dtype=int))
+        ends = np.cumsum([len(each) for each in labels[:-1]], dtype=int)
+        places = np.split(inverse.ravel(), ends)
         width = chosen[0][3].width
         step = max(1, elements.CHUNK_ENTRIES // width**2)
         for start in range(0, len(entities), step):
@@ -177,7 +178,7 @@ def diagonal_below(dofs: Dofs, H: FormSum) -> Array | None:
             identity, nodes = np.eye(local.shape[1]), local.shape[1] // block
             laplacian = np.kron(np.eye(nodes) - 1 / nodes, np.eye(block))
             laplacian = np.broadcast_to(laplacian, matrices.shape)
-            factors, below = _Factors(matrices), 0.0
+            factors, below = _Factors(matrices), np.zeros(matrices.shape)
             for B in (_diagonals(matrices)[:, :, None] * identity, laplacian):
                 below = below + np.nan_to_num(factors.multiples(B), posinf=0)[:, None, None] * B / 2
             indices = dofs.global_index[local].astype(PETSc.IntType)

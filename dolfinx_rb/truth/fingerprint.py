@@ -124,7 +124,9 @@ def _same_probes(ours: Any, theirs: Any, tolerance: float) -> bool:
 class Fingerprint:
     """The fingerprints of a problem as it is now, computed when first asked for. Collective."""
 
-    def __init__(self, fe: Discretisation, split: SplitForms, X_form: fem.Form, X: Operator) -> None:
+    def __init__(
+        self, fe: Discretisation, split: SplitForms, X_form: fem.Form, X: Operator
+    ) -> None:
         self._fe, self._split, self._X_form, self._X = fe, split, X_form, X
 
     def _at_rest(self) -> Any:

@@ -1,7 +1,7 @@
 """The inf-sup constant, and proofs about operators that are not definite.
 
-Each statement to prove holds X^-1, which is dense. So it is put as the inertia of a sparse block matrix
-whose Schur complement it is.
+Each statement to prove holds X^-1, which is dense. So it is put as the inertia of a sparse block
+matrix whose Schur complement it is.
 """
 
 from collections.abc import Callable
@@ -82,9 +82,9 @@ def natural_quotient(
 def constant(proofs: Proofs, A: Operator, rtol: float) -> float:
     """Return the inf-sup constant of a matrix; a value, not a bound."""
     # A coercive operator's lowest eigenvalues often cluster, which only shifts resolve.
-    if A.hermitian and proofs.may_factorise:
-        if lowest := proofs.coercivity(A.hermitian_part(), rtol / 100):
-            return lowest.value
+    by_shifts = A.hermitian and proofs.may_factorise
+    if by_shifts and (lowest := proofs.coercivity(A.hermitian_part(), rtol / 100)):
+        return lowest.value
     solver = proofs.spectrum.solver(A)
     try:
         return proofs.spectrum.inf_sup(A, solver, rtol).value

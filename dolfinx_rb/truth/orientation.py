@@ -42,7 +42,9 @@ def transformations(
     size = V.element.space_dimension
     if not V.element.needs_dof_transformations:
         return np.eye(size)[None], np.zeros(cells.shape, int)
-    kinds, which = np.unique(V.mesh.topology.get_cell_permutation_info()[cells], return_inverse=True)
+    kinds, which = np.unique(
+        V.mesh.topology.get_cell_permutation_info()[cells], return_inverse=True
+    )
     table = np.tile(np.eye(size), (len(kinds), 1, 1))
     # DOLFINx's T_apply crashes on a mixed element, and permutes dofs that the dofmap has
     # permuted already. So ask only the parts that need it, one at a time.

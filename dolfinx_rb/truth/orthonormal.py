@@ -9,6 +9,7 @@ from dolfinx_rb._support.collective import total
 
 _STABLE_SHRINKAGE = 0.5  # A vector that keeps this much of its norm needs no further pass.
 _BLOCK = 32
+_MOST_PASSES = 12
 
 
 def padded(array: Array, width: int) -> Array:
@@ -77,7 +78,7 @@ class Orthonormal:
         new, first, dropped = self._sweep(rows.astype(self._store.dtype), floors)
         coordinates = first[:, : self.size]
         # Normalising magnified the round-off along the old vectors, so pass again.
-        while len(new):
+        for _ in range(_MOST_PASSES if len(new) else 0):
             weights = first[:, self.size :]
             new, again, lost = self._sweep(new, np.full(len(new), 1e-10))
             first = weights @ again
@@ -85,6 +86,9 @@ class Orthonormal:
             coordinates, dropped = first[:, : self.size], dropped + np.abs(weights) @ lost
             if not lost.any() and (np.abs(np.diag(again, self.size)) > _STABLE_SHRINKAGE).all():
                 break
+        else:  # Round-off in the product hides their directions, so leave the unit vectors out.
+            dropped = dropped + np.abs(first[:, self.size :]).sum(axis=1)
+            new, first = new[:0], coordinates
         if self.size + len(new) > len(self._store):
             grown = np.empty((3 * (self.size + len(new)) // 2, new.shape[1]), self._store.dtype)
             grown[: self.size] = self.vectors

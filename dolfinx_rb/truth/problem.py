@@ -294,11 +294,13 @@ class Problem:
         mus = fe.space.sample(16)[:]
 
         def fits(term: Term) -> bool:
-            values = [expression.evaluate(each, mus) for each in (term.theta, theta or term.theta)]
-            return term.value is None and np.allclose(*values, rtol=1e-9, atol=0)
+            x, y = (expression.evaluate(each, mus) for each in (term.theta, theta or term.theta))
+            return term.value is None and np.allclose(x, y, rtol=1e-9, atol=0)
 
         term = next(filter(fits, terms[position : position + 1] + terms), None)
         if term is None or (sampled.entries[:, :2] >= fe.dofs.size).any():
-            raise ModelFileError(f"The model belongs to another problem: its {source} splits otherwise")
+            raise ModelFileError(
+                f"The model belongs to another problem: its {source} splits otherwise"
+            )
         sampler = EntrySampler(fe, term, sampled.entries, portable=sampled.version > 1)
         return replace(sampled, sampler=sampler)

@@ -149,8 +149,10 @@ class Proofs:
             lowest = self.lowest(H, rtol)
             return lowest if lowest.bound > self.spectrum.round_off(H, lowest.vector) else None
         is_above = self._is_above(H)
-        lowest = self._proven(H, rtol, is_above, definite=True) if is_above(0.0) else None
-        return lowest if lowest and lowest.bound > 0 else None
+        if not is_above(0.0):
+            return None
+        lowest = self._proven(H, rtol, is_above, definite=True)
+        return lowest if lowest.bound > 0 else None
 
     def lowest(self, H: Operator, rtol: float) -> Extreme:
         """Return the lowest eigenvalue of H x = λ X x, of either sign."""
@@ -162,10 +164,11 @@ class Proofs:
 
     def highest(self, H: Operator, forms: FormSum | None = None) -> float | None:
         """Bound the highest eigenvalue of H x = λ X x, or return None."""
-        if self._elements_first and forms and not self.diagonal.doubts:
-            # X + diag(slack) ⪰ c H
-            if found := elementwise.multiple(self._dofs, [(1.0, self.X.form)], forms):
-                return (1 + self.over_X(found[1] + self._round_off_of_X)) / found[0]
+        by_elements = self._elements_first and not self.diagonal.doubts
+        X = [(1.0, self.X.form)]
+        if by_elements and forms and (found := elementwise.multiple(self._dofs, X, forms)):
+            multiple, slack = found  # X + diag(slack) ⪰ c H
+            return (1 + self.over_X(slack + self._round_off_of_X)) / multiple
         if not self.may_factorise:
             return None
         negated = combine([-1.0], [H])

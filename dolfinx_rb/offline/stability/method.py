@@ -87,7 +87,11 @@ class HermitianParts:
     """
 
     def __init__(self, expansion: Expansion) -> None:
-        self._expansion, self._matrices, self.proofs = expansion, expansion.a.values, expansion.proofs
+        self._expansion, self._matrices, self.proofs = (
+            expansion,
+            expansion.a.values,
+            expansion.proofs,
+        )
         self.terms = [q for q, A in enumerate(self._matrices) if not A.skew]
 
     def unit(self, q: int, sign: float) -> Array:

@@ -92,10 +92,10 @@ def _defects(
 
     defects = against(alpha * proofs.diagonal.weights)  # H' ⪰ α' X ⪰ α' diag(w)
     bounds = alpha * (theta[:, terms] / reference[terms]).min(axis=1)
-    if (np.abs(theta) @ defects > _NEGLIGIBLE * bounds).any():
-        if (own := proofs.diagonal_below(H, hermitian.forms(reference))) is not None:
-            return np.minimum(defects, against(own))
-    return defects
+    if (np.abs(theta) @ defects <= _NEGLIGIBLE * bounds).all():
+        return defects
+    own = proofs.diagonal_below(H, hermitian.forms(reference))
+    return defects if own is None else np.minimum(defects, against(own))
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def _coverage(expansion: Expansion, bound: ProgramBound) -> float:
     mus, covered = expansion.problem.parameter_space.sample(_COVERAGE_POINTS, seed=20), 0
     for start in range(0, len(mus), _COVERAGE_BLOCK):
         block = mus[start : start + _COVERAGE_BLOCK]
-        covered += np.count_nonzero(bound.lower(block, expansion.theta(block)) > 0)
+        covered += int((bound.lower(block, expansion.theta(block)) > 0).sum())
     return float(betaincinv(covered, len(mus) - covered + 1, 0.01)) if covered else 0.0
 
 

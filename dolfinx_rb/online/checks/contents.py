@@ -1,4 +1,4 @@
-"""Check the whole content of a model file or of a checkpoint's entry, once its records are built."""
+"""Check the whole content of a model file or a checkpoint's entry, once its records are built."""
 
 from typing import Any
 

@@ -11,11 +11,11 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.online import expression, limits
 from dolfinx_rb.online.checks.fields import brief, is_integer, is_number
 
-_ANY_NUMBER_OF_OPERANDS = ("add", "mul")
+_ANY_NUMBER_OF_OPERANDS = ("add", "mul", "c_add")
 # Operators that are not listed take one operand.
 _OPERANDS = {
     "where": 3,
-    **dict.fromkeys(["pow", "atan2", "min", "max", "and", "or"], 2),
+    **dict.fromkeys(["pow", "c_mul", "c_div", "c_pow", "atan2", "min", "max", "and", "or"], 2),
     **dict.fromkeys(["lt", "le", "gt", "ge", "eq", "ne"], 2),
     **dict.fromkeys(["bessel_j", "bessel_y", "bessel_i", "bessel_k"], 2),
 }

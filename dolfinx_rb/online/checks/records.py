@@ -86,6 +86,7 @@ def sampled_entries(fields: Fields) -> None:
     fields.require(fits, "entries", "hold a row, a column, and 0 or 1")
     fields.array("weights", REAL, len(entries), None)
     fields.magnitudes("width", None)
+    fields.integer("version", 1, 2)
 
 
 def coefficients(fields: Fields) -> None:
@@ -155,6 +156,7 @@ def output(fields: Fields) -> None:
     for name in ("vectors", "offsets", "riesz"):
         fields.array(name, REAL_OR_COMPLEX, terms, None)
     fields.magnitudes("noise", None)
+    fields.magnitudes("offset_noise", *fields.take("offsets").shape)
     fields.magnitude("compliance")
     if own_dual := fields.instance("dual", Dual | None):
         same = own_dual.system.f == fields.take("terms")
@@ -213,7 +215,7 @@ def stability_fits(bound: Any, dim: int, terms: int) -> None:
         case stability.ExpressionBound():
             check_trees("ExpressionBound.formula", [bound.formula], dim)
         case stability.MinThetaBound():
-            require_shape("MinThetaBound.defects", bound.defects, (terms,))
+            require_shape("MinThetaBound.defects", bound.defects, (None, terms))
         case stability.ProgramBound():
             require_shape("ProgramBound.boxes", bound.boxes, (None, 2, terms))
         case stability.InterpolatedBound():
@@ -227,12 +229,14 @@ def expression_bound(fields: Fields) -> None:
 
 def min_theta_bound(fields: Fields) -> None:
     """Check a ``MinThetaBound``."""
-    count, terms = len(fields.magnitudes("defects", None)), fields.array("terms", INTEGER, None)
+    rows, count = fields.magnitudes("defects", None, None).shape
+    terms = fields.array("terms", INTEGER, None)
     fits = 0 < len(np.unique(terms)) == len(terms) and 0 <= terms.min() <= terms.max() < count
     fields.require(fits, "terms", f"be distinct ones of the operator's {count} terms")
     signs = np.sign(fields.array("references", REAL, None, len(terms)))
     fits = len(signs) and (signs * signs[0] > 0).all()
     fields.require(fits, "references", "give each term one sign, and no zeros")
+    fields.require(rows in (1, len(signs)), "defects", "have one row, or one for each reference")
     fields.magnitudes("coercivity", len(signs))
     fits = len(fields.magnitudes("continuity", None)) in (0, len(signs))
     fields.require(fits, "continuity", "be empty, or have a value for each reference")
@@ -245,6 +249,7 @@ def program_bound(fields: Fields) -> None:
     for name in ("gains", "rows"):
         fields.array(name, REAL, bases, active, terms)
     fields.instance("natural_norm", bool)
+    fields.magnitudes("defects", terms)
 
 
 def interpolated_bound(fields: Fields) -> None:
@@ -270,3 +275,4 @@ def stored_basis(fields: Fields) -> None:
     keys = fields.sorted_keys("keys")
     vectors = fields.array("vectors", REAL_OR_COMPLEX, None, len(keys))
     fields.integer("liftings", 0, len(vectors))
+    fields.instance("portable", bool)
