@@ -57,6 +57,9 @@ def test_version_1_checkpoint_resumes(folder, calls):
     result = train(mixed_bag()[1], folder / "run", dual=True)
     assert result.converged
     assert result.model.size > 5
+    assert set(calls) == {"end"}  # Only the stability bound is made again, to be proven.
+    calls.clear()
+    assert train(mixed_bag()[1], folder / "run", dual=True).model.size == result.model.size
     assert calls == []
 
 

@@ -64,7 +64,7 @@ def test_program_bound_matches_numpy(monkeypatch):
     rng = np.random.default_rng(0)
     boxes = np.sort(rng.normal(size=(5, 2, 4)), axis=1)
     gains, rows = rng.normal(size=(2, 5, 3, 4))
-    bound = ProgramBound(gains, rows, 5 * rng.random((5, 3)), boxes, False)
+    bound = ProgramBound(gains, rows, 5 * rng.random((5, 3)), boxes, False, np.zeros(4))
     theta = rng.normal(size=(37, 4))
     compiled = bound.lower(theta, theta)
     monkeypatch.setenv("DOLFINX_RB_KERNEL", "numpy")
@@ -75,7 +75,7 @@ def test_program_bound_matches_numpy(monkeypatch):
 @pytest.mark.parametrize("name", sorted(expression.OPERATORS))
 def test_derivative_of_each_operator(name):
     x, y = ("mu", 0), ("mu", 1)
-    binary = "add mul pow atan2 min max lt le gt ge eq ne and or".split()  # noqa: SIM905
+    binary = "add mul pow c_add c_mul c_div c_pow atan2 min max lt le gt ge eq ne and or".split()  # noqa: SIM905
     operands = (x, y) if name in binary else (x,)
     if name.startswith("bessel"):
         operands = (expression.constant(1), x)

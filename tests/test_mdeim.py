@@ -80,7 +80,7 @@ def test_sampled_entries_equal_assembled_ones(element):
     problem = s.problem(a + k[0] * s.mass * dx, ufl.ZeroBaseForm((s.v,)))
     fe, mus = problem._fe, np.asarray(problem.parameter_space.sample(3))
     term = next(term for term in problem._split.terms[0] if term.components)
-    entries = Entries(fe, term, mus)
+    entries = Entries(fe, term, is_complex=False)
     labels = np.concatenate(WORLD.allgather(entries.labels[::13]))
     expected = np.hstack(WORLD.allgather(entries(mus)[:, ::13]))
     assert np.allclose(EntrySampler(fe, term, entries.describe(labels))(mus), expected, atol=1e-13)

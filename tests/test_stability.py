@@ -77,7 +77,8 @@ def outflow(s):
 
 @pytest.mark.parametrize("proof", [True, False])
 def test_an_eigenvalue_at_zero_is_not_missed(proof, monkeypatch):
-    monkeypatch.setattr(inertia, "affordable", lambda H: proof)
+    if not proof:
+        monkeypatch.setattr(inertia, "package", lambda comm: None)
     _, problem, alone = twins(outflow)
     mus = np.asarray(problem.parameter_space.sample(64, method="grid"))
     lower = rb.reduce(problem, mus[:2]).stability_bound(mus)
@@ -86,7 +87,7 @@ def test_an_eigenvalue_at_zero_is_not_missed(proof, monkeypatch):
 
 def test_the_factorisation_corrects_a_missed_eigenvalue(monkeypatch):
     _, problem, alone = twins(anisotropic)
-    end, answers = Spectrum.end, iter([Extreme(0.9, 0.9, None)])
+    end, answers = Spectrum.end, iter([Extreme(0.9, 0.9, problem._X.smooth)])
     monkeypatch.setattr(Spectrum, "end", lambda *a, **k: next(answers, None) or end(*a, **k))
     found = problem.stability_constant([1, 1, 0.3], kind="coercivity")
     assert found == pytest.approx(alone.dense_constants([1, 1, 0.3])[1], rel=1e-7)

@@ -27,9 +27,7 @@ class ExactNorm:
         """Return the coordinates, and a bound on the dual norm that they miss."""
         representatives = self._X.riesz(functionals)
         coordinates, lost = self.of_vectors(representatives)
-        # However the solve was done, its error is the dual norm of its residual.
-        residuals = functionals - self._X.matrix(representatives)
-        return coordinates, lost + self._proofs.dual_bounds(residuals)
+        return coordinates, lost + self._proofs.solve_errors(functionals, representatives)
 
     def of_vectors(self, vectors: Array) -> tuple[Array, Array]:
         """As ``of_functionals``, given the representatives."""

@@ -61,7 +61,8 @@ class Expansion:
         self, problem: Problem, proofs: Proofs, interpolate: Callable[[int, int], Interpolation]
     ) -> None:
         self.problem, self.proofs, self.X, fe = problem, proofs, problem._X, problem._fe
-        self.accuracy = max(UNIT_ROUND_OFF, problem._split.accuracy[0])
+        # What was seen includes the two roundings of the comparison itself.
+        self.accuracy = max(UNIT_ROUND_OFF, problem._split.accuracy[0] - 2 * UNIT_ROUND_OFF)
         self.inflation = np.ones(len(fe.sources))
         self._interpolants: list[Interpolant] = []
         self.interpolated: list[str] = []
@@ -194,7 +195,7 @@ class Expansion:
         for A in [] if "a" in self.interpolated else self.a.values:
             diagonal = self.accuracy * A.dominating_diagonal(scale)
             diagonal += A.skew_part().dominating_diagonal(scale) if A.hermitian else 0
-            rows.append(self.proofs.over_X(diagonal) * diagonal)
+            rows.append(self.proofs.sharply_over_X(diagonal) * diagonal)
         return np.reshape(rows, (len(rows), len(scale)))
 
     def operator_noise(self, gains: Array, entry_errors: Array) -> Array:

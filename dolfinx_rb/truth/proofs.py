@@ -19,6 +19,8 @@ from dolfinx_rb.truth.solver import SolveError
 from dolfinx_rb.truth.spectrum import Extreme, Spectrum
 
 SMALL = 20_000  # Up to this many dofs, proofs factorise even if the truth solver does not.
+_TINY = 5_000  # Up to this many, solves cost so little that they also sharpen round-off allowances.
+_POWER_ITERATIONS = 5
 _ELIMINATION_ERROR = 4 * UNIT_ROUND_OFF  # Of a definite matrix, relative to its rows' sums.
 _RETREAT = 30  # The growth of a margin that was not enough.
 _ROUNDS = 3
@@ -49,6 +51,7 @@ class Proofs:
         self._elements_first = not (available and cheap)
         self.may_factorise = available and (cheap or insist)
         self.spectrum = spectrum.factorising() if cheap or insist else spectrum
+        self._sharpens = available and self._dofs.free_size <= _TINY
         self._obstacle = (
             "the solver is iterative (train with rigorous=True to factorise for the proof)"
             if available
@@ -64,6 +67,29 @@ class Proofs:
     def over_X(self, diagonal: Array) -> float:
         """Return c with diag(d) ⪯ c X."""
         return largest(self.X.comm, diagonal / self.diagonal.weights)
+
+    def sharply_over_X(self, diagonal: Array) -> float:
+        """As ``over_X``, but near the least such c on a small mesh."""
+        X, x, crude = self.X, self.X.smooth, self.over_X(diagonal)
+        if not (self._sharpens and crude):
+            return crude
+        for _ in range(_POWER_ITERATIONS):
+            x = X.riesz((diagonal / crude * x)[None])[0]
+            x /= X.norms(x) or 1
+        guess = 1.15 * self.spectrum.pairing(x, diagonal * x)
+        if not 0 < guess < crude:
+            return crude
+        difference = X.matrix.shifted(-diagonal / guess - self._round_off_of_X)
+        return guess if inertia.definite(difference) else crude
+
+    def solve_errors(self, functionals: Array, solutions: Array) -> Array:
+        """Bound the X norm of z - X^-1 b for each row. It is the dual norm of r = b - X z."""
+        X = self.X
+        residuals = functionals - X.matrix(solutions)
+        if not (self._sharpens and X.solver.direct):
+            return self.dual_bounds(residuals)
+        corrections = X.riesz(residuals)
+        return X.norms(corrections) + self.dual_bounds(residuals - X.matrix(corrections))
 
     def dual_bounds(self, functionals: Array) -> Array:
         """Bound the dual norm of each row b, without a solve: ‖b‖'² ≤ Σ |b_i|² / w_i."""
