@@ -4,10 +4,12 @@ import argparse
 import csv
 import io
 import os
+import shutil
 import sys
+import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import IO
 
@@ -33,7 +35,7 @@ _STYLES = {
 def _as_text(cell: str) -> str:
     """Keep a spreadsheet from running a cell as a formula."""
     risky = cell[:1] in ("\t", "\r") or header.tidy(cell[:64])[:1] in ("=", "+", "-", "@")
-    plain = risky and cell[0] in "+-" and any(numbers.parse(cell, m) is not None for m in ".,")
+    plain = risky and cell[0] in "+-" and numbers.is_number(cell)
     return "'" + cell if risky and not plain else cell
 
 
@@ -66,14 +68,47 @@ def _destination(path: Path | None, encoding: str) -> Iterator[IO[str]]:
             text.detach()
 
 
+@contextmanager
+def _source(table: str) -> Iterator[tuple[Path, str]]:
+    """Yield the table's file, and its name in messages.
+
+    A pipe is copied to a temporary file: the encoding and the decimal mark may only show in the
+    last row, and a workbook's index is at its end.
+    """
+    if table != "-" and not Path(table).is_fifo():
+        yield Path(table), table
+        return
+    if table == "-" and sys.stdin is None:
+        raise ValueError("The table is '-', but standard input is closed")
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "table"
+        with (
+            nullcontext(sys.stdin.buffer) if table == "-" else open(table, "rb") as pipe,
+            open(copy, "wb") as file,
+        ):
+            shutil.copyfileobj(pipe, file)
+        yield copy, "standard input" if table == "-" else table
+
+
 def _solve(options: argparse.Namespace) -> None:
     out = options.output
     for source in (options.table, options.model):
-        if out and out.is_file() and out.samefile(source):
-            raise ValueError(f"The output would overwrite {source}; choose another file")
+        path = Path("/dev/stdin" if source == "-" else source)
+        if out and out.is_file() and path.exists() and out.samefile(path):
+            raise ValueError(f"The output would overwrite {path}; choose another file")
     model = load(options.model)
     space = model.parameter_space
-    table = tables.open_table(options.table, space, options.encoding, options.decimal)
+    with (
+        _source(options.table) as (path, name),
+        tables.open_table(path, name, space, options.encoding, options.decimal) as table,
+    ):
+        _write_answers(model, table, out, options.style)
+
+
+def _write_answers(
+    model: Model, table: tables.ArrayTable | tables.TextTable, out: Path | None, style: str
+) -> None:
+    space = model.parameter_space
     if isinstance(table, tables.TextTable):
         table.warn_if_text_is_guessed()
     if not model.rigorous:
@@ -83,7 +118,7 @@ def _solve(options: argparse.Namespace) -> None:
     names = [name for name, _ in _results(model, np.zeros((0, space.dim)))]
     taken = {name.casefold() for name in names}
     extras = [f"input_{name}" if name.casefold() in taken else name for name in table.extra_names]
-    delimiter, mark, encoding = _STYLES[options.style]
+    delimiter, mark, encoding = _STYLES[style]
     with _destination(out, encoding) as file, threadpool_limits(1):
         writer = csv.writer(file, delimiter=delimiter)
         heading = [[_as_text(name) for name in extras + names]]
@@ -107,7 +142,9 @@ def _parser() -> argparse.ArgumentParser:
     solve = commands.add_parser("solve", help="write outputs and bounds for a table, as CSV")
     for command in (info, solve):
         command.add_argument("model", metavar="MODEL", type=Path, help="a file from model.save")
-    solve.add_argument("table", metavar="TABLE", type=Path, help="points, as CSV or .npy")
+    solve.add_argument(
+        "table", metavar="TABLE", help="points, as text, .xlsx, .npy or .npz; - for standard input"
+    )
     solve.add_argument("-o", "--output", metavar="OUT", type=Path, help="default: standard output")
     solve.add_argument("--encoding", help="of the table, if neither UTF nor Windows-1252")
     solve.add_argument("--decimal", choices=[".", ","], help="the table's decimal mark")
@@ -128,7 +165,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # The reader, such as head, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, ImportError) as error:
         print(f"dolfinx-rb: error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

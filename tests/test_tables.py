@@ -41,7 +41,7 @@ BAD = {
     "Fréq,g0,g1\n2,0,5,0\n": "row 2, column 4.*more cells",
     "Fréq,g0,g1,FRÉQ\n2,0,0,3\n": "ambiguous",
     "Fréq,g0,g1,g2\n2,0,0,0\n": "ambiguous",
-    "Fréq (kHz),g0,g1\n2,0,0\n": "no column for Fréq",
+    "Fréquence,g0,g1\n2,0,0\n": "no column for Fréq",
     'Fréq,g0,g1,note\n2,0,0,"open\n3,0,0,x\n': "row 2: a quotation mark",
     "": "empty",
 }

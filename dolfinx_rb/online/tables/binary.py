@@ -1,58 +1,108 @@
-"""Tables in ``.npy`` files."""
+"""Tables in NumPy's ``.npy`` and ``.npz`` files."""
 
 import os
-from collections.abc import Iterator
+import shutil
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from tokenize import TokenError
 
 import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.space import ParameterSpace, real_array
-from dolfinx_rb.online.tables import header
+from dolfinx_rb.online.tables import frames, header
+from dolfinx_rb.online.tables.messages import require_in_range
+from dolfinx_rb.online.tables.rows import CHUNK_ROWS
 
 
-class NpyTable:
-    """An ``(n, p)`` array in the parameters' order, or records with named fields."""
+def unpack(path: str | os.PathLike[str], name: str, folder: Path) -> dict[str, Path]:
+    """Copy the arrays of a ``.npz`` file into a folder, where they can be read in parts."""
+    files = {}
+    try:
+        with zipfile.ZipFile(path) as archive:
+            for k, member in enumerate(archive.namelist()):
+                files[member.removesuffix(".npy")] = target = folder / f"{k}.npy"
+                with archive.open(member) as source, open(target, "wb") as copy:
+                    shutil.copyfileobj(source, copy)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise ValueError(f"{name} is damaged: {error}") from error
+    return files
+
+
+class ArrayTable:
+    """One ``(n, p)`` array in the parameters' order, records, or an array for each parameter.
+
+    Args:
+        files: A ``.npy`` file for each array, by the array's name.
+        name: What messages call the table.
+    """
 
     extra_names: tuple[str, ...] = ()
 
-    def __init__(self, path: str | os.PathLike[str], space: ParameterSpace) -> None:
-        self._path, self._space = path, space
-        table = self._open()
-        self._fields, self._rows = table.dtype.names, len(table)
-        if self._fields and table.ndim == 1:
-            columns = header.resolve(self._fields, space, str(path))
-            self._fields = tuple(self._fields[k] for k in columns)
-        elif table.shape[1:] != (space.dim,):
+    def __init__(
+        self, files: Mapping[str, str | os.PathLike[str]], name: str, space: ParameterSpace
+    ) -> None:
+        self._files, self._name, self._space = files, name, space
+        self._names, columns = self._columns()
+        lengths = {len(column) for column in columns if column.ndim}
+        if len(lengths) > 1 or any(column.shape[1:] not in ((), (1,)) for column in columns):
+            shapes = {name: x.shape for name, x in zip(self._names, columns, strict=True)}
+            raise ValueError(f"{name} needs one number per point in each column; got {shapes}")
+        self._rows = lengths.pop() if lengths else 1
+
+    def _open(self, key: str) -> Array:
+        try:
+            return np.load(self._files[key], mmap_mode="r", allow_pickle=False)
+        except (ValueError, EOFError, OverflowError, SyntaxError, TokenError) as error:
+            what = f"{self._name}, array {key!r}" if key else self._name
+            raise ValueError(f"{what} is not a whole array of numbers: {error}") from error
+
+    def _columns(self) -> tuple[list[str], list[Array]]:
+        """Return the name and a new memory map of each component."""
+        space, keys = self._space, list(self._files)
+        whole = {name.casefold() for name in space.names} & {key.casefold() for key in keys}
+        if len(keys) != 1 or whole or any(header.match(keys, space)):
+            arrays = []
+            for key in keys:
+                try:
+                    arrays.append(self._open(key))
+                except ValueError:  # Other arrays may hold anything, such as pickled notes.
+                    if key.casefold() in whole or any(header.match([key], space)):
+                        raise
+                    arrays.append(np.zeros(0))
+            advice = ". Save just one array of points, or an array under each parameter's name."
+            return frames.select(keys, arrays, space, self._name, advice)
+        table = self._open(keys[0])
+        if fields := table.dtype.names:
+            return frames.select(fields, [table[field] for field in fields], space, self._name)
+        if table.ndim < 2:
+            table = table.reshape((-1, 1) if space.dim == 1 else (1, -1))
+        if table.shape[1:] != (space.dim,):
             raise ValueError(
-                f"{path} has shape {table.shape}; it needs (n, {space.dim}), with columns "
+                f"{self._name} has shape {table.shape}; it needs (n, {space.dim}), with columns "
                 f"{', '.join(space.labels)}"
             )
-
-    def _open(self) -> Array:
-        try:
-            table = np.load(self._path, mmap_mode="r", allow_pickle=False)
-        except (ValueError, EOFError, OverflowError, SyntaxError, TokenError) as error:
-            raise ValueError(f"{self._path} is not a whole array of numbers: {error}") from error
-        if table.ndim > 1 or table.dtype.names:
-            return np.atleast_1d(table)
-        return table.reshape((-1, 1) if self._space.dim == 1 else (1, -1))
+        return list(space.labels), list(table.T)
 
     def chunks(self) -> Iterator[tuple[Array, list[list[str]]]]:
         """Yield points, and no other cells."""
-        for start in range(0, self._rows, header.CHUNK_ROWS):
-            rows = self._open()[start : start + header.CHUNK_ROWS]  # A new map holds no old pages.
-            if self._fields:
-                rows = np.column_stack([rows[name] for name in self._fields])
-            points = np.array(real_array(rows, f"The table {self._path}"))
-            if rows.dtype == np.float32:  # A bound that was rounded to single precision.
-                for end in (self._space.lower, self._space.upper):
-                    points = np.where(rows == end.astype(np.float32), end, points)
-            header.require_in_range(
+        space = self._space
+        header.report_units(self._names, range(space.dim), space, self._name)
+        for start in range(0, self._rows, CHUNK_ROWS):
+            points = np.empty((min(CHUNK_ROWS, self._rows - start), space.dim))
+            for k, column in enumerate(self._columns()[1]):  # A new map holds no old pages.
+                values = column[start : start + CHUNK_ROWS].ravel() if column.ndim else column
+                points[:, k] = real_array(values, f"Column {self._names[k]!r} of {self._name}")
+                if values.dtype == np.float32:  # A bound that was rounded to single precision.
+                    for end in (space.lower[k], space.upper[k]):
+                        points[:, k] = np.where(values == np.float32(end), end, points[:, k])
+            require_in_range(
                 points,
-                self._space,
+                space,
                 lambda row, k, start=start: (  # type: ignore[misc]
-                    f"{self._path}, row {start + row + 1} (index {start + row}), column {k + 1}"
+                    f"{self._name}, row {start + row + 1} (index {start + row}), column {k + 1}"
                 ),
             )
             yield points, [[] for _ in points]

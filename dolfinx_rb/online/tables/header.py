@@ -6,14 +6,18 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dolfinx_rb._support import Array
 from dolfinx_rb.online.space import ParameterSpace
+from dolfinx_rb.online.tables import units
+from dolfinx_rb.online.tables.messages import AS_THEY_STAND, report
 
-CHUNK_ROWS = 1 << 13
+# The start of each default name, and the number of the first column.
+_DEFAULT_NAMES = {"": 0, "f": 0, "V": 1, "X": 1, "Var": 1, "Column": 1}
 
 
 def tidy(cell: str) -> str:
     """Fold Unicode variants, and drop invisible characters and surrounding space."""
+    if cell.isascii():
+        return " ".join(cell.split())
     folded = unicodedata.normalize("NFKC", cell)
     return " ".join("".join(c for c in folded if unicodedata.category(c) != "Cf").split())
 
@@ -47,42 +51,75 @@ def _candidates(
     return one if not zero[0] and not (bracketed and not all(one)) else zero
 
 
-def match(cells: Sequence[str], space: ParameterSpace) -> list[list[int]]:
-    """Return, for each component, the columns that could hold it."""
-    names = [tidy(cell) for cell in cells]
+def _plain_names(cells: Sequence[str]) -> list[str]:
+    names = [tidy(cell).strip("'") for cell in cells]
     names[:1] = [name.lstrip("#").strip() for name in names[:1]]
+    return names
+
+
+def match(cells: Sequence[str], space: ParameterSpace) -> list[list[int]]:
+    """Return, for each component, the columns that could hold it.
+
+    A bare name goes before one with a unit, so ``k`` is taken even beside ``k (old)``.
+    """
+    names = _plain_names(cells)
     folded = [name.casefold() for name in space.names]
-    return [
-        columns
-        for name, shape in zip(space.names, space.shapes, strict=True)
-        for columns in _candidates(names, name, shape, folded.count(name.casefold()) > 1)
-    ]
+    found = []
+    for name, shape in zip(space.names, space.shapes, strict=True):
+        cased = folded.count(name.casefold()) > 1
+        columns = _candidates(names, name, shape, cased)
+        if not all(columns):
+            without_units = [units.split_unit(cell)[0] for cell in names]
+            columns = _candidates(without_units, name, shape, cased)
+        found += columns
+    return found
 
 
-def resolve(cells: Sequence[str], space: ParameterSpace, where: str) -> list[int]:
+def default_columns(cells: Sequence[str], space: ParameterSpace) -> list[int] | None:
+    """Return the columns in order, if they only have the names that a program gives by default.
+
+    These are 0, 1, … in pandas, f0, f1, … in NumPy, V1 or X1 in R, Var1 in MATLAB and Column1 in
+    a spreadsheet. A column of row names may come first.
+    """
+    names = _plain_names(cells)
+    first = int(names[:1] in ([""], ["Row"]))
+    for prefix, base in _DEFAULT_NAMES.items():
+        if names[first:] == [f"{prefix}{base + k}" for k in range(space.dim)]:
+            return None if any(match(cells, space)) else list(range(first, len(names)))
+    return None
+
+
+def resolve(cells: Sequence[str], space: ParameterSpace, where: str, advice: str = "") -> list[int]:
     """Return each component's column, or say what is missing or ambiguous."""
     found = match(cells, space)
     if missing := [
         label for label, columns in zip(space.labels, found, strict=True) if not columns
     ]:
+        if in_order := default_columns(cells, space):
+            return in_order
+        listed = [cell[:60] for cell in cells[:20]]
         raise ValueError(
-            f"{where}: no column for {', '.join(missing)}; the header has {list(cells)[:20]}"
+            f"{where}: no column for {', '.join(missing)}; the names are {listed}{advice}"
         )
     for label, columns in zip(space.labels, found, strict=True):
         if len(columns) > 1 or found.count(columns) > 1:
-            listed = " and ".join(f"{k + 1} ({cells[k].strip()!r})" for k in columns)
-            raise ValueError(f"{where}: {label} is ambiguous: see column {listed}. Rename one.")
+            listed = [f"{k + 1} ({cells[k].strip()!r})" for k in columns]
+            raise ValueError(
+                f"{where}: {label} is ambiguous: see column {' and '.join(listed)}. Rename one."
+            )
     return [columns[0] for columns in found]
 
 
-def require_in_range(
-    points: Array, space: ParameterSpace, place: Callable[[int, int], str]
+def report_units(
+    cells: Sequence[str], columns: Sequence[int], space: ParameterSpace, where: str
 ) -> None:
-    """Raise for the first bad value, naming it by ``place(row, component)``."""
-    inside = space._inside(points)
-    if not inside.all():
-        row, k = np.argwhere(~inside)[0]
-        raise ValueError(
-            f"{place(row, k)}: {float(points[row, k])!r} is outside the range "
-            f"[{space.lower[k]:g}, {space.upper[k]:g}] of {space.labels[k]}"
-        )
+    """Warn if the names of the parameters' columns carry units."""
+    names, own = _plain_names(cells), {tidy(name).casefold() for name in space.names}
+    given = [
+        f"{label} in {unit}"
+        for label, column in zip(space.labels, columns, strict=True)
+        if names[column].casefold() not in own
+        and (unit := units.split_unit(names[column])[1]) not in ("", "1", "-")
+    ]
+    if given:
+        report(f"{where}: units are not converted ({', '.join(given)}); {AS_THEY_STAND}")

@@ -13,10 +13,15 @@ _PATTERNS = {
     )
     for mark, other in _OTHER.items()
 }
+_MISSING = re.compile(
+    r"#(N/A|NV|[A-Z/0]+[!?])|[+-]?(?i:nan|inf|infinity)|(?i:<?na>?|n/a|null|none|missing|true|false)"
+)
 
 
 def parse(cell: str, mark: str) -> float | None:
     """Return the number in a cell, given the decimal mark; None if there is none."""
+    if "\t" in cell.strip():  # A space may separate thousands, but a tab never does.
+        return None
     text = tidy(cell).translate(_SPELLINGS)
     if not _PATTERNS[mark].fullmatch(text) or (_OTHER[mark] in text and "e" in text):
         return None
@@ -29,3 +34,13 @@ def evident_mark(cell: str) -> str | None:
         return None
     marks = [mark for mark in _OTHER if parse(cell, mark) is not None]
     return marks[0] if len(marks) == 1 else None
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether a cell is a number with either decimal mark."""
+    return any(parse(cell, mark) is not None for mark in _OTHER)
+
+
+def is_missing(cell: str) -> bool:
+    """Tell whether a cell is what programs write in place of a number, such as NaN or #N/A."""
+    return bool(_MISSING.fullmatch(cell.strip()))

@@ -3,7 +3,6 @@
 import itertools
 import operator
 import os
-import warnings
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -11,65 +10,151 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.space import ParameterSpace
-from dolfinx_rb.online.tables import dialect, header, numbers
+from dolfinx_rb.online.tables import header, headings, numbers, rows
+from dolfinx_rb.online.tables.detection import Detector
+from dolfinx_rb.online.tables.encoding import encodings
+from dolfinx_rb.online.tables.messages import report, require_in_range
 
-type _Row = tuple[int, list[str]]
+type _Cells = tuple[int, list[str]]  # A row's number, and a cell for each column.
+
+# The layout is found from this many lines that are neither blank nor comments, within so many.
+_FIRST_ROWS = 150
+_FIRST_LINES = 10_000
 
 
 class TextTable:
     """A delimited text file.
 
+    Args:
+        name: What messages call the table.
+        delimiters: Those that it may have.
+
     Attributes:
         extra_names: The headers of the columns that hold no parameter.
+        has_names: Whether a line names all parameters.
     """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
+        name: str,
         space: ParameterSpace,
         encoding: str | None,
         decimal: str | None,
+        delimiters: tuple[str, ...] = rows.DELIMITERS,
     ) -> None:
-        self._path, self._space, self._decimal = path, space, decimal
-        self._dialect, self._header_row, self._names = dialect.detect(path, space, encoding)
-        self._columns = header.resolve(self._names, space, f"{path}, row {self._header_row}")
-        while not self._names[-1].strip():
-            self._names.pop()
+        self._path, self._name, self._space, self._decimal = path, name, space, decimal
+        tried = []
+        for each in encodings(path, encoding):  # The right code page spells the names right.
+            tried.append(
+                (each, Detector(self._first_lines(each), delimiters, space, name, decimal))
+            )
+            if tried[-1][1].complete:
+                del tried[:-1]
+                break
+        if not tried:
+            raise ValueError(f"{name} is not text in a known encoding; name its encoding")
+        self._encoding, detector = tried[0]
+        self._reading, self.has_names = detector.reading(), bool(detector.complete)
+        self._layout = self._reading.layout
+        self._names, self._columns = self._layout.names, self._layout.columns
         self._extras = [k for k in range(len(self._names)) if k not in self._columns]
-        self.extra_names = tuple(self._names[k].strip() for k in self._extras)
-        self._guessed = encoding is None and not self._dialect.encoding.startswith("utf")
+        self.extra_names = tuple(self._names[k] for k in self._extras)
+        self._guessed = encoding is None and not self._encoding.startswith("utf")
 
     def warn_if_text_is_guessed(self) -> None:
         """Say so if the other columns' text rests on a guess of the code page."""
         if self._guessed and self._extras:
-            warnings.warn(
-                f"{self._path} is not UTF-8, so its text was read as {self._dialect.encoding}; "
-                "if letters look wrong, give --encoding. The numbers do not depend on this.",
-                stacklevel=2,
+            report(
+                f"{self._name} is not UTF-8, so its text was read as {self._encoding}; "
+                "if letters look wrong, give --encoding. The numbers do not depend on this."
             )
 
-    def _rows(self) -> Iterator[_Row]:
-        width = len(self._names)
-        for number, cells in self._dialect.rows():
-            if number <= self._header_row or (cells[0][:1] == "#" and dialect.is_comment(cells)):
-                continue
-            if len(cells) != width:
-                self._require_width(number, cells)
-                cells = (cells + [""] * width)[:width]
-            yield number, cells
+    def _report(self) -> None:
+        if self._reading.heading:
+            header.report_units(self._names, self._columns, self._space, self._name)
+        for note in self._reading.notes:
+            report(note)
 
-    def _require_width(self, number: int, cells: list[str]) -> None:
+    def _undecodable(self, encoding: str, number: int) -> ValueError:
+        return ValueError(
+            f"{self._name} is not {encoding} text after row {number}; name its encoding"
+        )
+
+    def _first_lines(self, encoding: str) -> list[str]:
+        lines: list[str] = []
+        count = 0
+        with open(self._path, encoding=encoding, newline="") as file:
+            try:
+                while (
+                    count < _FIRST_ROWS and len(lines) < _FIRST_LINES and (line := file.readline())
+                ):
+                    lines.append(line)
+                    count += bool(line.strip()) and not rows.COMMENT_MARK.match(line)
+            except UnicodeError:
+                raise self._undecodable(encoding, len(lines)) from None
+        return lines
+
+    def _rows(self) -> Iterator[_Cells]:
+        layout, heading, number = self._layout, self._reading.heading, 0
+        width, last_skipped = len(self._names), self._reading.last_skipped
+        repeated = heading.text if heading and self.has_names else None
+        tabs_matter = bool(self._extras) and layout.delimiter in (rows.SPACES, rows.WIDE_SPACES)
+        with open(self._path, encoding=self._encoding, newline="") as file:
+            try:
+                for row in rows.read_rows(file, layout.delimiter, self._name):
+                    number, text, cells = row
+                    if number <= last_skipped or text == repeated:
+                        continue
+                    marked = "#" in text or "%" in text or "!" in text or "//" in text
+                    if marked and layout.is_comment(row, self._name):
+                        self._require_same_order(row)
+                    elif marked or len(cells) != width or (tabs_matter and "\t" in text):
+                        yield number, self._filled(number, layout.cells(row))
+                    else:
+                        yield number, cells
+            except UnicodeError:
+                raise self._undecodable(self._encoding, number) from None
+
+    def _require_same_order(self, comment: rows.Row) -> None:
+        """Refuse a header with another order among the points, as joining files may leave."""
+        number, text, _ = comment
+        points = self._reading.points
+        if not points or number < points[0][0] or not headings.mentions_all(text, self._space):
+            return
+        for delimiter in rows.DELIMITERS:
+            for heading in headings.headings(comment, delimiter, self._space):
+                fits = all(heading.found) and len(heading.names) == len(self._names)
+                if fits and [found[0] for found in heading.found] != self._columns:
+                    raise ValueError(
+                        f"{self._name}, row {number}: the column order is ambiguous, since "
+                        f"{text.strip()[:60]!r} differs from the order {self._names} of the rows "
+                        "above. Give the table one header, above its points."
+                    )
+
+    def _filled(self, number: int, cells: list[str]) -> list[str]:
+        """Return a cell for each column."""
         width = len(self._names)
-        surplus = [k for k in range(width, len(cells)) if cells[k].strip()]
-        if surplus:
+        if len(cells) > width:
+            column = next(k for k in range(width, len(cells)) if cells[k].strip())
+            cause = "Is a comma both the decimal mark and the delimiter? " * (
+                self._layout.delimiter == ","
+            )
             raise ValueError(
-                f"{self._path}, row {number}, column {surplus[0] + 1}: the row has more cells than "
-                f"the header's {width}. Is a comma both the decimal mark and the delimiter?"
+                f"{self._name}, row {number}, column {column + 1}: the row has more cells than "
+                f"the table's {width} columns. {cause}Give every column a name, row names too, "
+                "and put text that holds the delimiter in quotation marks."
             )
+        if max(self._columns) < len(cells) < self._layout.fewest_cells:
+            raise ValueError(
+                f"{self._name}, row {number}: the row has {len(cells)} cells for the {width} "
+                f"columns {self._names[:20]}, so it is ambiguous which is missing"
+            )
+        return cells + [""] * (width - len(cells))
 
     def _place(self, number: int, component: int) -> str:
         column = self._columns[component]
-        return f"{self._path}, row {number}, column {column + 1} ({self._names[column].strip()})"
+        return f"{self._name}, row {number}, column {column + 1} ({self._names[column].strip()})"
 
     @cached_property
     def _mark(self) -> str | None:
@@ -84,6 +169,10 @@ class TextTable:
             fault = (
                 f"{cell.strip()[:60]!r} is not a number" if cell.strip() else "the cell is empty"
             )
+            if cell.startswith("="):
+                fault += "; a formula has a value only once a spreadsheet has saved the file"
+            elif cell.strip() and number == self._first_row():
+                fault += ". If the row holds units or a remark, begin it with '#'."
             raise ValueError(f"{place}: {fault}")
         if point == comma or self._mark:
             value = comma if point == comma or self._mark == "," else point
@@ -98,40 +187,43 @@ class TextTable:
         assert point is not None
         assert comma is not None
         fraction, thousands = (point, comma) if "." in cell else (comma, point)
-        delimiter = self._dialect.delimiter
+        delimiter = self._layout.delimiter
         if "," in cell and delimiter == ";":
             return fraction
         possible = self._space.lower[k] <= thousands <= self._space.upper[k]
-        if "." in cell and (delimiter in ", " or not possible):
+        if "." in cell and (delimiter in (",", rows.SPACES, rows.WIDE_SPACES) or not possible):
             return fraction
         raise ValueError(
             f"{place}: {cell.strip()!r} is ambiguous: {fraction:g} or {thousands:g}? "
             "Name the decimal mark with --decimal (decimal= in Python)."
         )
 
-    def _points(self, rows: list[_Row]) -> Array:
+    def _first_row(self) -> int:
+        return next(self._rows())[0]
+
+    def _points(self, batch: tuple[_Cells, ...]) -> Array:
         select = operator.itemgetter(*self._columns, self._columns[0])
-        cells = [cell for _, row in rows for cell in select(row)[:-1]]
+        cells = [cell for _, row in batch for cell in select(row)[:-1]]
         joined = "".join(cells)
-        if not joined.encode().translate(None, b"0123456789+-eE ., ") and (
-            set(joined) & set(".,") <= {self._mark}
+        if not joined.encode().translate(None, b"0123456789+-eE ., ") and all(
+            mark == self._mark for mark in ".," if mark in joined
         ):
             try:  # Plain numbers with the table's own mark, as nearly all are.
                 plain = [cell.replace(",", ".") for cell in cells] if "," in joined else cells
-                return np.array(plain, float).reshape(len(rows), -1)
+                return np.array(plain, float).reshape(len(batch), -1)
             except ValueError:
                 pass
         columns = list(enumerate(self._columns))
-        return np.array([[self._number(row[c], n, k) for k, c in columns] for n, row in rows])
+        return np.array([[self._number(row[c], n, k) for k, c in columns] for n, row in batch])
 
     def chunks(self) -> Iterator[tuple[Array, list[list[str]]]]:
         """Yield points, and the cells of the other columns."""
-        for batch in itertools.batched(self._rows(), header.CHUNK_ROWS):
-            rows = list(batch)
-            points = self._points(rows)
-            header.require_in_range(
+        self._report()
+        for batch in itertools.batched(self._rows(), rows.CHUNK_ROWS):
+            points = self._points(batch)
+            require_in_range(
                 points,
                 self._space,
-                lambda row, k, rows=rows: self._place(rows[row][0], k),  # type: ignore[misc]
+                lambda row, k, batch=batch: self._place(batch[row][0], k),  # type: ignore[misc]
             )
-            yield points, [[row[k].rstrip(" ") for k in self._extras] for _, row in rows]
+            yield points, [[row[k].strip(" ") for k in self._extras] for _, row in batch]
