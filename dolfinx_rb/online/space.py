@@ -12,6 +12,8 @@ from dolfinx_rb.online.sampling import Samples
 
 # A bound that was written to text and read back may differ in its last digits.
 _RANGE_TOLERANCE = 1e-14
+# Points that are made of these carry no names.
+_PLAIN_TYPES = frozenset({float, int, np.float64, np.int64, list, tuple, np.ndarray})
 
 
 def real_array(values: Any, what: str) -> Array:
@@ -138,8 +140,20 @@ class ParameterSpace:
 
     def _shaped(self, mus: Any) -> tuple[Array, bool]:
         """Return the points as rows, and whether one point was given without a first axis."""
-        named = not isinstance(mus, np.ndarray) and isinstance(mus, Mapping)
-        points = self._from_names(mus) if named else real_array(mus, "Parameter points")
+        if isinstance(mus, np.ndarray):
+            plain = mus.dtype.names is None
+        elif type(mus) in (list, tuple):  # Unless it is a list of named rows.
+            plain = not mus or type(mus[0]) in _PLAIN_TYPES
+        else:
+            plain = type(mus) in _PLAIN_TYPES
+        if plain:
+            points = real_array(mus, "Parameter points")
+        elif isinstance(mus, Mapping):
+            points = self._from_names(mus)
+        else:
+            from dolfinx_rb.online.tables import frames  # It imports this module.
+
+            points = frames.to_array(mus, self)
         p = self.dim
         if points.shape == (p,) or (points.ndim == 0 and p == 1):
             return points.reshape(1, p), True
