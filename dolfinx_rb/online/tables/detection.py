@@ -79,7 +79,7 @@ class Detector:
             for row in found
             if headings.mentions_all(row[1], space)
             for heading in headings.headings(row, delimiter, space)
-            if all(heading.found)
+            if heading.names_all()
         ]
         self.complete = sorted(complete, key=lambda heading: heading.number)
 
@@ -135,9 +135,10 @@ class Detector:
             shifted = Layout(delimiter, ["", *heading.names], [k + 1 for k in columns], width)
             points = list(filter(shifted.holds_point, self._below(heading.number, delimiter)))
             firsts = [cells[0].strip() for _, _, cells in points]
+            counted = firsts in (_counting(0, firsts), _counting(1, firsts))
             if all(_begins_with_label(row) for row in points):
                 yield Reading(shifted, heading, points)
-            elif len(points) > 1 and firsts in (_counting(0, firsts), _counting(1, firsts)):
+            elif counted and len(points) > 1 and not heading.commented:
                 note = (
                     f"{self._name}: the rows have one cell more than the header; the first, "
                     f"{firsts[0]}, {firsts[1]}, …, is taken as the row's name"
@@ -202,10 +203,10 @@ class Detector:
                     f"({rival.text.strip()[:60]!r}) and row {heading.number} "
                     f"({heading.text.strip()[:60]!r}) both name the parameters. Remove one."
                 )
-        if heading.commented:  # Words beyond the last column are a remark.
+        if heading.commented and heading.delimiter == rows.SPACES:
+            # Words beyond the last column are a remark.
             width = max(len(best.layout.cells(row)) for row in best.points)
-            if heading.delimiter == rows.SPACES:
-                best = replace(best, layout=replace(best.layout, names=best.layout.names[:width]))
+            best = replace(best, layout=replace(best.layout, names=best.layout.names[:width]))
         header.resolve(best.layout.names, self._space, f"{self._name}, row {heading.number}")
         return best
 
@@ -332,7 +333,14 @@ class Detector:
 
         heading = max(candidates, key=rank)
         where = f"{self._name}, row {heading.number}"
-        if any(map(numbers.is_number, heading.names)) and any(heading.found):
+        numeric = [numbers.is_number(name) for name in heading.names]
+        if 0 < sum(numeric) < len(numeric) == self._space.dim and not any(heading.found):
+            column = numeric.index(False)
+            raise ValueError(
+                f"{where}, column {column + 1}: {heading.names[column][:60]!r} is not a number, "
+                "and the row is no header"
+            )
+        if any(numeric) and any(heading.found):
             advice = ". Each parameter needs a column, not a row."
         elif not any(heading.found):
             advice = (

@@ -4,7 +4,6 @@ A frame is known by its attributes, so that pandas is never imported.
 """
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -56,7 +55,7 @@ def _named_columns(table: Any, space: ParameterSpace) -> tuple[list[str], list[A
         return (fields, list(table)) if any(header.match(fields, space)) else None
     if hasattr(table, "iloc"):
         labels = list(table.axes[-1])
-        if all(isinstance(label, Integral) for label in labels):
+        if not any(isinstance(label, str | tuple) for label in labels):
             return None
         values = list(table) if table.ndim == 1 else [column for _, column in table.items()]
         return [_name(label) for label in labels], values
@@ -71,8 +70,12 @@ def to_array(table: Any, space: ParameterSpace) -> Array:
         if isinstance(table, list | tuple) and table and _named_columns(table[0], space):
             table = [to_array(row, space) for row in table]
         return real_array(table, _WHAT)
-    names, values = select(*named, space, _WHAT, _ADVICE)
-    header.report_units(names, range(space.dim), space, _WHAT)
+    names, values = named
+    if sorted(names) == sorted(space.labels):  # The usual case needs no pattern matching.
+        names, values = list(space.labels), [values[names.index(name)] for name in space.labels]
+    else:
+        names, values = select(names, values, space, _WHAT, _ADVICE)
+        header.report_units(names, range(space.dim), space, _WHAT)
     columns = [real_array(x, f"Column {name!r}") for name, x in zip(names, values, strict=True)]
     if len({column.shape for column in columns}) > 1:
         shapes = {name: column.shape for name, column in zip(names, columns, strict=True)}

@@ -11,6 +11,7 @@ from dolfinx_rb.online.tables.rows import Row
 # A word with the brackets that follow it, as in "k (W/(m K))".
 _WORD_WITH_UNIT = re.compile(r"(?:[^\s(\[]|\s*\((?:[^()]|\([^()]*\))*\)|\s*\[[^\]]*\])+")
 _INTRODUCTION = re.compile(r"[^\W\d][\w ]*[:=]\s*")  # As in "Columns: c k".
+_PROSE = {"and", "or", "of", "for", "the", "over", "then", "vs", "vs.", "versus", "against"}
 _MENTION = re.compile(r"[^\W\d]\w*+(?:\[\d+\])*+(?!\s*=)")
 
 
@@ -28,6 +29,14 @@ class Heading:
     commented: bool
     names: list[str]
     found: list[list[int]]
+
+    def names_all(self) -> bool:
+        """Tell whether the line names every parameter, and is no sentence like ``k and c``."""
+        if not all(self.found):
+            return False
+        columns = {found[0] for found in self.found}
+        others = {self.names[k] for k in range(max(columns)) if k not in columns}
+        return not (self.commented and others & _PROSE)
 
 
 def _cuts(row: Row, delimiter: str) -> Iterator[list[str]]:

@@ -62,9 +62,9 @@ class Layout:
         return not any(value.endswith(",") for value in values)
 
     def is_comment(self, row: Row, name: str) -> bool:
-        """Tell a comment from data that begins like one, such as ``#N/A`` or the case ``#1``."""
+        """Tell a comment from data that begins like one, such as a case called ``#1``."""
         number, text, cells = row
-        if not rows.is_marked(row) or numbers.is_missing(cells[0]):
+        if not rows.is_marked(row):
             return False
         mark = rows.COMMENT_MARK.match(text)
         if not mark or 0 in self.columns or text[mark.end() : mark.end() + 1] in ' \t"':

@@ -3,6 +3,7 @@
 import re
 
 from dolfinx_rb.online.tables.header import tidy
+from dolfinx_rb.online.tables.rows import FAILED_FORMULA
 
 _OTHER = {".": ",", ",": "."}
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "’": "'", "d": "e", "D": "e", "E": "e"})
@@ -14,7 +15,7 @@ _PATTERNS = {
     for mark, other in _OTHER.items()
 }
 _MISSING = re.compile(
-    r"#(N/A|NV|[A-Z/0]+[!?])|[+-]?(?i:nan|inf|infinity)|(?i:<?na>?|n/a|null|none|missing|true|false)"
+    rf"{FAILED_FORMULA}|(?i:[+-]?(nan|inf|infinity)|<?na>?|n/a|null|none|missing|true|false)"
 )
 
 

@@ -12,7 +12,9 @@ WIDE_SPACES = "  "  # A tab or at least two spaces, so that a cell may hold seve
 DELIMITERS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)
 CHUNK_ROWS = 1 << 13
 
-COMMENT_MARK = re.compile(r"\s*(#+|%+|//+|!+)")
+# What a spreadsheet writes for a formula that failed, in any language: #N/A, #DIV/0!, #WERT!.
+FAILED_FORMULA = r"#(?:N/[AD]\b|NV\b|[^\sa-z,;#]+[!?])"
+COMMENT_MARK = re.compile(rf"\s*(?!{FAILED_FORMULA})(#+|%+|//+|!+)")
 # "1.#INF" is how some C libraries print infinity, and "5 %" is a percentage.
 _INLINE_MARK = re.compile(r"(?<!\.)#|(?<=\s)(%+(?=\s*[^\s,;|%])|//|!)")
 _QUOTED = r'"(?:[^"]|"")*"(?![^ \t])'

@@ -3,6 +3,7 @@
 import itertools
 import operator
 import os
+import re
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -20,6 +21,7 @@ type _Cells = tuple[int, list[str]]  # A row's number, and a cell for each colum
 # The layout is found from this many lines that are neither blank nor comments, within so many.
 _FIRST_ROWS = 150
 _FIRST_LINES = 10_000
+_TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|somme|suma|gesamt):?", re.IGNORECASE)
 
 
 class TextTable:
@@ -124,7 +126,7 @@ class TextTable:
             return
         for delimiter in rows.DELIMITERS:
             for heading in headings.headings(comment, delimiter, self._space):
-                fits = all(heading.found) and len(heading.names) == len(self._names)
+                fits = heading.names_all() and len(heading.names) == len(self._names)
                 if fits and [found[0] for found in heading.found] != self._columns:
                     raise ValueError(
                         f"{self._name}, row {number}: the column order is ambiguous, since "
@@ -171,7 +173,7 @@ class TextTable:
             )
             if cell.startswith("="):
                 fault += "; a formula has a value only once a spreadsheet has saved the file"
-            elif cell.strip() and number == self._first_row():
+            elif cell.strip() and not numbers.is_missing(cell) and self._may_be_remark(number):
                 fault += ". If the row holds units or a remark, begin it with '#'."
             raise ValueError(f"{place}: {fault}")
         if point == comma or self._mark:
@@ -198,8 +200,20 @@ class TextTable:
             "Name the decimal mark with --decimal (decimal= in Python)."
         )
 
-    def _first_row(self) -> int:
-        return next(self._rows())[0]
+    def _may_be_remark(self, number: int) -> bool:
+        first, cells = next(self._rows())
+        return number == first and not any(map(numbers.is_number, cells))
+
+    def _ends_in_total(self, last: _Cells, points: Array, earlier_sum: Array) -> bool:
+        """Tell whether a row is labelled as a total, and is the sum of those above; report it."""
+        number, cells = last
+        if not any(_TOTAL.fullmatch(cells[k].strip()) for k in self._extras):
+            return False
+        # The cells are rounded for display, and the total is not the sum of the rounded ones.
+        is_sum = np.allclose(points[-1], earlier_sum + points[:-1].sum(axis=0), rtol=0.01, atol=0)
+        taken = "skipped as the sum of" if is_sum else "read as a point, since it is not the sum of"
+        report(f"{self._name}, row {number}: this total is {taken} the rows above")
+        return is_sum
 
     def _points(self, batch: tuple[_Cells, ...]) -> Array:
         select = operator.itemgetter(*self._columns, self._columns[0])
@@ -219,11 +233,15 @@ class TextTable:
     def chunks(self) -> Iterator[tuple[Array, list[list[str]]]]:
         """Yield points, and the cells of the other columns."""
         self._report()
+        earlier_sum = np.zeros(self._space.dim)
         for batch in itertools.batched(self._rows(), rows.CHUNK_ROWS):
             points = self._points(batch)
+            if self._ends_in_total(batch[-1], points, earlier_sum):
+                points, batch = points[:-1], batch[:-1]
             require_in_range(
                 points,
                 self._space,
                 lambda row, k, batch=batch: self._place(batch[row][0], k),  # type: ignore[misc]
             )
+            earlier_sum += points.sum(axis=0)
             yield points, [[row[k].strip(" ") for k in self._extras] for _, row in batch]
