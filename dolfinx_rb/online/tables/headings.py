@@ -11,6 +11,7 @@ from dolfinx_rb.online.tables.rows import Row
 # A word with the brackets that follow it, as in "k (W/(m K))".
 _WORD_WITH_UNIT = re.compile(r"(?:[^\s(\[]|\s*\((?:[^()]|\([^()]*\))*\)|\s*\[[^\]]*\])+")
 _INTRODUCTION = re.compile(r"[^\W\d][\w ]*[:=]\s*")  # As in "Columns: c k".
+_LIST = re.compile(r"[(\[](.*)[)\]]")  # As in "[c, k]".
 _PROSE = {"and", "or", "of", "for", "the", "over", "then", "vs", "vs.", "versus", "against"}
 _MENTION = re.compile(r"[^\W\d]\w*+(?:\[\d+\])*+(?!\s*=)")
 
@@ -40,7 +41,7 @@ class Heading:
 
 
 def _cuts(row: Row, delimiter: str) -> Iterator[list[str]]:
-    """Yield a line's names: as it stands, without an introduction, without an inline comment."""
+    """Yield a line's names: as it stands, and without what may surround a list of them."""
     _, text, cells = row
     if rows.is_marked(row) and not rows.COMMENT_MARK.match(text):
         text = cells[0]
@@ -49,9 +50,11 @@ def _cuts(row: Row, delimiter: str) -> Iterator[list[str]]:
     texts = [text]
     if introduction := _INTRODUCTION.match(text.lstrip()):
         texts.append(text.lstrip()[introduction.end() :])
+    if listed := _LIST.fullmatch(texts[-1].strip()):
+        texts.append(listed[1])
     for each in [*texts, *(start for t in texts for start in rows.before_inline_comments(t))]:
         if delimiter == rows.SPACES and '"' not in each:
-            names = _WORD_WITH_UNIT.findall(each)
+            names = _WORD_WITH_UNIT.findall(each.rstrip(",; \t"))
         else:
             names = rows.split(each, delimiter)
         names = [name.strip() for name in names]

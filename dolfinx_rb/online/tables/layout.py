@@ -31,7 +31,7 @@ class Layout:
         """Return a row's cells, however many, less an inline comment and empty surplus cells."""
         _, text, cells = row
         width = len(self.names)
-        spaced = self.delimiter in (rows.SPACES, rows.WIDE_SPACES)
+        spaced = self.delimiter in rows.SPACED
         if spaced and width > len(self.columns):
             between_tabs = rows.split(text, "\t")
             if len(between_tabs) == width or len(cells) < len(between_tabs) < width:
@@ -59,7 +59,7 @@ class Layout:
         values = [cells[k] for k in self.columns]
         if self.delimiter == rows.WIDE_SPACES and any(" " in value for value in values):
             return False
-        return not any(value.endswith(",") for value in values)
+        return self.delimiter not in rows.SPACED or all(x == x.strip(",") for x in values)
 
     def is_comment(self, row: Row, name: str) -> bool:
         """Tell a comment from data that begins like one, such as a case called ``#1``."""

@@ -34,7 +34,7 @@ def _is_remark(row: Row, layout: Layout) -> bool:
     words = text.strip('",;|\t ').split()
     if len(words) < 2 or not words[0].lstrip("(")[:1].isalpha():
         return False
-    if layout.delimiter in (rows.SPACES, rows.WIDE_SPACES):
+    if layout.delimiter in rows.SPACED:
         return len(words) != len(layout.names) and not any(
             numbers.is_number(word) or numbers.is_missing(word) for word in words
         )

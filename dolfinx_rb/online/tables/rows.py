@@ -9,6 +9,7 @@ type Row = tuple[int, str, list[str]]
 
 SPACES = " "  # Any run of spaces and tabs.
 WIDE_SPACES = "  "  # A tab or at least two spaces, so that a cell may hold several words.
+SPACED = (SPACES, WIDE_SPACES)
 DELIMITERS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)
 CHUNK_ROWS = 1 << 13
 
@@ -28,7 +29,7 @@ def split(text: str, delimiter: str) -> list[str]:
     """Return the cells of one row."""
     if delimiter == SPACES and '"' not in text and text.isascii():
         return text.split()
-    if delimiter in _CELL_BETWEEN:
+    if delimiter in SPACED:
         return [
             cell[1:-1].replace('""', '"') if cell[0] == cell[-1] == '"' else cell
             for cell in _CELL_BETWEEN[delimiter].findall(text)
@@ -57,7 +58,7 @@ def read_rows(lines: Iterable[str], delimiter: str, name: str) -> Iterator[Row]:
                 text += "\n" + line.rstrip("\r\n")
                 yield line
 
-    spaced = delimiter in _CELL_BETWEEN
+    spaced = delimiter in SPACED
     reader = csv.reader(lines_of_quoted_rows(), delimiter=delimiter[0], skipinitialspace=True)
     for number, line in enumerate(lines, 1):
         text = line.rstrip("\r\n\x1a")
@@ -75,7 +76,7 @@ def read_rows(lines: Iterable[str], delimiter: str, name: str) -> Iterator[Row]:
                 raise ValueError(
                     f"{name}, row {number}: {error}. Is a quotation mark not closed?"
                 ) from None
-        if "".join(cells).strip():
+        if cells and (cells[0].strip() or "".join(cells).strip()):
             yield number, text, cells
 
 

@@ -1,7 +1,6 @@
 """Tables in CSV and its relatives."""
 
 import itertools
-import operator
 import os
 import re
 from collections.abc import Iterator
@@ -12,9 +11,10 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.space import ParameterSpace
 from dolfinx_rb.online.tables import header, headings, numbers, rows
-from dolfinx_rb.online.tables.detection import Detector
+from dolfinx_rb.online.tables.detection import detect
 from dolfinx_rb.online.tables.encoding import encodings
 from dolfinx_rb.online.tables.messages import report, require_in_range
+from dolfinx_rb.online.tables.sample import Sample
 
 type _Cells = tuple[int, list[str]]  # A row's number, and a cell for each column.
 
@@ -48,16 +48,14 @@ class TextTable:
         self._path, self._name, self._space, self._decimal = path, name, space, decimal
         tried = []
         for each in encodings(path, encoding):  # The right code page spells the names right.
-            tried.append(
-                (each, Detector(self._first_lines(each), delimiters, space, name, decimal))
-            )
+            tried.append((each, Sample(self._first_lines(each), delimiters, space, name, decimal)))
             if tried[-1][1].complete:
                 del tried[:-1]
                 break
         if not tried:
             raise ValueError(f"{name} is not text in a known encoding; name its encoding")
-        self._encoding, detector = tried[0]
-        self._reading, self.has_names = detector.reading(), bool(detector.complete)
+        self._encoding, sample = tried[0]
+        self._reading, self.has_names = detect(sample), bool(sample.complete)
         self._layout = self._reading.layout
         self._names, self._columns = self._layout.names, self._layout.columns
         self._extras = [k for k in range(len(self._names)) if k not in self._columns]
@@ -101,7 +99,7 @@ class TextTable:
         layout, heading, number = self._layout, self._reading.heading, 0
         width, last_skipped = len(self._names), self._reading.last_skipped
         repeated = heading.text if heading and self.has_names else None
-        tabs_matter = bool(self._extras) and layout.delimiter in (rows.SPACES, rows.WIDE_SPACES)
+        tabs_matter = bool(self._extras) and layout.delimiter in rows.SPACED
         with open(self._path, encoding=self._encoding, newline="") as file:
             try:
                 for row in rows.read_rows(file, layout.delimiter, self._name):
@@ -193,7 +191,7 @@ class TextTable:
         if "," in cell and delimiter == ";":
             return fraction
         possible = self._space.lower[k] <= thousands <= self._space.upper[k]
-        if "." in cell and (delimiter in (",", rows.SPACES, rows.WIDE_SPACES) or not possible):
+        if "." in cell and (delimiter in (",", *rows.SPACED) or not possible):
             return fraction
         raise ValueError(
             f"{place}: {cell.strip()!r} is ambiguous: {fraction:g} or {thousands:g}? "
@@ -216,8 +214,7 @@ class TextTable:
         return is_sum
 
     def _points(self, batch: tuple[_Cells, ...]) -> Array:
-        select = operator.itemgetter(*self._columns, self._columns[0])
-        cells = [cell for _, row in batch for cell in select(row)[:-1]]
+        cells = [row[column] for _, row in batch for column in self._columns]
         joined = "".join(cells)
         if not joined.encode().translate(None, b"0123456789+-eE ., ") and all(
             mark == self._mark for mark in ".," if mark in joined

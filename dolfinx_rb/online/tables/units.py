@@ -6,7 +6,7 @@ _SYMBOL = (
     r"[pnμumcdhkMGT]?(?:m|g|s|A|K|mol|Hz|N|Pa|J|W|C|V|F|Ω|[oO]hm|S|Wb|T|H|[lL]|eV|bar|rad|dB)"
     r"|deg(?:rees?|C|F)?|°[CF]?|%|sec|min|h|rpm|ppm|psi|ksi|atm|in|ft|lbf?"
     r"|(?:kilo|centi|milli)?(?:met(?:er|re)|second|gram|watt|volt|newton|pascal)s?"
-    r"|[kK]elvin|[hH]ertz"
+    r"|[kK]elvin|[hH]ertz|dimensionless|unitless"
 )
 _POWER = rf"(?:{_SYMBOL})(?:\^?[-−]?\d)?"
 _FACTOR = re.compile(rf"1|(?:{_POWER}){{1,2}}")
