@@ -20,7 +20,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.version import VERSION
 from dolfinx_rb.online import archive, tables
 from dolfinx_rb.online.model import Model, load, read_model
-from dolfinx_rb.online.tables import header, numbers
+from dolfinx_rb.online.tables.cells import is_number, tidy
 
 __all__ = ["main"]
 
@@ -34,8 +34,8 @@ _STYLES = {
 
 def _as_text(cell: str) -> str:
     """Keep a spreadsheet from running a cell as a formula."""
-    risky = cell[:1] in ("\t", "\r") or header.tidy(cell[:64])[:1] in ("=", "+", "-", "@")
-    plain = risky and cell[0] in "+-" and numbers.is_number(cell)
+    risky = cell[:1] in ("\t", "\r") or tidy(cell[:64])[:1] in ("=", "+", "-", "@")
+    plain = risky and cell[0] in "+-" and is_number(cell)
     return "'" + cell if risky and not plain else cell
 
 

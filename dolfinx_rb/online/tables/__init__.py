@@ -1,4 +1,10 @@
-"""Tables of parameter points, as people and programs save them."""
+"""Tables of parameter points, as people and programs save them.
+
+``binary`` reads NumPy's files, ``workbook`` spreadsheets, and ``frames`` tables in memory. Text is
+cut into ``rows``. The first of them are a ``sample``, in which ``headings`` finds the lines that
+could be a header. From these, ``detection`` chooses one ``layout``, by which ``text`` reads the
+points. All kinds share the ``matching`` of names, the meaning of ``cells``, and their ``messages``.
+"""
 
 import os
 import tempfile

@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.space import ParameterSpace, real_array
-from dolfinx_rb.online.tables import frames, header
+from dolfinx_rb.online.tables import frames, matching
 from dolfinx_rb.online.tables.messages import require_in_range
 from dolfinx_rb.online.tables.rows import CHUNK_ROWS
 
@@ -62,14 +62,17 @@ class ArrayTable:
     def _columns(self) -> tuple[list[str], list[Array]]:
         """Return the name and a new memory map of each component."""
         space, keys = self._space, list(self._files)
-        whole = {name.casefold() for name in space.names} & {key.casefold() for key in keys}
-        if len(keys) != 1 or whole or any(header.match(keys, space)):
+        whole = {name.casefold() for name in space.names}
+        named = [
+            key for key in keys if key.casefold() in whole or any(matching.match([key], space))
+        ]
+        if len(keys) != 1 or named:
             arrays = []
             for key in keys:
                 try:
                     arrays.append(self._open(key))
                 except ValueError:  # Other arrays may hold anything, such as pickled notes.
-                    if key.casefold() in whole or any(header.match([key], space)):
+                    if key in named:
                         raise
                     arrays.append(np.zeros(0))
             advice = ". Save just one array of points, or an array under each parameter's name."
@@ -86,10 +89,13 @@ class ArrayTable:
             )
         return list(space.labels), list(table.T)
 
+    def _place(self, index: int, component: int) -> str:
+        return f"{self._name}, row {index + 1} (index {index}), column {component + 1}"
+
     def chunks(self) -> Iterator[tuple[Array, list[list[str]]]]:
         """Yield points, and no other cells."""
         space = self._space
-        header.report_units(self._names, range(space.dim), space, self._name)
+        matching.report_units(self._names, range(space.dim), space, self._name)
         for start in range(0, self._rows, CHUNK_ROWS):
             points = np.empty((min(CHUNK_ROWS, self._rows - start), space.dim))
             for k, column in enumerate(self._columns()[1]):  # A new map holds no old pages.
@@ -98,11 +104,5 @@ class ArrayTable:
                 if values.dtype == np.float32:  # A bound that was rounded to single precision.
                     for end in (space.lower[k], space.upper[k]):
                         points[:, k] = np.where(values == np.float32(end), end, points[:, k])
-            require_in_range(
-                points,
-                space,
-                lambda row, k, start=start: (  # type: ignore[misc]
-                    f"{self._name}, row {start + row + 1} (index {start + row}), column {k + 1}"
-                ),
-            )
+            require_in_range(points, range(start, self._rows), space, self._place)
             yield points, [[] for _ in points]

@@ -2,29 +2,38 @@
 
 Every line that names all parameters is tried as the header, with every delimiter for the rows
 below it. The reading under which most rows hold a point is taken; any other row is an error when
-the table is read. Two readings that fit equally well and give different points are refused.
+the table is read. Two readings that fit equally well and give different points are refused. With no
+such line, the columns are taken in the parameters' order, unless a comment suggests another.
 """
 
+import re
+from collections.abc import Iterator
 from dataclasses import replace
 
-from dolfinx_rb.online.tables import by_position, header, headings, numbers, preamble, rows
+import numpy as np
+
+from dolfinx_rb.online.tables import headings, matching, rows
+from dolfinx_rb.online.tables.cells import is_missing, is_number
 from dolfinx_rb.online.tables.headings import Heading
-from dolfinx_rb.online.tables.layout import Layout
-from dolfinx_rb.online.tables.sample import SAMPLE_ROWS, Reading, Sample
+from dolfinx_rb.online.tables.layout import Layout, preamble
+from dolfinx_rb.online.tables.rows import Row
+from dolfinx_rb.online.tables.sample import SAMPLE_ROWS, Reading, Sample, counting
+
+_LABEL = re.compile(r"[^\W\d][^\t;]*|\d+[-/.]\d+[-/.]\d{2,4}([ T][\d:.]+)?")  # A name or a date.
 
 
 def detect(sample: Sample) -> Reading:
     """Return how the table is to be read, or say why that is not known."""
     if not any(sample.rows.values()):
         raise ValueError(f"{sample.name} is empty")
-    reading = _by_names(sample) or by_position.reading(sample) or _without_points(sample)
+    reading = _by_names(sample) or _by_position(sample) or _without_points(sample)
     if reading.heading is None:
         return reading
     layout, number = reading.layout, reading.heading.number
     first = reading.points[0][0] if reading.points else number
     found = sample.rows[layout.delimiter]
     between = [row for row in found if number < row[0] < first]
-    last, notes = preamble.skip(between, layout, sample.name)
+    last, notes = preamble(between, layout, sample.name)
     for row in found:
         if row[0] < number and not rows.is_marked(row) and layout.holds_point(row):
             notes.append(f"{sample.name}, row {row[0]}: skipped, as it is above the header")
@@ -67,19 +76,108 @@ def _by_names(sample: Sample) -> Reading | None:
         # Words beyond the last column are a remark.
         width = max(len(best.layout.cells(row)) for row in best.points)
         best = replace(best, layout=replace(best.layout, names=best.layout.names[:width]))
-    header.resolve(best.layout.names, sample.space, f"{sample.name}, row {heading.number}")
+    matching.resolve(best.layout.names, sample.space, f"{sample.name}, row {heading.number}")
     return best
 
 
 def _is_footer(sample: Sample, heading: Heading) -> bool:
     """Tell whether a comment stands below a row of numbers, which it would hide as a header."""
     return heading.commented and any(
-        number < heading.number
-        and len(cells) >= sample.space.dim
-        and all(map(numbers.is_number, cells))
+        number < heading.number and len(cells) >= sample.space.dim and all(map(is_number, cells))
         for found in sample.rows.values()
         for number, _, cells in found
     )
+
+
+def _by_position(sample: Sample) -> Reading | None:
+    """Return the reading of a table whose first row is a point, or has only default names."""
+    readings: list[Reading] = []
+    for delimiter in sample.rows:
+        first_rows = [row for row in sample.below(0, delimiter) if not row[1].startswith("sep=")]
+        if not first_rows:
+            continue
+        for heading in headings.headings(first_rows[0], delimiter, sample.space):
+            columns = matching.default_columns(heading.names, sample.space)
+            if columns and (heading.names[0] != "0" or _numbered_by_pandas(sample, first_rows)):
+                readings += sample.under(heading, columns)
+                break
+        else:
+            readings += _unnamed(sample, first_rows, delimiter)
+    best = sample.best(readings)
+    if best is None:
+        return None
+    _require_no_other_order(sample, best)
+    number, text, cells = sample.below(0, best.layout.delimiter)[0]
+    if cells == counting(0, cells) and (best.heading or (len(cells) > 1 and "," in text)):
+        taken = "the column numbers that pandas writes" if best.heading else "a point"
+        note = (
+            f"{sample.name}, row {number}: {text!r} could be a point or column numbers, and is "
+            f"taken as {taken}. A header with the parameters' names would settle it."
+        )
+        return replace(best, notes=[*best.notes, note])
+    return best
+
+
+def _numbered_by_pandas(sample: Sample, first_rows: list[Row]) -> bool:
+    """Tell whether a first row of 0, 1, … cannot be a point."""
+    point = np.arange(sample.space.dim, dtype=float)
+    return len(first_rows) > 1 and not sample.space._inside(point).all()
+
+
+def _unnamed(sample: Sample, first_rows: list[Row], delimiter: str) -> Iterator[Reading]:
+    """Yield the reading without a header, if the first row is p numbers, and perhaps labels."""
+    number, text, _ = first = first_rows[0]
+    cells = rows.split(next(rows.before_inline_comments(text), text), delimiter)
+    while cells and not cells[-1].strip():
+        cells.pop()
+    columns = [k for k, cell in enumerate(cells) if is_number(cell)]
+    if len(columns) == sample.space.dim + 1 and text.count('"') == 2 and text[0] == '"':
+        columns = columns[1:]  # R puts row names in quotes, and numbers not.
+    labels = [cell.strip() for cell in cells if cell.strip() and not is_number(cell)]
+    if (
+        len(columns) != sample.space.dim
+        or not all(_LABEL.fullmatch(x) and not is_missing(x) for x in labels)
+        or any(matching.match(labels, sample.space))
+    ):
+        return
+    names = [f"column{k + 1}" for k in range(len(cells))]
+    for k, label in zip(columns, sample.space.labels, strict=True):
+        names[k] = label
+    reading = sample.tried(Layout(delimiter, names, columns), None)
+    # Where other rows have a number in a label's place, the first row is a header or faulty.
+    shifted = any(
+        is_number(cell) and not (k == 0 and row[1][0] == '"')
+        for row in reading.points
+        for k, cell in enumerate(reading.layout.cells(row))
+        if k not in columns
+    )
+    if reading.points[:1] == [first] and not shifted:
+        yield replace(reading, last_skipped=number - 1)
+
+
+def _require_no_other_order(sample: Sample, reading: Reading) -> None:
+    """Refuse to read by position below comments that suggest other columns."""
+    layout, space = reading.layout, sample.space
+    above = [r for r in sample.rows[layout.delimiter] if r[0] < reading.points[0][0]]
+    comments = list(filter(rows.is_marked, above))
+    for row in comments:
+        for delimiter in sample.rows:
+            for heading in headings.headings(row, delimiter, space):
+                if len(heading.names) != len(layout.names) or not any(heading.found):
+                    continue
+                pairs = zip(heading.found, layout.columns, strict=True)
+                moved = any(found and found != [column] for found, column in pairs)
+                if moved or delimiter == layout.delimiter:
+                    advice = ". If this is a remark, put a header below it."
+                    matching.resolve(heading.names, space, f"{sample.name}, row {row[0]}", advice)
+    order = headings.mentioned_order("\n".join(text for _, text, _ in comments), space)
+    if order != sorted(order):
+        raise ValueError(
+            f"{sample.name}: the column order is ambiguous. The table has no header, and its "
+            f"comments mention {', '.join(space.labels[k] for k in order)}, while the "
+            f"parameters' order is {', '.join(space.labels)}. Add a line with just the "
+            "columns' names."
+        )
 
 
 def _without_points(sample: Sample) -> Reading:
@@ -108,7 +206,7 @@ def _without_points(sample: Sample) -> Reading:
 
     heading = max(candidates, key=rank)
     where = f"{sample.name}, row {heading.number}"
-    numeric = [numbers.is_number(name) for name in heading.names]
+    numeric = [is_number(name) for name in heading.names]
     if 0 < sum(numeric) < len(numeric) == sample.space.dim and not any(heading.found):
         column = numeric.index(False)
         raise ValueError(
@@ -124,7 +222,7 @@ def _without_points(sample: Sample) -> Reading:
         )
     else:
         advice = ""
-    columns = header.resolve(heading.names, sample.space, where, advice)
+    columns = matching.resolve(heading.names, sample.space, where, advice)
     width = len(heading.names)
     fewest = width if heading.delimiter in rows.SPACED else 0
     return Reading(Layout(heading.delimiter, heading.names, columns, fewest), heading, [])

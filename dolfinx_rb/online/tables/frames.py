@@ -10,7 +10,8 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.space import ParameterSpace, real_array
-from dolfinx_rb.online.tables import header, units
+from dolfinx_rb.online.tables import matching
+from dolfinx_rb.online.tables.cells import split_unit, tidy
 
 _WHAT = "Parameter points"
 _ADVICE = ". To take the columns by position, pass a plain array."
@@ -27,7 +28,7 @@ def select(
     shapes |= dict(zip(space.names, space.shapes, strict=True))
     labels, columns = [], []
     for name, value in zip(names, values, strict=True):
-        bare, unit = units.split_unit(header.tidy(name))
+        bare, unit = split_unit(tidy(name))
         shape = shapes.get(bare, shapes.get(bare.casefold()))
         if shape and np.shape(value)[-len(shape) :] == shape:
             for index in np.ndindex(shape):
@@ -36,7 +37,7 @@ def select(
         else:
             labels.append(name)
             columns.append(value)
-    chosen = header.resolve(labels, space, where, advice)
+    chosen = matching.resolve(labels, space, where, advice)
     return [labels[k] for k in chosen], [columns[k] for k in chosen]
 
 
@@ -52,7 +53,7 @@ def _named_columns(table: Any, space: ParameterSpace) -> tuple[list[str], list[A
         return list(fields), [table[field] for field in fields]
     if isinstance(table, tuple):  # A named tuple whose fields are no parameters is a plain one.
         fields = list(getattr(table, "_fields", ()))
-        return (fields, list(table)) if any(header.match(fields, space)) else None
+        return (fields, list(table)) if any(matching.match(fields, space)) else None
     if hasattr(table, "iloc"):
         labels = list(table.axes[-1])
         if not any(isinstance(label, str | tuple) for label in labels):
@@ -75,7 +76,7 @@ def to_array(table: Any, space: ParameterSpace) -> Array:
         names, values = list(space.labels), [values[names.index(name)] for name in space.labels]
     else:
         names, values = select(names, values, space, _WHAT, _ADVICE)
-        header.report_units(names, range(space.dim), space, _WHAT)
+        matching.report_units(names, range(space.dim), space, _WHAT)
     columns = [real_array(x, f"Column {name!r}") for name, x in zip(names, values, strict=True)]
     if len({column.shape for column in columns}) > 1:
         shapes = {name: column.shape for name, column in zip(names, columns, strict=True)}

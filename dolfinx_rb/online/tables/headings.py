@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from dolfinx_rb.online.space import ParameterSpace
-from dolfinx_rb.online.tables import header, rows
+from dolfinx_rb.online.tables import matching, rows
+from dolfinx_rb.online.tables.cells import tidy
 from dolfinx_rb.online.tables.rows import Row
 
 # A word with the brackets that follow it, as in "k (W/(m K))".
@@ -70,22 +71,22 @@ def headings(row: Row, delimiter: str, space: ParameterSpace) -> Iterator[Headin
     """Yield the ways in which a row could be a header with this delimiter."""
     for names in _cuts(row, delimiter):
         yield Heading(
-            row[0], row[1], delimiter, rows.is_marked(row), names, header.match(names, space)
+            row[0], row[1], delimiter, rows.is_marked(row), names, matching.match(names, space)
         )
 
 
 def mentions_all(text: str, space: ParameterSpace) -> bool:
     """Tell quickly whether a line has the letters of every parameter's name."""
-    folded = header.tidy(text).casefold()
-    return all(header.tidy(name).casefold() in folded for name in space.names)
+    folded = tidy(text).casefold()
+    return all(tidy(name).casefold() in folded for name in space.names)
 
 
 def mentioned_order(text: str, space: ParameterSpace) -> list[int]:
     """Return the components that a remark speaks of, in its order. ``k = 2`` does not count."""
     words = [
         form
-        for word in _MENTION.findall(header.tidy(text))
-        for form in (word, word if any(header.match([word], space)) else word.partition("_")[0])
+        for word in _MENTION.findall(tidy(text))
+        for form in (word, word if any(matching.match([word], space)) else word.partition("_")[0])
     ]
-    first = {k: found[0] for k, found in enumerate(header.match(words, space)) if found}
+    first = {k: found[0] for k, found in enumerate(matching.match(words, space)) if found}
     return sorted(first, key=first.__getitem__)

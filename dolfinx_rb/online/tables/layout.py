@@ -1,11 +1,16 @@
-"""Which cells of a text table's rows hold the parameters, and which rows are comments."""
+"""Tell what a row of a text table is: a point, a comment, units, a remark or a rule."""
 
 import re
 from dataclasses import dataclass
 from typing import Literal
 
-from dolfinx_rb.online.tables import numbers, rows
+from dolfinx_rb.online.tables import rows
+from dolfinx_rb.online.tables.cells import is_missing, is_number, is_unit, tidy
+from dolfinx_rb.online.tables.messages import not_converted
 from dolfinx_rb.online.tables.rows import Row
+
+_RULE = re.compile(r"[-=_+|:,;\s]*[-=_]{3}[-=_+|:,;\s]*")
+_BEGINS_AS_NUMBER = re.compile(r"[-+−]?[.,]?\d")
 
 
 @dataclass(frozen=True)
@@ -43,12 +48,12 @@ class Layout:
         if not "".join(cells[width:]).strip():
             return cells[:width]
         ends_in_text = width == len(self.columns) + 1 and width - 1 not in self.columns
-        if spaced and ends_in_text and not numbers.is_number(cells[width - 1]):
+        if spaced and ends_in_text and not is_number(cells[width - 1]):
             return [*cells[: width - 1], " ".join(cells[width - 1 :])]
         return cells
 
     def _has_numbers(self, cells: list[str]) -> bool:
-        return all(k < len(cells) and numbers.is_number(cells[k]) for k in self.columns)
+        return all(k < len(cells) and is_number(cells[k]) for k in self.columns)
 
     def holds_point(self, row: Row) -> bool:
         """Tell whether a row has a fitting number of cells, and numbers for all parameters."""
@@ -71,7 +76,7 @@ class Layout:
             return True
         if self.first_column == "numbers" or len(cells) <= max(self.columns):
             return True
-        if not any(numbers.is_number(cells[k]) for k in self.columns):
+        if not any(is_number(cells[k]) for k in self.columns):
             return True
         if self.first_column == "marked" or re.fullmatch(r"#\d+", cells[0].strip()):
             return False
@@ -80,3 +85,55 @@ class Layout:
             f"commented out, or a name? Put a space after {mark[1]!r} to skip the row, or put the "
             "name in quotation marks to keep it."
         )
+
+
+def _holds_units(row: Row, layout: Layout) -> bool:
+    """Tell units from a first point that is faulty, such as ``low,high`` or ``0.5 m,NaN``."""
+    _, text, cells = row
+    if mark := rows.COMMENT_MARK.match(text):
+        cells = rows.split(text[mark.end() :], layout.delimiter) or [""]
+    if len(cells) == 1 < len(layout.names):  # It may have the header's delimiter.
+        cells = re.split(r"[,;|\s]+", cells[0].strip())
+    cells = [tidy(cell) for cell in cells]
+    own = [cells[k] for k in layout.columns] if len(cells) >= len(layout.names) else cells
+    others = [cell for cell in own if not is_unit(cell) and cell != "1"]
+    if any(map(is_missing, own)) or any(map(_BEGINS_AS_NUMBER.match, others)):
+        return False
+    if len(cells) != len(layout.names) and set(others) - {"", "-"}:
+        return False
+    return any(map(is_unit, own)) or set(cells) - {""} == {"-"}
+
+
+def _is_remark(row: Row, layout: Layout) -> bool:
+    """Tell whether a row is a sentence, with no cells that could be those of a point."""
+    _, text, cells = row
+    words = text.strip('",;|\t ').split()
+    if len(words) < 2 or not words[0].lstrip("(")[:1].isalpha():
+        return False
+    if layout.delimiter in rows.SPACED:
+        return len(words) != len(layout.names) and not any(
+            is_number(word) or is_missing(word) for word in words
+        )
+    return len(cells) == 1 or (0 in layout.columns and not "".join(cells[1:]).strip())
+
+
+def preamble(between: list[Row], layout: Layout, name: str) -> tuple[int, list[str]]:
+    """Pass over the units, rules and remarks between a header and its first point.
+
+    Returns:
+        The number of the last such row (0 if there is none), and what to report.
+    """
+    last, notes = 0, []
+    for row in between:
+        number, text, _ = row
+        shown = repr(" ".join(text.split())[:80])
+        if _holds_units(row, layout):
+            notes.append(not_converted(f"{name}, row {number}", shown))
+        elif layout.is_comment(row, name):
+            continue
+        elif _is_remark(row, layout):
+            notes.append(f"{name}, row {number}: {shown} is skipped as a remark")
+        elif not _RULE.fullmatch(text):
+            break
+        last = number
+    return last, notes

@@ -1,7 +1,7 @@
 """What all kinds of table say to their user."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.space import ParameterSpace
 
-AS_THEY_STAND = "the numbers are taken as they stand"
 _PACKAGE = str(Path(__file__).parents[2])
 
 
@@ -18,14 +17,19 @@ def report(message: str) -> None:
     warnings.warn(message, skip_file_prefixes=(_PACKAGE,))
 
 
+def not_converted(where: str, units: str) -> str:
+    """Say that a table gives units."""
+    return f"{where}: units are not converted ({units}); the numbers are taken as they stand"
+
+
 def require_in_range(
-    points: Array, space: ParameterSpace, place: Callable[[int, int], str]
+    points: Array, rows: Sequence[int], space: ParameterSpace, place: Callable[[int, int], str]
 ) -> None:
-    """Raise for the first bad value, naming it by ``place(row, component)``."""
+    """Raise for the first bad value, naming it by ``place(rows[i], component)``."""
     inside = space._inside(points)
     if not inside.all():
         row, k = np.argwhere(~inside)[0]
         raise ValueError(
-            f"{place(row, k)}: {float(points[row, k])!r} is outside the range "
+            f"{place(rows[row], k)}: {float(points[row, k])!r} is outside the range "
             f"[{space.lower[k]:g}, {space.upper[k]:g}] of {space.labels[k]}"
         )

@@ -1,8 +1,12 @@
-"""Cut the lines of a text table into cells, and tell where comments may begin."""
+"""Turn the bytes of a text table into rows of cells: encodings, delimiters and comment marks."""
 
+import codecs
 import csv
+import os
 import re
 from collections.abc import Iterable, Iterator
+
+from dolfinx_rb.online.tables.cells import FAILED_FORMULA
 
 # A row's number as a spreadsheet counts it, its text, and its cells.
 type Row = tuple[int, str, list[str]]
@@ -13,8 +17,14 @@ SPACED = (SPACES, WIDE_SPACES)
 DELIMITERS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)
 CHUNK_ROWS = 1 << 13
 
-# What a spreadsheet writes for a formula that failed, in any language: #N/A, #DIV/0!, #WERT!.
-FAILED_FORMULA = r"#(?:N/[AD]\b|NV\b|[^\sa-z,;#]+[!?])"
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gbk", "mac_roman", "cp850")
 COMMENT_MARK = re.compile(rf"\s*(?!{FAILED_FORMULA})(#+|%+|//+|!+)")
 # "1.#INF" is how some C libraries print infinity, and "5 %" is a percentage.
 _INLINE_MARK = re.compile(r"(?<!\.)#|(?<=\s)(%+(?=\s*[^\s,;|%])|//|!)")
@@ -23,6 +33,50 @@ _CELL_BETWEEN = {
     SPACES: re.compile(rf"{_QUOTED}|[^ \t]+"),
     WIDE_SPACES: re.compile(rf"{_QUOTED}|[^ \t]+(?: [^ \t]+)*"),
 }
+
+
+def _decodes(path: str | os.PathLike[str], encoding: str) -> bool:
+    try:
+        with open(path, encoding=encoding) as file:
+            while file.read(1 << 20):
+                pass
+    except UnicodeError:
+        return False
+    return True
+
+
+def encodings(path: str | os.PathLike[str], given: str | None) -> Iterator[str]:
+    """Yield the encodings that a file may have, the likeliest first."""
+    with open(path, "rb") as file:
+        start = file.read(4096)
+    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)]
+    if given and not marked:
+        try:
+            "".encode(given)
+        except LookupError:
+            raise ValueError(f"Unknown text encoding {given!r}") from None
+        yield given
+    elif marked:
+        yield marked[0]
+    elif start.count(0) > len(start) // 4:
+        yield "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
+    elif _decodes(path, "utf-8"):
+        yield "utf-8"
+    else:
+        yield from (name for name in _CODE_PAGES if _decodes(path, name))
+
+
+def read_lines(path: str | os.PathLike[str], encoding: str, name: str) -> Iterator[str]:
+    """Yield the lines of a file, with their ends."""
+    count = 0
+    with open(path, encoding=encoding, newline="") as file:
+        try:
+            for count, line in enumerate(file, 1):  # noqa: B007
+                yield line
+        except UnicodeError:
+            raise ValueError(
+                f"{name} is not {encoding} text after line {count}; name its encoding"
+            ) from None
 
 
 def split(text: str, delimiter: str) -> list[str]:

@@ -1,17 +1,22 @@
 """The first rows of a text table, and how well each way to read them fits."""
 
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from dolfinx_rb.online.space import ParameterSpace
-from dolfinx_rb.online.tables import headings, numbers, rows
+from dolfinx_rb.online.tables import headings, rows
+from dolfinx_rb.online.tables.cells import is_missing, is_number
 from dolfinx_rb.online.tables.headings import Heading
 from dolfinx_rb.online.tables.layout import Layout
 from dolfinx_rb.online.tables.rows import Row
 
-SAMPLE_ROWS = 50
+# The sample has this many lines that are neither blank nor comments, within so many lines.
+_FIRST_ROWS = 150
+_FIRST_LINES = 10_000
+SAMPLE_ROWS = 50  # The rows below a header that a reading is judged by.
 
 
 @dataclass(frozen=True)
@@ -55,17 +60,18 @@ class Sample:
 
     def __init__(
         self,
-        lines: list[str],
+        lines: Iterable[str],
         delimiters: tuple[str, ...],
         space: ParameterSpace,
         name: str,
         decimal: str | None,
     ) -> None:
         self.space, self.name, self._decimal = space, name, decimal
+        first = list(_first_lines(lines))
         self.rows: dict[str, list[Row]] = {delimiter: [] for delimiter in delimiters}
         for delimiter, found in self.rows.items():
             with suppress(ValueError):  # A quotation may end below these lines.
-                for row in rows.read_rows(lines, delimiter, name):
+                for row in rows.read_rows(first, delimiter, name):
                     found.append(row)
         complete = [
             heading
@@ -90,13 +96,13 @@ class Sample:
             layout = replace(layout, first_column="marked")
             marked = self.below(number, layout.delimiter, marked=True)
             points = [r for r in marked if layout.holds_point(r) and not layout.is_comment(r, "")]
-        elif points and all(numbers.is_number(cells[0]) for _, _, cells in points):
+        elif points and all(is_number(cells[0]) for _, _, cells in points):
             layout = replace(layout, first_column="numbers")
         if heading and {heading.delimiter, layout.delimiter} & set(rows.SPACED):
             # Spaces show neither an empty cell nor where a name of two words ends. So a row may
             # only leave out text at its end, and only if the parameters cannot have shifted.
             cells = [layout.cells(row) for row in points]
-            numeric = [k for row in cells for k, cell in enumerate(row) if numbers.is_number(cell)]
+            numeric = [k for row in cells for k, cell in enumerate(row) if is_number(cell)]
             anchored = max(layout.columns) < self.space.dim or width in map(len, cells)
             layout = replace(
                 layout, fewest_cells=max(numeric, default=0) + 1 if anchored else width
@@ -150,6 +156,15 @@ class Sample:
         return best
 
 
+def _first_lines(lines: Iterable[str]) -> Iterator[str]:
+    count = 0
+    for line in itertools.islice(lines, _FIRST_LINES):
+        yield line
+        count += bool(line.strip()) and not rows.COMMENT_MARK.match(line)
+        if count == _FIRST_ROWS:
+            return
+
+
 def counting(start: int, cells: list[str]) -> list[str]:
     """Return what the cells would be if they counted up from ``start``."""
     return [str(start + k) for k in range(len(cells))]
@@ -159,7 +174,7 @@ def _begins_with_label(row: Row) -> bool:
     """Tell whether a row's first cell is text, or the only number in quotation marks."""
     _, text, cells = row
     first = cells[0].strip()
-    if not numbers.is_number(first):
-        return bool(first) and not numbers.is_missing(first) and not re.search(r"[\t;]", first)
-    others = [cell for cell in cells[1:] if numbers.is_number(cell)]
+    if not is_number(first):
+        return bool(first) and not is_missing(first) and not re.search(r"[\t;]", first)
+    others = [cell for cell in cells[1:] if is_number(cell)]
     return text.startswith('"') and any(f'"{cell}"' not in text[1:] for cell in others)

@@ -10,17 +10,14 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.space import ParameterSpace
-from dolfinx_rb.online.tables import header, headings, numbers, rows
+from dolfinx_rb.online.tables import headings, matching, rows
+from dolfinx_rb.online.tables.cells import evident_mark, is_missing, is_number, parse_number
 from dolfinx_rb.online.tables.detection import detect
-from dolfinx_rb.online.tables.encoding import encodings
 from dolfinx_rb.online.tables.messages import report, require_in_range
 from dolfinx_rb.online.tables.sample import Sample
 
 type _Cells = tuple[int, list[str]]  # A row's number, and a cell for each column.
 
-# The layout is found from this many lines that are neither blank nor comments, within so many.
-_FIRST_ROWS = 150
-_FIRST_LINES = 10_000
 _TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|somme|suma|gesamt):?", re.IGNORECASE)
 
 
@@ -47,8 +44,9 @@ class TextTable:
     ) -> None:
         self._path, self._name, self._space, self._decimal = path, name, space, decimal
         tried = []
-        for each in encodings(path, encoding):  # The right code page spells the names right.
-            tried.append((each, Sample(self._first_lines(each), delimiters, space, name, decimal)))
+        for each in rows.encodings(path, encoding):  # The right code page spells the names right.
+            lines = rows.read_lines(path, each, name)
+            tried.append((each, Sample(lines, delimiters, space, name, decimal)))
             if tried[-1][1].complete:
                 del tried[:-1]
                 break
@@ -72,49 +70,27 @@ class TextTable:
 
     def _report(self) -> None:
         if self._reading.heading:
-            header.report_units(self._names, self._columns, self._space, self._name)
+            matching.report_units(self._names, self._columns, self._space, self._name)
         for note in self._reading.notes:
             report(note)
 
-    def _undecodable(self, encoding: str, number: int) -> ValueError:
-        return ValueError(
-            f"{self._name} is not {encoding} text after row {number}; name its encoding"
-        )
-
-    def _first_lines(self, encoding: str) -> list[str]:
-        lines: list[str] = []
-        count = 0
-        with open(self._path, encoding=encoding, newline="") as file:
-            try:
-                while (
-                    count < _FIRST_ROWS and len(lines) < _FIRST_LINES and (line := file.readline())
-                ):
-                    lines.append(line)
-                    count += bool(line.strip()) and not rows.COMMENT_MARK.match(line)
-            except UnicodeError:
-                raise self._undecodable(encoding, len(lines)) from None
-        return lines
-
     def _rows(self) -> Iterator[_Cells]:
-        layout, heading, number = self._layout, self._reading.heading, 0
+        layout, heading = self._layout, self._reading.heading
         width, last_skipped = len(self._names), self._reading.last_skipped
         repeated = heading.text if heading and self.has_names else None
         tabs_matter = bool(self._extras) and layout.delimiter in rows.SPACED
-        with open(self._path, encoding=self._encoding, newline="") as file:
-            try:
-                for row in rows.read_rows(file, layout.delimiter, self._name):
-                    number, text, cells = row
-                    if number <= last_skipped or text == repeated:
-                        continue
-                    marked = "#" in text or "%" in text or "!" in text or "//" in text
-                    if marked and layout.is_comment(row, self._name):
-                        self._require_same_order(row)
-                    elif marked or len(cells) != width or (tabs_matter and "\t" in text):
-                        yield number, self._filled(number, layout.cells(row))
-                    else:
-                        yield number, cells
-            except UnicodeError:
-                raise self._undecodable(self._encoding, number) from None
+        lines = rows.read_lines(self._path, self._encoding, self._name)
+        for row in rows.read_rows(lines, layout.delimiter, self._name):
+            number, text, cells = row
+            if number <= last_skipped or text == repeated:
+                continue
+            marked = "#" in text or "%" in text or "!" in text or "//" in text
+            if marked and layout.is_comment(row, self._name):
+                self._require_same_order(row)
+            elif marked or len(cells) != width or (tabs_matter and "\t" in text):
+                yield number, self._filled(number, layout.cells(row))
+            else:
+                yield number, cells
 
     def _require_same_order(self, comment: rows.Row) -> None:
         """Refuse a header with another order among the points, as joining files may leave."""
@@ -160,10 +136,10 @@ class TextTable:
     def _mark(self) -> str | None:
         """The decimal mark: as given, or as the first telling cell shows."""
         cells = (row[k] for _, row in self._rows() for k in self._columns)
-        return self._decimal or next(filter(None, map(numbers.evident_mark, cells)), None)
+        return self._decimal or next(filter(None, map(evident_mark, cells)), None)
 
     def _number(self, cell: str, number: int, k: int) -> float:
-        point, comma = (numbers.parse(cell, mark) for mark in ".,")
+        point, comma = (parse_number(cell, mark) for mark in ".,")
         place = self._place(number, k)
         if point is None and comma is None:
             fault = (
@@ -171,7 +147,7 @@ class TextTable:
             )
             if cell.startswith("="):
                 fault += "; a formula has a value only once a spreadsheet has saved the file"
-            elif cell.strip() and not numbers.is_missing(cell) and self._may_be_remark(number):
+            elif cell.strip() and not is_missing(cell) and self._may_be_remark(number):
                 fault += ". If the row holds units or a remark, begin it with '#'."
             raise ValueError(f"{place}: {fault}")
         if point == comma or self._mark:
@@ -200,7 +176,7 @@ class TextTable:
 
     def _may_be_remark(self, number: int) -> bool:
         first, cells = next(self._rows())
-        return number == first and not any(map(numbers.is_number, cells))
+        return number == first and not any(map(is_number, cells))
 
     def _ends_in_total(self, last: _Cells, points: Array, earlier_sum: Array) -> bool:
         """Tell whether a row is labelled as a total, and is the sum of those above; report it."""
@@ -235,10 +211,6 @@ class TextTable:
             points = self._points(batch)
             if self._ends_in_total(batch[-1], points, earlier_sum):
                 points, batch = points[:-1], batch[:-1]
-            require_in_range(
-                points,
-                self._space,
-                lambda row, k, batch=batch: self._place(batch[row][0], k),  # type: ignore[misc]
-            )
+            require_in_range(points, [number for number, _ in batch], self._space, self._place)
             earlier_sum += points.sum(axis=0)
             yield points, [[row[k].strip(" ") for k in self._extras] for _, row in batch]

@@ -1,25 +1,16 @@
 """Match the names in a table's header to the components of the parameters."""
 
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from dolfinx_rb.online.space import ParameterSpace
-from dolfinx_rb.online.tables import units
-from dolfinx_rb.online.tables.messages import AS_THEY_STAND, report
+from dolfinx_rb.online.tables.cells import split_unit, tidy
+from dolfinx_rb.online.tables.messages import not_converted, report
 
 # The start of each default name, and the number of the first column.
 _DEFAULT_NAMES = {"": 0, "f": 0, "V": 1, "X": 1, "Var": 1, "Column": 1}
-
-
-def tidy(cell: str) -> str:
-    """Fold Unicode variants, and drop invisible characters and surrounding space."""
-    if cell.isascii():
-        return " ".join(cell.split())
-    folded = unicodedata.normalize("NFKC", cell)
-    return " ".join("".join(c for c in folded if unicodedata.category(c) != "Cf").split())
 
 
 def _find(
@@ -69,7 +60,7 @@ def match(cells: Sequence[str], space: ParameterSpace) -> list[list[int]]:
         cased = folded.count(name.casefold()) > 1
         columns = _candidates(names, name, shape, cased)
         if not all(columns):
-            without_units = [units.split_unit(cell)[0] for cell in names]
+            without_units = [split_unit(cell)[0] for cell in names]
             columns = _candidates(without_units, name, shape, cased)
         found += columns
     return found
@@ -119,7 +110,7 @@ def report_units(
         f"{label} in {unit}"
         for label, column in zip(space.labels, columns, strict=True)
         if names[column].casefold() not in own
-        and (unit := units.split_unit(names[column])[1]) not in ("", "1", "-")
+        and (unit := split_unit(names[column])[1]) not in ("", "1", "-")
     ]
     if given:
-        report(f"{where}: units are not converted ({', '.join(given)}); {AS_THEY_STAND}")
+        report(not_converted(where, ", ".join(given)))
