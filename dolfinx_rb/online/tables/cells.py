@@ -5,6 +5,7 @@ import unicodedata
 
 _OTHER = {".": ",", ",": "."}
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "’": "'", "d": "e", "D": "e", "E": "e"})
+_PLAIN = re.compile(r" *[+-]?[0-9]+([.,][0-9]*)?([eE][+-]?[0-9]+)? *")  # Most numbers, quickly.
 _PATTERNS = {
     mark: re.compile(
         rf"[+-]?((\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?",
@@ -58,6 +59,8 @@ def evident_mark(cell: str) -> str | None:
 
 def is_number(cell: str) -> bool:
     """Tell whether a cell is a number with either decimal mark."""
+    if _PLAIN.fullmatch(cell):
+        return True
     return any(parse_number(cell, mark) is not None for mark in _OTHER)
 
 

@@ -156,7 +156,7 @@ def _unnamed(sample: Sample, first_rows: list[Row], delimiter: str) -> Iterator[
 
 
 def _require_no_other_order(sample: Sample, reading: Reading) -> None:
-    """Refuse to read by position below comments that suggest other columns."""
+    """Refuse to read by position beside comments that suggest other columns."""
     layout, space = reading.layout, sample.space
     above = [r for r in sample.rows[layout.delimiter] if r[0] < reading.points[0][0]]
     comments = list(filter(rows.is_marked, above))
@@ -170,7 +170,9 @@ def _require_no_other_order(sample: Sample, reading: Reading) -> None:
                 if moved or delimiter == layout.delimiter:
                     advice = ". If this is a remark, put a header below it."
                     matching.resolve(heading.names, space, f"{sample.name}, row {row[0]}", advice)
-    order = headings.mentioned_order("\n".join(text for _, text, _ in comments), space)
+    first = reading.points[0][1]
+    inline = first.removeprefix(next(rows.before_inline_comments(first), first))
+    order = headings.mentioned_order("\n".join([*(text for _, text, _ in comments), inline]), space)
     if order != sorted(order):
         raise ValueError(
             f"{sample.name}: the column order is ambiguous. The table has no header, and its "
@@ -211,8 +213,10 @@ def _without_points(sample: Sample) -> Reading:
         column = numeric.index(False)
         raise ValueError(
             f"{where}, column {column + 1}: {heading.names[column][:60]!r} is not a number, "
-            "and the row is no header"
+            "and the row is no header. If it is a title, begin it with '#'."
         )
+    if any(numeric) and all(heading.found) and not sample.below(heading.number, heading.delimiter):
+        raise ValueError(f"{where} has both names and numbers. Put the points below the names.")
     if any(numeric) and any(heading.found):
         advice = ". Each parameter needs a column, not a row."
     elif not any(heading.found):

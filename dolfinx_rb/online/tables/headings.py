@@ -9,12 +9,14 @@ from dolfinx_rb.online.tables import matching, rows
 from dolfinx_rb.online.tables.cells import tidy
 from dolfinx_rb.online.tables.rows import Row
 
-# A word with the brackets that follow it, as in "k (W/(m K))".
-_WORD_WITH_UNIT = re.compile(r"(?:[^\s(\[]|\s*\((?:[^()]|\([^()]*\))*\)|\s*\[[^\]]*\])+")
+# A word or a quotation with the brackets that follow it, as in "k (W/(m K))".
+_WORD_WITH_UNIT = re.compile(
+    r"""(?:(?<!\S)"(?:[^"]|"")*"|[^\s(\[]|\s*\((?:[^()]|\([^()]*\))*\)|\s*\[[^\]]*\])+"""
+)
 _INTRODUCTION = re.compile(r"[^\W\d][\w ]*[:=]\s*")  # As in "Columns: c k".
 _LIST = re.compile(r"[(\[](.*)[)\]]")  # As in "[c, k]".
 _PROSE = {"and", "or", "of", "for", "the", "over", "then", "vs", "vs.", "versus", "against"}
-_MENTION = re.compile(r"[^\W\d]\w*+(?:\[\d+\])*+(?!\s*=)")
+_MENTION = re.compile(r"[^\W\d]\w*+(?:\[\d+\])*+(?!\s*=\s*[-+−.(\[]*\d)")
 
 
 @dataclass(frozen=True)
@@ -49,13 +51,15 @@ def _cuts(row: Row, delimiter: str) -> Iterator[list[str]]:
     if mark := rows.COMMENT_MARK.match(text):
         text = text[mark.end() :]
     texts = [text]
+    if mark and (second := rows.COMMENT_MARK.match(text)):  # NumPy adds a mark to one's own.
+        texts.append(text[second.end() :])
     if introduction := _INTRODUCTION.match(text.lstrip()):
         texts.append(text.lstrip()[introduction.end() :])
     if listed := _LIST.fullmatch(texts[-1].strip()):
         texts.append(listed[1])
     for each in [*texts, *(start for t in texts for start in rows.before_inline_comments(t))]:
-        if delimiter == rows.SPACES and '"' not in each:
-            names = _WORD_WITH_UNIT.findall(each.rstrip(",; \t"))
+        if delimiter == rows.SPACES:
+            names = list(map(rows.unquote, _WORD_WITH_UNIT.findall(each.rstrip(",; \t"))))
         else:
             names = rows.split(each, delimiter)
         names = [name.strip() for name in names]

@@ -79,15 +79,17 @@ def read_lines(path: str | os.PathLike[str], encoding: str, name: str) -> Iterat
             ) from None
 
 
+def unquote(word: str) -> str:
+    """Return a word without the quotation marks that surround it."""
+    return word[1:-1].replace('""', '"') if word[0] == word[-1] == '"' else word
+
+
 def split(text: str, delimiter: str) -> list[str]:
     """Return the cells of one row."""
     if delimiter == SPACES and '"' not in text and text.isascii():
         return text.split()
     if delimiter in SPACED:
-        return [
-            cell[1:-1].replace('""', '"') if cell[0] == cell[-1] == '"' else cell
-            for cell in _CELL_BETWEEN[delimiter].findall(text)
-        ]
+        return list(map(unquote, _CELL_BETWEEN[delimiter].findall(text)))
     if '"' in text:
         try:
             return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
@@ -132,6 +134,11 @@ def read_rows(lines: Iterable[str], delimiter: str, name: str) -> Iterator[Row]:
                 ) from None
         if cells and (cells[0].strip() or "".join(cells).strip()):
             yield number, text, cells
+
+
+def may_be_commented(text: str) -> bool:
+    """Tell quickly whether a text has a comment mark anywhere."""
+    return "#" in text or "%" in text or "!" in text or "//" in text
 
 
 def is_marked(row: Row) -> bool:

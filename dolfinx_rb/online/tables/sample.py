@@ -103,7 +103,8 @@ class Sample:
             # only leave out text at its end, and only if the parameters cannot have shifted.
             cells = [layout.cells(row) for row in points]
             numeric = [k for row in cells for k, cell in enumerate(row) if is_number(cell)]
-            anchored = max(layout.columns) < self.space.dim or width in map(len, cells)
+            plain = [row for row in cells if not any(map(rows.COMMENT_MARK.match, row[1:]))]
+            anchored = max(layout.columns) < self.space.dim or width in map(len, plain)
             layout = replace(
                 layout, fewest_cells=max(numeric, default=0) + 1 if anchored else width
             )
@@ -145,13 +146,15 @@ class Sample:
         best = max(readings, key=Reading.fit)
         if len(best.layout.names) == 1 or (best.layout.delimiter == "," and not self._decimal):
             for other in readings:
-                if other.layout.delimiter == rows.SPACES and other.values() != best.values():
+                delimiter = other.layout.delimiter
+                if delimiter not in (",", rows.WIDE_SPACES) and other.values() != best.values():
                     number, text, _ = best.points[0]
+                    between = "spaces" if delimiter == rows.SPACES else repr(delimiter)
                     raise ValueError(
                         f"{self.name}, row {number}: {text.strip()[:60]!r} is ambiguous: the "
-                        f"cells are {best.values()[0]}, or {other.values()[0]} if spaces separate "
-                        "them. Name the decimal mark with --decimal (decimal= in Python), or "
-                        "separate the cells with semicolons."
+                        f"cells are {best.values()[0]}, or {other.values()[0]} with {between} "
+                        "between them. Name the decimal mark with --decimal (decimal= in Python), "
+                        "or separate the names and the cells with semicolons."
                     )
         return best
 

@@ -18,6 +18,7 @@ from dolfinx_rb.online.tables.sample import Sample
 
 type _Cells = tuple[int, list[str]]  # A row's number, and a cell for each column.
 
+_FOOTER_ROWS = 8
 _TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|somme|suma|gesamt):?", re.IGNORECASE)
 
 
@@ -84,10 +85,14 @@ class TextTable:
             number, text, cells = row
             if number <= last_skipped or text == repeated:
                 continue
-            marked = "#" in text or "%" in text or "!" in text or "//" in text
+            marked = rows.may_be_commented(text)
             if marked and layout.is_comment(row, self._name):
                 self._require_same_order(row)
-            elif marked or len(cells) != width or (tabs_matter and "\t" in text):
+            elif (
+                len(cells) != width
+                or (tabs_matter and "\t" in text)
+                or (marked and rows.may_be_commented("".join([cells[k] for k in self._columns])))
+            ):
                 yield number, self._filled(number, layout.cells(row))
             else:
                 yield number, cells
@@ -149,6 +154,8 @@ class TextTable:
                 fault += "; a formula has a value only once a spreadsheet has saved the file"
             elif cell.strip() and not is_missing(cell) and self._may_be_remark(number):
                 fault += ". If the row holds units or a remark, begin it with '#'."
+            elif not cell.strip() and not self._reading.points:
+                fault += f", and no point fits the header {self._names[:20]}"
             raise ValueError(f"{place}: {fault}")
         if point == comma or self._mark:
             value = comma if point == comma or self._mark == "," else point
@@ -178,16 +185,19 @@ class TextTable:
         first, cells = next(self._rows())
         return number == first and not any(map(is_number, cells))
 
-    def _ends_in_total(self, last: _Cells, points: Array, earlier_sum: Array) -> bool:
-        """Tell whether a row is labelled as a total, and is the sum of those above; report it."""
-        number, cells = last
-        if not any(_TOTAL.fullmatch(cells[k].strip()) for k in self._extras):
-            return False
-        # The cells are rounded for display, and the total is not the sum of the rounded ones.
-        is_sum = np.allclose(points[-1], earlier_sum + points[:-1].sum(axis=0), rtol=0.01, atol=0)
-        taken = "skipped as the sum of" if is_sum else "read as a point, since it is not the sum of"
-        report(f"{self._name}, row {number}: this total is {taken} the rows above")
-        return is_sum
+    def _total(self, batch: tuple[_Cells, ...], points: Array, earlier_sum: Array) -> int | None:
+        """Find among the last rows one labelled as a total that is the sum of those above."""
+        for index in range(len(batch))[-_FOOTER_ROWS:]:
+            number, cells = batch[index]
+            if not any(_TOTAL.fullmatch(cells[k].strip()) for k in self._extras):
+                continue
+            where, above = f"{self._name}, row {number}", earlier_sum + points[:index].sum(axis=0)
+            # The cells are rounded for display, and the total is not the sum of the rounded ones.
+            if np.allclose(points[index], above, rtol=0.01, atol=0):
+                report(f"{where}: this total is skipped as the sum of the rows above")
+                return index
+            report(f"{where}: this total is read as a point; it is not the sum of the rows above")
+        return None
 
     def _points(self, batch: tuple[_Cells, ...]) -> Array:
         cells = [row[column] for _, row in batch for column in self._columns]
@@ -209,8 +219,8 @@ class TextTable:
         earlier_sum = np.zeros(self._space.dim)
         for batch in itertools.batched(self._rows(), rows.CHUNK_ROWS):
             points = self._points(batch)
-            if self._ends_in_total(batch[-1], points, earlier_sum):
-                points, batch = points[:-1], batch[:-1]
+            if (total := self._total(batch, points, earlier_sum)) is not None:
+                points, batch = np.delete(points, total, 0), batch[:total] + batch[total + 1 :]
             require_in_range(points, [number for number, _ in batch], self._space, self._place)
             earlier_sum += points.sum(axis=0)
             yield points, [[row[k].strip(" ") for k in self._extras] for _, row in batch]
