@@ -48,6 +48,8 @@ SILENT = {
     "numbered row commented out": "id,k,c\n1,1.5,2\n#2,4,4\n3,8,3\n",
     "names that begin with a mark": "id,k,c\n#a,1.5,2\n#b,8,3\n",
     "names like #1": "id,k,c\nbase,1.5,2\n#1,8,3\n",
+    "all names like # 1": "id,k,c\n# 1,1.5,2\n# 2,8,3\n",
+    "numbers in a text column": "k,c,case\n1.5,2,mesh 10 20\n8,3,mesh 20 20\n",
     "inline comments": "k,c\n1.5,2 # first, of 2\n8,3#second\n",
     "inline percent": "k c\n1.5 2 % first\n8 3 %second\n",
     "comment as a cell": "k;c\n1,5;2;# first\n8;3\n",
@@ -185,12 +187,20 @@ def test_a_first_row_of_0_and_1_in_range_is_a_point(read):
         assert read("0,1\n0.5,0.25\n", square) == [[0, 1], [0.5, 0.25]]
 
 
+def test_a_table_of_comments_is_reported(read):
+    with pytest.warns(UserWarning, match="no points: every row begins like a comment"):
+        assert read("k,c\n#1.5,2\n#8,3\n") == []
+
+
 def test_one_parameter(read):
     one = rb.ParameterSpace(("k",), ((),), np.zeros(1), np.full(1, 5000.0))
     for text in ["1,5\n8\n", "# k\n1.5\n8\n", '"k"\n"1" 1.5\n"2" 8\n', ",k\n0,1.5\n1,8\n"]:
         assert read(text, one) == [[1.5], [8]], text
-    with pytest.raises(ValueError, match="ambiguous"):
-        read("k\n1 100\n2 200\n", one)
+    for text in ["k,out\n4,5\n8,2\n", "case,k\nrun 1,4\nrun 2,8\n"]:  # No decimal commas.
+        assert read(text, one) == [[4], [8]], text
+    for text in ["k\n1 100\n2 200\n", "k\nthin 1,5\nthick 8,5\n"]:
+        with pytest.raises(ValueError, match="ambiguous"):
+            read(text, one)
 
 
 def test_components_with_units(read):

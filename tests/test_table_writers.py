@@ -163,6 +163,13 @@ def test_standard_input(writer, table):
     assert b"units are not converted (k in mm)" in done.stderr
 
 
+def test_npz_on_standard_input():
+    content = io.BytesIO()
+    np.savez(content, g=[0.5, 1], b=[0, -0.25], k=[1, 2])
+    answers = pd.read_csv(io.BytesIO(solve("-", input=content.getvalue()).stdout))
+    assert answers[["k", "b", "g"]].to_numpy().tolist() == [[1, 0, 0.5], [2, -0.25, 1]]
+
+
 def test_faults_on_standard_input(tmp_path):
     done = solve("-", input=b"k,b,g\n1,x,0\n")
     assert (done.returncode, done.stdout) == (1, b"")

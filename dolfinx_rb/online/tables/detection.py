@@ -37,6 +37,10 @@ def detect(sample: Sample) -> Reading:
     for row in found:
         if row[0] < number and not rows.is_marked(row) and layout.holds_point(row):
             notes.append(f"{sample.name}, row {row[0]}: skipped, as it is above the header")
+    if not reading.points and not sample.below(number, layout.delimiter):
+        marked = sample.below(number, layout.delimiter, marked=True)
+        if any(is_number(cell) for _, _, cells in marked for cell in cells):
+            notes.append(f"{sample.name} has no points: every row begins like a comment")
     return replace(reading, last_skipped=max(number, last), notes=reading.notes + notes)
 
 

@@ -71,6 +71,8 @@ class Layout:
         number, text, cells = row
         if not rows.is_marked(row):
             return False
+        if self.first_column == "marked" and re.fullmatch(r"# \d+", cells[0].strip()):
+            return False
         mark = rows.COMMENT_MARK.match(text)
         if not mark or 0 in self.columns or text[mark.end() : mark.end() + 1] in ' \t"':
             return True

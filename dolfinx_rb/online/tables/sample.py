@@ -147,7 +147,7 @@ class Sample:
         if len(best.layout.names) == 1 or (best.layout.delimiter == "," and not self._decimal):
             for other in readings:
                 delimiter = other.layout.delimiter
-                if delimiter not in (",", rows.WIDE_SPACES) and other.values() != best.values():
+                if _competes(delimiter, best) and other.values() != best.values():
                     number, text, _ = best.points[0]
                     between = "spaces" if delimiter == rows.SPACES else repr(delimiter)
                     raise ValueError(
@@ -166,6 +166,22 @@ def _first_lines(lines: Iterable[str]) -> Iterator[str]:
         count += bool(line.strip()) and not rows.COMMENT_MARK.match(line)
         if count == _FIRST_ROWS:
             return
+
+
+def _competes(delimiter: str, reading: Reading) -> bool:
+    """Tell whether a delimiter may be meant, so that the commas of a reading are decimal marks."""
+    if delimiter in (",", rows.WIDE_SPACES):
+        return False
+    heading = reading.heading
+    if (
+        not heading
+        or heading.delimiter != ","
+        or not 1 < len(heading.names) == len(reading.layout.names)
+    ):
+        return True
+    # Below a header with commas, it takes a cell like the "5;x;2" of "1,5;x;2,5".
+    cells = (cell.rstrip() for row in reading.points for cell in reading.layout.cells(row))
+    return any(cell[:1].isdigit() and delimiter in cell for cell in cells)
 
 
 def counting(start: int, cells: list[str]) -> list[str]:

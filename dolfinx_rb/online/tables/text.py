@@ -193,7 +193,7 @@ class TextTable:
                 continue
             where, above = f"{self._name}, row {number}", earlier_sum + points[:index].sum(axis=0)
             # The cells are rounded for display, and the total is not the sum of the rounded ones.
-            if np.allclose(points[index], above, rtol=0.01, atol=0):
+            if above.any() and np.allclose(points[index], above, rtol=0.01, atol=0):
                 report(f"{where}: this total is skipped as the sum of the rows above")
                 return index
             report(f"{where}: this total is read as a point; it is not the sum of the rows above")
