@@ -32,6 +32,7 @@ def test_code(page, folder):
         assert abs(answer.outputs["left"] - truth) <= answer.output_bounds["left"] < 1e-6
         execute(page, {} if page.name == "tutorial.md" else names)
         env = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.defpath}"}
+        env["PYTHONPATH"] = str(ROOT)  # The command of this tree, whichever one is installed.
         for line in "".join(blocks(page, "console")).splitlines() * (WORLD.size == 1):
             subprocess.run(line.removeprefix("$ "), shell=True, check=True, env=env, timeout=60)
 
