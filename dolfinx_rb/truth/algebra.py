@@ -95,6 +95,11 @@ class Operator:
         magnitudes = self.absolute()
         return np.maximum(magnitudes(scale), magnitudes(scale, True)) / scale
 
+    @cached_property
+    def row_sizes(self) -> Array:
+        """The dominating diagonal at the scale that balances this matrix."""
+        return self.dominating_diagonal(self.balance())
+
     def _is_round_off(self, part: "Operator") -> bool:
         """Tell whether each row of another matrix is negligible beside this one's."""
         scale = self.balance()

@@ -18,7 +18,8 @@ from dolfinx_rb.truth.solver import SolveError, Solver, tightened
 
 _NOT_DEFINITE = (
     "The inner product is not positive definite on the dofs that the Dirichlet conditions leave "
-    "free: {}. A seminorm needs Dirichlet conditions, or an added mass term."
+    "free: {}. A seminorm needs Dirichlet conditions, or an added mass term. On a domain of size "
+    "ℓ, weigh that term by 1/ℓ², or round-off may swallow it."
 )
 _LARGEST_CONDITION = 1e14
 _INVERSE_ITERATIONS = 3

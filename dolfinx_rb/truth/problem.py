@@ -26,7 +26,7 @@ from dolfinx_rb.truth.environment import end_all_ranks_on_crash
 from dolfinx_rb.truth.inner_product import InnerProduct
 from dolfinx_rb.truth.mdeim import MDEIM
 from dolfinx_rb.truth.parameters import Binding, Parameter
-from dolfinx_rb.truth.proofs import Proofs
+from dolfinx_rb.truth.proofs import Proofs, worth_factorising
 from dolfinx_rb.truth.sampler import EntrySampler
 from dolfinx_rb.truth.spectrum import Spectrum
 from dolfinx_rb.truth.splitting import Splitter
@@ -50,8 +50,8 @@ class Problem:
             as a number or a UFL expression of the parameters. Default: the strongest that applies.
         deformation: Moves the mesh with the parameters.
         mdeim: Settings for the terms that do not separate.
-        petsc_options: Options of the truth solver. Default: LU by MUMPS. An iterative solver
-            also serves the inner product.
+        petsc_options: Options of the truth solver. Default: LU by MUMPS. Above 20,000 dofs, an
+            iterative solver also serves the inner product.
         petsc_options_prefix: The truth solver's prefix in PETSc's options.
         form_compiler_options: Passed to FFCx.
         jit_options: Passed to the C compilation of the forms.
@@ -207,7 +207,7 @@ class Problem:
     @property
     def _proofs(self) -> Proofs:
         if self._factored is None:
-            options = self._fe.iterative
+            options = None if worth_factorising(self._fe.dofs) else self._fe.iterative
             X = InnerProduct(self._inner_product, self._norm_matrix, self._fe.dofs, options)
             self._factored = Proofs(Spectrum(X, options))
         return self._factored

@@ -14,16 +14,22 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import largest
 from dolfinx_rb.truth import elementwise, inertia
 from dolfinx_rb.truth.algebra import ROUND_OFF, UNIT_ROUND_OFF, Operator, combine
+from dolfinx_rb.truth.dofs import Dofs
 from dolfinx_rb.truth.elementwise import FormSum
 from dolfinx_rb.truth.solver import SolveError
 from dolfinx_rb.truth.spectrum import Extreme, Spectrum
 
-SMALL = 20_000  # Up to this many dofs, proofs factorise even if the truth solver does not.
+_SMALL = 20_000  # Up to this many dofs, proofs factorise even if the truth solver does not.
 _TINY = 5_000  # Up to this many, solves cost so little that they also sharpen round-off allowances.
 _POWER_ITERATIONS = 5
 _ELIMINATION_ERROR = 4 * UNIT_ROUND_OFF  # Of a definite matrix, relative to its rows' sums.
 _RETREAT = 30  # The growth of a margin that was not enough.
 _ROUNDS = 3
+
+
+def worth_factorising(dofs: Dofs) -> bool:
+    """Tell whether a mesh is so small that factors beat any iteration."""
+    return dofs.free_size <= _SMALL and inertia.package(dofs.comm) is not None
 
 
 class Diagonal(NamedTuple):
@@ -47,10 +53,10 @@ class Proofs:
     def __init__(self, spectrum: Spectrum, *, insist: bool = False) -> None:
         self.X, self._dofs = spectrum.X, spectrum.X.dofs
         available = inertia.package(self.X.comm) is not None
-        cheap = spectrum.factorises or self._dofs.free_size <= SMALL
+        cheap = spectrum.factorises
         self._elements_first = not (available and cheap)
         self.may_factorise = available and (cheap or insist)
-        self.spectrum = spectrum.factorising() if cheap or insist else spectrum
+        self.spectrum = spectrum.factorising() if insist else spectrum
         self._sharpens = available and self._dofs.free_size <= _TINY
         self._obstacle = (
             "the solver is iterative (train with rigorous=True to factorise for the proof)"
@@ -97,7 +103,7 @@ class Proofs:
 
     @staticmethod
     def _round_off(H: Operator) -> Array:
-        return _ELIMINATION_ERROR * H.dominating_diagonal(H.balance())
+        return _ELIMINATION_ERROR * H.row_sizes
 
     @cached_property
     def _round_off_of_X(self) -> Array:

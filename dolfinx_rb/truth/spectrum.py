@@ -41,13 +41,22 @@ class _UnconvergedError(SolveError):
 
 
 class _Shell:
-    """Presents a function on arrays as a PETSc matrix."""
+    """Presents a function on arrays as a PETSc matrix.
+
+    An exception would leave SLEPc's objects half made. So after a failed solve the matrix acts as
+    the identity, on which SLEPc ends at once.
+    """
 
     def __init__(self, function: Map) -> None:
         self._function = function
+        self.failure: SolveError | None = None
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._function(x.array_r)
+        try:
+            y.array_w[:] = x.array_r if self.failure else self._function(x.array_r)
+        except SolveError as error:
+            self.failure = error
+            y.array_w[:] = x.array_r
 
 
 def _krylov_schur(T: Map, X: PETSc.Mat, start: Array, tol: float, absolute: bool) -> Array:
@@ -55,8 +64,8 @@ def _krylov_schur(T: Map, X: PETSc.Mat, start: Array, tol: float, absolute: bool
 
     It is the highest for an absolute tolerance, and the largest in size for a relative one.
     """
-    comm = X.getComm()
-    shell = PETSc.Mat().createPython(X.getSizes(), _Shell(T), comm=comm)
+    comm, context = X.getComm(), _Shell(T)
+    shell = PETSc.Mat().createPython(X.getSizes(), context, comm=comm)
     shell.setUp()
     eps, x = SLEPc.EPS().create(comm), X.createVecRight()
     try:
@@ -75,6 +84,8 @@ def _krylov_schur(T: Map, X: PETSc.Mat, start: Array, tol: float, absolute: bool
         x.array_w[:] = start
         eps.setInitialSpace([x])
         eps.solve()
+        if context.failure:
+            raise context.failure
         if eps.getConverged() < 1:
             raise _UnconvergedError(f"SLEPc did not converge in {_RESTARTS} restarts")
         eps.getEigenvector(0, x)
@@ -173,7 +184,7 @@ class Spectrum:
 
     def round_off(self, A: Operator, x: Array, y: Array | None = None) -> float:
         """Return how far rounding the entries of A can move y^H A x; y is x by default."""
-        roots = np.sqrt(A.dominating_diagonal(A.balance()))
+        roots = np.sqrt(A.row_sizes)
         sizes = self.X.dofs.norms(roots * np.array([x, x if y is None else y]))
         return 8 * UNIT_ROUND_OFF * float(sizes.prod())
 

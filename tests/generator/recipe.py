@@ -1,10 +1,12 @@
 """Random solvers, stability methods, and ways to build a model."""
 
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 import dolfinx_rb as rb
+from dolfinx_rb.truth import proofs
 from generator.grid import magnitude, pick
 
 STRATEGIES = ("Auto", "CG", "TSD", "AE", "STS", "HybridTSD", "HybridAE")
@@ -44,9 +46,21 @@ class Recipe:
     method: str
     points: np.ndarray
     arguments: dict
+    as_if_large: bool
 
     def __str__(self):
-        return f"{self.settings}; {self.method} on {len(self.points)} points, {self.arguments}"
+        call = f"{self.method} on {len(self.points)} points, {self.arguments}"
+        return f"{self.settings}; {call}{'; as if large' * self.as_if_large}"
+
+    @contextmanager
+    def mesh_size(self):
+        """If the mesh is to count as large, turn off the factorisations that small ones get."""
+        limits = proofs._SMALL, proofs._TINY
+        proofs._SMALL, proofs._TINY = (0, 0) if self.as_if_large else limits
+        try:
+            yield
+        finally:
+            proofs._SMALL, proofs._TINY = limits
 
     def build(self, problem):
         """Return the model, and the points whose solutions it should reproduce."""
@@ -63,12 +77,13 @@ def draw_recipe(case, typical):
         "petsc_options": draw_solver(rng, case.operator, case.iterative),
         "stability": draw_stability(rng, case.operator),
     }
+    large, insist = (rng.spawn(1)[0].random(2) < (0.5, 0.2)).tolist()
     method = pick(rng, "reduce", "pod", "train", "train")
     if method == "reduce":
-        return Recipe(settings, method, case.random_points(rng.integers(1, 7)), {})
+        return Recipe(settings, method, case.random_points(rng.integers(1, 7)), {}, large)
     if method == "pod":
         arguments = pick(rng, {}, {"size": 3}, {"tol": magnitude(rng, -10, -1)})
-        return Recipe(settings, method, case.random_points(rng.integers(2, 10)), arguments)
+        return Recipe(settings, method, case.random_points(rng.integers(2, 10)), arguments, large)
     output = pick(rng, None, pick(rng, *case.outputs))
     arguments = {
         "tol": magnitude(rng, -11, -1),
@@ -78,8 +93,9 @@ def draw_recipe(case, typical):
         "max_size": int(rng.integers(2, 11)),
         "strategy": getattr(rb.greedy, pick(rng, *STRATEGIES))(),
         "progress": False,
+        "rigorous": insist,
     }
     scale = typical.size if output is None else float(abs(typical.outputs[output][0]))
     if not arguments["relative"] and 0 < scale < np.inf:
         arguments["tol"] *= float(f"{scale:.0e}")  # One digit is the same on any rank count.
-    return Recipe(settings, method, case.random_points(rng.integers(10, 50)), arguments)
+    return Recipe(settings, method, case.random_points(rng.integers(10, 50)), arguments, large)

@@ -72,8 +72,9 @@ class Trial:
         )
         self.stage = "building the model"
         try:
-            self.problem = case.problem(**self.recipe.settings)
-            model, snapshots = self.recipe.build(self.problem)
+            with self.recipe.mesh_size():
+                self.problem = case.problem(**self.recipe.settings)
+                model, snapshots = self.recipe.build(self.problem)
         except Exception as error:
             if not is_refusal(error):
                 raise

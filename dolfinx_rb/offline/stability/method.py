@@ -113,7 +113,7 @@ class HermitianParts:
     def slack(self, q: int, sign: float) -> Array | None:
         """Return the round-off d with sign H_q + diag(d) ⪰ 0, or None if it is more than that."""
         A, weights = self._matrices[q], self.unit(q, sign)
-        sizes = A.dominating_diagonal(A.balance())
+        sizes = A.row_sizes
         return self.proofs.semidefinite(self.combination(weights), sizes, self.forms(weights))
 
     def coercivity(self, theta: Array, rtol: float) -> Extreme | None:

@@ -29,6 +29,7 @@ _EIGENPROBLEMS_PER_ANCHOR = 16
 _ACCURACY = 0.02  # Of the program's value, which is 1 at the anchor.
 _OF_UPPER_BOUND = 0.4  # Times the ratio: guards against a far anchor with a tiny constant.
 _RETREATS = np.array([0.25, 2, 8])  # Below an estimated quotient, in units of its accuracy.
+_PATIENCE = 32  # With more failed proofs than this, and than good ones, estimates take over.
 _COVERAGE_POINTS, _COVERAGE_BLOCK = 100_000, 4096
 
 
@@ -63,9 +64,16 @@ def _coverage(expansion: Expansion, bound: ProgramBound) -> float:
 
 
 class _Anchor:
-    """The program of one anchor, while its factors are held."""
+    """The program of one anchor, while its factors are held.
 
-    def __init__(self, expansion: Expansion, norms: Array, theta: Array) -> None:
+    Args:
+        verdicts: Whether each proof of a quotient succeeded, at this anchor and the earlier ones.
+    """
+
+    def __init__(
+        self, expansion: Expansion, norms: Array, theta: Array, verdicts: list[bool]
+    ) -> None:
+        self._verdicts = verdicts
         self._terms, self._X, self._theta = expansion.a.values, expansion.X, theta
         self._expansion, self._spectrum = expansion, expansion.proofs.spectrum
         self._operator = A = combine(theta, self._terms)
@@ -103,7 +111,12 @@ class _Anchor:
         proofs, candidates = self._expansion.proofs, lowest.bound - accuracy * _RETREATS
         if not _proves(self._expansion):
             return lowest.bound
-        return inf_sup.natural_quotient(proofs, A, self._operator, self.program.scale, candidates)
+        if self._verdicts.count(False) > max(_PATIENCE, self._verdicts.count(True)):
+            proofs.doubts.append(proofs.unproven("a constraint of the natural-norm bound"))
+            return lowest.bound
+        found = inf_sup.natural_quotient(proofs, A, self._operator, self.program.scale, candidates)
+        self._verdicts.append(found is not None)
+        return found
 
     def sharpen(self, theta: Array, solution: Solution, needed: float) -> None:
         """Tighten the side of the box that costs most at θ; or, if none does, constrain there."""
@@ -137,6 +150,7 @@ class _Cover:
         self._norms = np.array([_proven(expansion, inf_sup.norm, *each) for each in estimates])
         self.programs: list[Program] = []
         self._grams: list[Array] = []
+        self._verdicts: list[bool] = []
         self._anchors = np.zeros((0, expansion.problem.parameter_space.dim))
 
     def __len__(self) -> int:
@@ -183,7 +197,7 @@ class _Cover:
     def _add(self, mu: Array, mus: Array) -> Array:
         """Add an anchor, and return the points that it leaves unserved."""
         theta, own = self._expansion.theta(mus), self._expansion.theta(mu[None])[0]
-        anchor = _Anchor(self._expansion, self._norms, own)
+        anchor = _Anchor(self._expansion, self._norms, own, self._verdicts)
         program = anchor.program
         self._grams.append(anchor.gram)
         needed = 1.05 * self._needed(program, self._upper(theta))
