@@ -37,7 +37,7 @@ def coefficient_cost(size: float) -> list[object]:
     """Time 200 entries of the stiffness term from their cells, and by a full assembly."""
     problem = acoustic_horn(horn.create(MPI.COMM_SELF, size), 5)
     fe, term, mus = problem._fe, problem._split.terms[0][0], problem.parameter_space.sample(200)[:]
-    entries = Entries(fe, term, mus[:1])
+    entries = Entries(fe, term, is_complex=False)
     labels = np.random.default_rng(0).choice(entries.labels, 200, replace=False)
     sampler = EntrySampler(fe, term, entries.describe(labels))
     us = race({"cells": (lambda: sampler(mus), len(mus)), "all": (lambda: entries(mus[:3]), 3)}, 5)
