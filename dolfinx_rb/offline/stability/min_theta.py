@@ -126,7 +126,7 @@ class MinTheta(Method):
                 raise _refuse("a term's Hermitian part is not positive semi-definite")
             slacks[q] = slack
         references = _references(theta[:, terms], centre)
-        if not expansion.X.solver.direct:
+        if expansion.problem._fe.iterative is not None:
             # A reference is dear on a large mesh, and sharpest if it gives X itself.
             own = _weights_of_inner_product(expansion, terms)
             references = [own if own is not None and (own * centre > 0).all() else references[0]]
