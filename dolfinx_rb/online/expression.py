@@ -41,8 +41,19 @@ def _bessel(name: str) -> tuple[_Function, _Function]:
     return _special(name), lambda x, dx: dx[1] * _special(name + "p")(*x)
 
 
+def _extreme(function: _Function) -> tuple[_Function, _Function]:
+    """As in C, the least or the greatest of a number and NaN is the number."""
+    value = _on_real_parts(function)
+    return value, lambda x, dx: np.where(value(*x) == x[0].real, *dx)
+
+
 def _product(values: Any) -> Any:
     return functools.reduce(operator.mul, values, 1.0)
+
+
+def _power(x: Any, y: Any) -> Any:
+    """A square is a product, which is rounded correctly. A vectorised power may not be."""
+    return x * x if isinstance(y, float) and y == 2 else np.power(x, y)
 
 
 def _power_rule(x: Any, dx: Any) -> Any:
@@ -70,9 +81,16 @@ def _c_multiply(x: Any, y: Any) -> Any:
 
 
 def _c_divide(x: Any, y: Any) -> Any:
-    if np.iscomplexobj(x) and not np.iscomplexobj(y):
-        return _from_parts(x.real / y, x.imag / y)
-    return x / y
+    """Divide by Smith's rule. NumPy multiplies by a reciprocal, so its z / z need not be 1."""
+    if not np.iscomplexobj(y):
+        return _from_parts(x.real / y, x.imag / y) if np.iscomplexobj(x) else x / y
+    a, b, c, d = np.real(x), np.imag(x), y.real, y.imag
+    flat = np.abs(c) >= np.abs(d)
+    ratio = np.where(flat, d / c, c / d)
+    size = np.where(flat, d * ratio + c, c * ratio + d)
+    real = np.where(flat, b * ratio + a, a * ratio + b)
+    imaginary = np.where(flat, b - a * ratio, b * ratio - a)
+    return np.where(np.isnan(ratio), x / y, _from_parts(real / size, imaginary / size))
 
 
 def _c_power(x: Any, y: Any) -> Any:
@@ -101,7 +119,7 @@ _STEPS: dict[str, _Function] = {
 OPERATORS: dict[str, tuple[_Function, _Function]] = {
     "add": (lambda *x: sum(x), lambda x, dx: sum(dx)),
     "mul": (lambda *x: _product(x), _product_rule),
-    "pow": (np.power, _power_rule),
+    "pow": (_power, _power_rule),
     "sqrt": (np.sqrt, _chain(lambda x: 0.5 / np.sqrt(x))),
     "exp": (np.exp, _chain(np.exp)),
     "ln": (np.log, _chain(np.reciprocal)),
@@ -134,8 +152,8 @@ OPERATORS: dict[str, tuple[_Function, _Function]] = {
     "c_mul": (_c_multiply, _product_rule),
     "c_div": (_c_divide, lambda x, dx: (dx[0] - dx[1] * x[0] / x[1]) / x[1]),
     "c_pow": (_c_power, _power_rule),
-    "min": (_on_real_parts(np.minimum), lambda x, dx: np.where(x[0].real <= x[1].real, *dx)),
-    "max": (_on_real_parts(np.maximum), lambda x, dx: np.where(x[0].real >= x[1].real, *dx)),
+    "min": _extreme(np.fmin),
+    "max": _extreme(np.fmax),
     "where": (np.where, lambda x, dx: np.where(x[0], dx[1], dx[2])),
     **{name: (_on_real_parts(step), lambda x, dx: 0.0) for name, step in _STEPS.items()},
 }

@@ -10,8 +10,10 @@ from numbers import Number
 from typing import Any
 
 import numpy as np
-from dolfinx import mesh
+import ufl
+from dolfinx import fem, mesh
 from ufl import classes as node
+from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_rb._support import Array
@@ -34,28 +36,67 @@ def _offset(low: float, high: float) -> float:
     return math.copysign((distance // step - 1) * step, low)
 
 
+def _extent(msh: mesh.Mesh, rows: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest value of each column, over all ranks."""
+    mine = rows.min(axis=0, initial=np.inf), rows.max(axis=0, initial=-np.inf)
+    ends = msh.comm.allgather(mine)
+    return np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]
+
+
 def bounding_points(msh: mesh.Mesh) -> Array:
     """Return the corners, the centre and the middles of the sides of a mesh's bounding box."""
-    x = msh.geometry.x[:, : msh.geometry.dim]
-    ends = msh.comm.allgather((x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)))
-    low, high = np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]
+    low, high = _extent(msh, msh.geometry.x[:, : msh.geometry.dim])
     return np.array(list(itertools.product(*zip(low, (low + high) / 2, high, strict=True))))
 
 
+def _has_values(terminal: Any) -> bool:
+    """Tell whether a terminal holds its values, and not moments that depend on an orientation."""
+    if isinstance(terminal, fem.Function):
+        return bool(terminal.function_space.element.interpolation_ident)
+    return isinstance(terminal, fem.Constant)
+
+
+def _literal(value: Array) -> Any:
+    return ufl.as_tensor(value.tolist()) if value.ndim else ufl.as_ufl(float(value))
+
+
+def _levels(function: fem.Function) -> list[Array]:
+    """Return the least, the middle and the greatest dof value of each component."""
+    V, shape = function.function_space, function.ufl_shape
+    size = math.prod(shape) if V.dofmap.bs == math.prod(shape) else 1
+    owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    ends = _extent(V.mesh, function.x.array[:owned].real.reshape(-1, size))
+    # The last digits vary with the partition, and the split must not.
+    low, high = (np.array([float(f"{x:.11g}") for x in end]) for end in ends)
+    return [np.resize(level, shape) for level in (low, (low + high) / 2, high)]
+
+
 def _range_on_mesh(field: Any, points: Array) -> tuple[float, float]:
-    """Return about the range of a function of position. Any offset is exact; this picks one."""
-    known = (node.SpatialCoordinate, node.ConstantValue, node.MultiIndex)
-    if all(isinstance(each, known) for each in traverse_unique_terminals(field)):
-        try:
-            values = [float(field(tuple(x))) for x in points.tolist()]
-            return min(values), max(values)
-        except (ArithmeticError, ValueError, TypeError):
-            pass
-    return -math.inf, math.inf
+    """Return about the range of an expression of position, fixed functions and constants.
+
+    Any offset is exact; this only picks one. Collective.
+    """
+    known = (node.SpatialCoordinate, node.ConstantValue, node.MultiIndex, node.Label)
+    data = [each for each in traverse_unique_terminals(field) if not isinstance(each, known)]
+    if extract_type(field, (node.Derivative, node.Restricted)) or not all(map(_has_values, data)):
+        return -math.inf, math.inf
+    levels = {
+        each: [each.value.real] * 3 if isinstance(each, fem.Constant) else _levels(each)
+        for each in sorted(data, key=lambda each: each.count())
+    }
+    values = []
+    try:
+        for k in range(3 if levels else 1):
+            numbers = {each: _literal(x[k]) for each, x in levels.items()}
+            of_position = ufl.replace(field, numbers)
+            values += [float(of_position(tuple(x))) for x in points.tolist()]
+    except (ArithmeticError, ValueError, TypeError):
+        return -math.inf, math.inf
+    return min(values), max(values)
 
 
 def centred(terms: Sum, space: ParameterSpace, points: Array) -> Sum:
-    """Return an equal sum of smaller terms, given points that span the mesh."""
+    """Return an equal sum of smaller terms, given points that span the mesh. Collective."""
     if len(terms) < 2 or symbolic.is_uniform(terms) or any(key.varying for key in terms):
         return terms
 
@@ -73,12 +114,13 @@ def centred(terms: Sum, space: ParameterSpace, points: Array) -> Sum:
             pairs.append((key, cofactor))
     field = terms.get(Key(ONE), 0.0)
     rest = {key: cofactor for key, cofactor in terms.items() if key != Key(ONE)}
-    if len(pairs) > len(terms) or isinstance(field, Number) or not symbolic.is_uniform(rest):
+    if isinstance(field, Number) or not symbolic.is_uniform(rest):
         return symbolic.collect(pairs)
 
-    # f(x) + θ = (f(x) - s) + (θ + s), where θ can come near to -f.
-    theta, offset = symbolic.as_expression(rest), _offset(*_range_on_mesh(field, points))
-    low, high = values(theta)
-    if not offset or not low - abs(offset) / 2 < -offset < high + abs(offset) / 2:
-        return terms
+    # f(x) + θ = (f(x) - s) + (θ + s), where θ can come near to -f. The narrower range picks s.
+    theta, (least, most) = symbolic.as_expression(rest), _range_on_mesh(field, points)
+    offset, (low, high) = _offset(least, most), values(theta)
+    meets = offset and low - abs(offset) / 2 < -offset < high + abs(offset) / 2
+    if not meets or (len(pairs) > len(terms) and high - low <= _FAR * (most - least)):
+        return symbolic.collect(pairs)
     return {Key(ONE): field - offset, Key(("add", theta, constant(offset))): 1.0}

@@ -32,7 +32,7 @@ def _widened(x: Interval) -> Interval:
     return low * (1 - _LIBRARY_ERROR * np.sign(low)), high * (1 + _LIBRARY_ERROR * np.sign(high))
 
 
-def _where(condition: Array, true: tuple[float, float], false: Interval) -> Interval:
+def _where(condition: Array, true: tuple[float, float] | Interval, false: Interval) -> Interval:
     return np.where(condition, true[0], false[0]), np.where(condition, true[1], false[1])
 
 
@@ -53,11 +53,9 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     even = whole & (exponent[0] % 2 == 0) & ~np.isnan(base[0])
     low, high = (np.where(even, a, b) for a, b in zip(_absolute(base), base, strict=True))
     ends = _hull(*(np.power(x, y) for x in (low, high) for y in exponent))
-    # Squares are products; and 1 to any power is exact.
-    exact = whole & (exponent[0] == 2)
+    # 1 to any power is exact.
     low_end, high_end = (
-        np.where(exact | (end == 1), end, wide)
-        for end, wide in zip(ends, _widened(ends), strict=True)
+        np.where(end == 1, end, wide) for end, wide in zip(ends, _widened(ends), strict=True)
     )
     pole = whole & ~even & (exponent[0] < 0) & (low <= 0) & (high >= 0)
     result = _where(pole, (-np.inf, np.inf), (low_end, high_end))
@@ -83,7 +81,8 @@ def _apply(name: str, operands: list[Interval]) -> Interval:
     match name:
         case "add" | "min" | "max" | "sqrt":  # Increasing in each operand.
             low, high = (function(*ends) for ends in zip(*operands, strict=True))
-            return _where(np.isnan(low) | np.isnan(high), (np.nan, np.nan), (low, high))
+            unknown = np.isnan([low, high, *(end for each in operands for end in each)])
+            return _where(unknown.any(axis=0), (np.nan, np.nan), (low, high))
         case "mul":
             return functools.reduce(_times, operands)
         case "pow":
@@ -111,15 +110,30 @@ def _apply(name: str, operands: list[Interval]) -> Interval:
     return np.full_like(x[0], np.nan), np.full_like(x[0], np.nan)
 
 
-def enclose(expr: Expr, lower: Array, upper: Array) -> Interval:
-    """Enclose the values on each of ``n`` boxes, given as two ``(n, p)`` arrays of corners."""
+def _enclose(expr: Expr, lower: Array, upper: Array) -> tuple[Interval, Array]:
+    """Return the enclosure, and where every step to it is known to give a real number."""
     if expr[0] == "mu":
-        return lower[:, expr[1]], upper[:, expr[1]]
+        return (lower[:, expr[1]], upper[:, expr[1]]), np.ones(len(lower), bool)
     if expr[0] == "const":
         value = np.full(len(lower), np.nan if expr[2] else expr[1])
-        return value, value
+        return (value, value), np.isfinite(value)
+    parts = [_enclose(operand, lower, upper) for operand in expr[1:]]
+    operands = [x for x, _ in parts]
+    if expr[0] in ("min", "max"):  # Where one operand is NaN, the result is the other.
+        either = _hull(*operands[0], *operands[1])
+        operands = [_where(defined, x, either) for x, defined in parts]
+    if expr[0] == "pow" and expr[2] == expression.constant(2):  # It is evaluated as a product.
+        size = _absolute(operands[0])
+        result = _where(np.isnan(operands[0][0]), (np.nan, np.nan), _times(size, size))
+    else:
+        result = _apply(expr[0], operands)
+    return result, np.all([*np.isfinite(result), *(defined for _, defined in parts)], axis=0)
+
+
+def enclose(expr: Expr, lower: Array, upper: Array) -> Interval:
+    """Enclose the values on each of ``n`` boxes, given as two ``(n, p)`` arrays of corners."""
     with np.errstate(all="ignore"):
-        return _apply(expr[0], [enclose(operand, lower, upper) for operand in expr[1:]])
+        return _enclose(expr, lower, upper)[0]
 
 
 def stays_within(
