@@ -18,6 +18,8 @@ from dolfinx_rb.truth.dofs import Dofs
 from dolfinx_rb.truth.parameters import Binding
 from dolfinx_rb.truth.solver import SolveError, Solver
 
+_SMALL_RESIDUAL = 1e-5
+
 
 class Discretisation:
     """Compiled forms, boundary conditions and the truth solver.
@@ -121,8 +123,24 @@ class Discretisation:
                 raise SolveError("The solve failed: the forms have NaN or infinite entries")
             u = self._solver(b)
             self._solver.require_solved(b, u)
+            if self._solver.direct and len(self.dofs.fields) > 1:
+                self._require_each_field_solved(b, u)
         self._solved = mu.copy()
         return narrow(self.comm, u)
+
+    def _require_each_field_solved(self, b: Array, u: Array) -> None:
+        """Raise for a singular field whose equations are too small to show in the whole residual.
+
+        A field's residual is compared with what drives it: its load, and the other fields.
+        """
+        A, fields = Operator(self._matrix), np.array(self.dofs.fields, bool)
+        residuals = fields * (b - A(u))
+        sizes = self.dofs.norms(residuals) / _SMALL_RESIDUAL
+        if (sizes <= self.dofs.norms(fields * b)).all():
+            return
+        drives = fields * (np.abs(b) + A.absolute()(~fields * np.abs(u)))
+        for residual in residuals[sizes > self.dofs.norms(drives)]:
+            self._solver.require_solved(residual, self._solver(residual))
 
     def residual(self, mu: Array, u: Array) -> Array:
         """Return L - a(u, ·) as a full vector."""
