@@ -120,6 +120,15 @@ def test_singular_problem(s):
             action([1.5])
 
 
+@pytest.mark.complex_only
+def test_real_constant_in_a_complex_build(s):
+    k = fem.Constant(s.msh, 1.0)
+    with pytest.raises(TypeError, match=r"parameter 'k' holds float64.*default_scalar_type"):
+        rb.Parameter("k", k, 1, 2)
+    with pytest.raises(TypeError, match=r"form a has a fem\.Constant that holds float64"):
+        s.problem(k * s.laplace)
+
+
 def test_bad_tuning_values():
     for make in (
         lambda: rb.greedy.TSD(0),

@@ -167,3 +167,68 @@ def test_inverted_cells_are_refused():
 def test_bad_control_points(fixed, options, message):
     with pytest.raises(ValueError, match=message):
         rb.RBFDeformation(fixed, [[1, 1]], ufl.as_matrix([[0.1, 0]]), **options)
+
+
+@pytest.mark.parametrize("where", ["a", "L"])
+def test_moving_interface(where):
+    s = Square(8)
+    step = ufl.conditional(s.x[0] < ufl.real(s.parameter("edge", 0.2, 0.8)), 10, 1)
+    a = (step if where == "a" else 1) * s.stiffness * dx
+    L, outputs = inner(step if where == "L" else 1.0, s.v) * dx, {"s": s.u * dx}
+    problem = s.problem(a, L, outputs=outputs)
+    result = rb.train(problem, problem.parameter_space.sample(300), tol=1e-4, relative=True)
+    assert result.converged
+    assert s.check_bounds(problem, result.model, outputs, points=20) < 1e-4
+
+
+def spike(where, height=50, **options):
+    """A form that differs from a constant one only too near to k = 0.4321 for samples to see."""
+    s = Square(4)
+    k, height = s.parameter("k", 0, 1), s.constant(height)
+    peak = ufl.sqrt(1 + height * s.x[1] * ufl.exp(-((1e5 * (k - 0.4321) * (1 + s.x[0])) ** 2)))
+    weights = {name: peak if name == where else 1.0 for name in ("a", "L", "output")}
+    a, L = weights["a"] * s.stiffness * dx(degree=2), inner(weights["L"], s.v) * dx(degree=2)
+    s.output = weights["output"] * s.u * dx(degree=2)
+    return s, s.problem(a, L, outputs={"s": s.output}, stability=0.5, **options)
+
+
+@pytest.mark.parametrize("where", ["a", "L", "output"])
+@pytest.mark.parametrize("height", [50, pytest.param(50j, marks=pytest.mark.complex_only)])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda problem: rb.train(problem, [[0.4321]], tol=1e-8).model,
+        lambda problem: rb.train(problem, [[0.4321]], tol=1e-8, output="s", dual=True).model,
+        lambda problem: rb.reduce(problem, [[0.1], [0.4321], [0.9]]),
+        lambda problem: rb.pod(problem, [[0.1], [0.4321], [0.9]]),
+    ],
+    ids=["train", "dual", "reduce", "pod"],
+)
+def test_interpolation_is_refined_at_a_snapshot(where, height, build):
+    s, problem = spike(where, height)
+    answer = build(problem).solve([0.4321])
+    true = s.integral(s.output, u=s.plain_solve([0.4321]))
+    assert abs(answer.outputs["s"] - true) <= answer.output_bounds["s"] < 1e-8
+
+
+@pytest.mark.parametrize("where", ["a", "L"])
+def test_interpolation_that_cannot_be_refined_stops_the_training(where):
+    s, problem = spike(where, mdeim=rb.MDEIM(max_terms=1))
+    result = rb.train(problem, [[0.4321]], tol=1e-8)
+    assert not result.converged
+    assert "MDEIM" in result.reason
+    for mu in ([0.1], [0.4321]):
+        error = s.distance(s.plain_solve(mu), problem.reconstruct(result.model, mu))
+        assert error <= result.model.solve(mu).error_bound
+
+
+def test_refined_interpolation_outlives_a_checkpoint_and_a_file(folder):
+    for _ in range(2):
+        s, problem = spike("a")
+        result = rb.train(problem, [[0.4321]], tol=1e-8, checkpoint=folder / "spike.checkpoint")
+        assert result.converged
+    with pytest.warns(UserWarning, match="not portable"):
+        result.model.save(folder / "spike.rb")
+    answer = rb.load(folder / "spike.rb", problem=problem).solve([0.4321])
+    true = s.integral(s.output, u=s.plain_solve([0.4321]))
+    assert abs(answer.outputs["s"] - true) <= answer.output_bounds["s"] < 1e-8

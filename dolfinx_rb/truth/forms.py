@@ -88,6 +88,23 @@ def as_functional(name: str, form: Any, V: fem.FunctionSpace) -> tuple[ufl.Form,
     return form, False
 
 
+def _has_gradient(element: Any) -> list[bool]:
+    """Tell for each component whether it has a gradient that FFCx can tabulate."""
+    if element.is_mixed:
+        return [each for part in element.sub_elements for each in _has_gradient(part)]
+    scalar = element.sub_elements[0] if element.sub_elements else element
+    return [not (scalar.is_quadrature or scalar.is_real)] * element.reference_value_size
+
+
+def h1_product(V: fem.FunctionSpace) -> ufl.Form:
+    """Return the H¹ product. Fields of real or quadrature elements enter by their values alone."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    if all(smooth := _has_gradient(V.ufl_element())):
+        return (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * ufl.dx
+    slopes = (ufl.inner(ufl.grad(u[k]), ufl.grad(v[k])) for k, has in enumerate(smooth) if has)
+    return sum(slopes, ufl.inner(u, v)) * ufl.dx
+
+
 @dataclass(frozen=True)
 class Compiler:
     """The user's options for FFCx."""
