@@ -1,7 +1,6 @@
 """What counts as singular or as Hermitian, and what a failed solve leaves behind."""
 
 import basix.ufl
-import numpy as np
 import pytest
 import ufl
 from dolfinx import fem

@@ -6,6 +6,7 @@ s near x or near μ, those of ((x - s) - (μ - s))⁴ are not.
 
 import itertools
 import math
+from collections.abc import Iterator
 from numbers import Number
 from typing import Any
 
@@ -49,26 +50,30 @@ def bounding_points(msh: mesh.Mesh) -> Array:
     return np.array(list(itertools.product(*zip(low, (low + high) / 2, high, strict=True))))
 
 
-def _has_values(terminal: Any) -> bool:
-    """Tell whether a terminal holds its values, and not moments that depend on an orientation."""
-    if isinstance(terminal, fem.Function):
-        return bool(terminal.function_space.element.interpolation_ident)
-    return isinstance(terminal, fem.Constant)
-
-
 def _literal(value: Array) -> Any:
     return ufl.as_tensor(value.tolist()) if value.ndim else ufl.as_ufl(float(value))
 
 
+def _components(V: fem.FunctionSpace) -> Iterator[Array]:
+    """Yield the dofs of each component. Edge and face dofs are no values, and are left out."""
+    if V.num_sub_spaces:
+        for k in range(V.num_sub_spaces):
+            yield from _components(V.sub(k))
+    elif V.value_shape or V.element.needs_dof_transformations:
+        yield from [np.zeros(0, int)] * math.prod(V.value_shape)
+    else:
+        yield V.dofmap.list.ravel()
+
+
 def _levels(function: fem.Function) -> list[Array]:
-    """Return the least, the middle and the greatest dof value of each component."""
-    V, shape = function.function_space, function.ufl_shape
-    size = math.prod(shape) if V.dofmap.bs == math.prod(shape) else 1
+    """Return the least, the middle and the greatest dof value of each component, or else 0."""
+    V, values = function.function_space, function.x.array.real
     owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
-    ends = _extent(V.mesh, function.x.array[:owned].real.reshape(-1, size))
+    ends = np.array([_extent(V.mesh, values[dofs[dofs < owned]]) for dofs in _components(V)])
+    ends[~np.isfinite(ends)] = 0
     # The last digits vary with the partition, and the split must not.
-    low, high = (np.array([float(f"{x:.11g}") for x in end]) for end in ends)
-    return [np.resize(level, shape) for level in (low, (low + high) / 2, high)]
+    low, high = (np.array([float(f"{x:.11g}") for x in end]) for end in ends.T)
+    return [np.resize(level, function.ufl_shape) for level in (low, (low + high) / 2, high)]
 
 
 def _range_on_mesh(field: Any, points: Array) -> tuple[float, float]:
@@ -78,7 +83,8 @@ def _range_on_mesh(field: Any, points: Array) -> tuple[float, float]:
     """
     known = (node.SpatialCoordinate, node.ConstantValue, node.MultiIndex, node.Label)
     data = [each for each in traverse_unique_terminals(field) if not isinstance(each, known)]
-    if extract_type(field, (node.Derivative, node.Restricted)) or not all(map(_has_values, data)):
+    readable = all(isinstance(each, fem.Constant | fem.Function) for each in data)
+    if not readable or extract_type(field, (node.Derivative, node.Restricted)):
         return -math.inf, math.inf
     levels = {
         each: [each.value.real] * 3 if isinstance(each, fem.Constant) else _levels(each)
