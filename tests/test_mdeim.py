@@ -1,3 +1,4 @@
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -232,3 +233,40 @@ def test_refined_interpolation_outlives_a_checkpoint_and_a_file(folder):
     answer = rb.load(folder / "spike.rb", problem=problem).solve([0.4321])
     true = s.integral(s.output, u=s.plain_solve([0.4321]))
     assert abs(answer.outputs["s"] - true) <= answer.output_bounds["s"] < 1e-8
+
+
+@pytest.mark.complex_only
+def test_operator_that_is_hermitian_but_in_a_corner():
+    s = Square()
+    root = ufl.sqrt(s.parameter("k", 0.85, 10) - s.x[0] * s.x[1])
+    problem = s.problem(s.stiffness * dx + root * s.mass * dx, outputs={"s": s.u * dx})
+    answer = rb.train(problem, [[0.85], [1.0], [3.0]], tol=1e-5).model.solve([0.85])
+    true = s.integral(s.u * dx, u=s.plain_solve([0.85]))
+    assert abs(answer.outputs["s"] - true) <= answer.output_bounds["s"] < abs(true.imag) / 10
+
+
+def test_fields_of_very_different_sizes(folder):
+    scalar = basix.ufl.element("Lagrange", "triangle", 1)
+    s = Square(4, basix.ufl.mixed_element([scalar, scalar]))
+    k, u, v, x = s.parameter("k", 0, 1), s.u, s.v, s.x
+    large, small = (c * inner(grad(u[i]), grad(v[i])) for i, c in enumerate((1e11, 1e-18)))
+    a = (ufl.exp(k * x[0]) * large + ufl.exp(3 * k * x[1]) * small) * dx
+    L = inner(ufl.as_vector([3e5 * ufl.cos(k * x[0]), 1e-9 * ufl.cos(5 * k * x[1])]), v) * dx
+    problem = s.problem(a, L, inner_product=(large + small) * dx, stability=1)
+    for _ in range(2):  # The second run reads the interpolation from the checkpoint.
+        mus, checkpoint = problem.parameter_space.sample(50), folder / "fields.checkpoint"
+        result = rb.train(problem, mus, tol=1e-5, checkpoint=checkpoint)
+        assert result.converged
+        assert s.check_bounds(problem, result.model) < 1e-5
+
+
+def test_range_of_many_decades():
+    s = Square()
+    k = s.parameter("k", 1e-6, 1e3)
+    problem = s.problem(s.stiffness * dx, inner(1 / (k + s.x[0] ** 2), s.v) * dx(degree=2))
+    result = rb.train(problem, np.geomspace(1e-6, 1e3, 40)[:, None], tol=1e-5, relative=True)
+    assert result.converged
+    for mu in np.geomspace(2e-6, 500, 7)[:, None]:
+        true = s.plain_solve(mu)
+        error = s.distance(true, problem.reconstruct(result.model, mu))
+        assert error <= result.model.solve(mu).error_bound < 1e-4 * problem.norm(true)

@@ -3,6 +3,7 @@
 import bisect
 import logging
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,7 +25,7 @@ from dolfinx_rb.truth import forms
 from dolfinx_rb.truth.affine import Term
 from dolfinx_rb.truth.algebra import Operator
 from dolfinx_rb.truth.dofs import gather_sorted
-from dolfinx_rb.truth.mdeim import NUMERICAL_RANK, Entries, Snapshots, choose_entries
+from dolfinx_rb.truth.mdeim import NUMERICAL_RANK, Entries, Snapshots, choose_entries, field_weights
 from dolfinx_rb.truth.problem import Problem
 from dolfinx_rb.truth.sampler import EntrySampler
 
@@ -37,9 +38,19 @@ _UNSEEN = 48
 _BATCH = 32
 _MOST_SNAPSHOTS = 1024
 _WORST_FEW = 4
+_MANY_DECADES = 100
 _QUIET_BATCHES = 8  # Without news, before a term that jumps is taken to have shown all its values.
 
 type _Built = tuple[Entries, Array, dict[str, Any]]  # The entries, their modes, and the record.
+
+
+def _over_decades(mus: Array, lower: Array, upper: Array) -> Array:
+    """Spread every fourth point of the arcsine law evenly over the decades of each wide range."""
+    wide = (lower > 0) & (upper > _MANY_DECADES * lower)
+    low, high, mus = lower[wide], upper[wide], mus.copy()
+    shares = np.arcsin(np.clip((mus[1::4, wide] - low) / (high - low), 0, 1) ** 0.5) / (np.pi / 2)
+    mus[1::4, wide] = np.minimum(low * (high / low) ** shares, high)
+    return mus
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +84,7 @@ class Interpolator:
         lower, upper = self._fe.space.lower, self._fe.space.upper
         self._probes = survey(lower, upper, _PROBES)
         inside = edge_heavy(lower, upper, np.arange(_UNSEEN), stream=12)
-        self._unseen = np.vstack([corners(lower, upper, 16), inside])
+        self._unseen = np.vstack([corners(lower, upper, 16), _over_decades(inside, lower, upper)])
         self._missed: dict[int, list[Array]] = defaultdict(list)
         self._further_solutions: list[Array] = []
         self._known: dict[tuple[int, int], Interpolation] = {}
@@ -118,7 +129,7 @@ class Interpolator:
         self._names[source, position] = name = stored[-1] if found else f"{prefix}{tol!r}"
         entries, modes, record = found or self._build(source, position)
         if self._checkpoint.active and not found:
-            labels, whole = gather_sorted(fe.comm, entries.labels, modes)
+            labels, whole = gather_sorted(fe.comm, entries.labels, modes / entries.weights)
             self._checkpoint.write(name, {**record, "labels": labels, "modes": whole})
         values = [entries.value(mode) for mode in modes]
         if record["hermitian"]:  # The weak modes have magnified round-off.
@@ -207,7 +218,8 @@ class Interpolator:
         unit = edge_heavy(np.zeros(space.dim), np.ones(space.dim), np.arange(count), stream=13)
         # The errors are largest at the corners, so push every other snapshot nearer to them.
         unit[::2] = np.sin(0.5 * np.pi * unit[::2]) ** 2
-        return space.lower + (space.upper - space.lower) * unit
+        mus = space.lower + (space.upper - space.lower) * unit
+        return _over_decades(mus, space.lower, space.upper)
 
     def _jumps(self, term: Term) -> bool:
         """Tell whether a term has a condition that moves with the parameters."""
@@ -215,21 +227,27 @@ class Interpolator:
         moves = (self._fe.binding.components(extract_constants(each)) for each in conditions)
         return any(moves) or bool(conditions and self._fe.motion)
 
-    def _modes(self, term: Term, entries: Entries, missed: list[Array], floor: float) -> Array:
+    def _modes(
+        self, term: Term, entries: Entries, missed: list[Array], floor: float
+    ) -> Iterator[Array]:
+        """Yield the modes whenever few are new, for as long as further snapshots may add some."""
         jumps, snapshots, quiet = self._jumps(term), Snapshots(self._fe, entries.length), 0
         points = np.vstack([*missed, self._points(jumps)])
         for start in range(0, len(points), _BATCH):
             new = snapshots.add(entries(points[start : start + _BATCH]), floor)
             # The modes of a smooth term fade out. Those of a jump are large to the last.
-            calm = len(new) <= _BATCH // 4 and not (jumps and (new > 1000 * floor).any())
-            quiet = quiet + 1 if calm else 0
+            faded = not (new > 1000 * floor).any()
+            quiet = quiet + 1 if len(new) <= _BATCH // 4 and (faded or not jumps) else 0
             if self._settings.samples is None and quiet >= (_QUIET_BATCHES if jumps else 1):
-                break
-        return snapshots.modes()
+                if faded:
+                    break
+                yield snapshots.modes()
+        yield snapshots.modes()
 
     def _build(self, source: int, position: int, *, is_complex: bool = False) -> _Built:
         fe, term = self._fe, self._problem._split.terms[source][position]
-        entries, missed = Entries(fe, term, is_complex=is_complex), self._missed[source]
+        entries = Entries(fe, term, is_complex=is_complex, weights=field_weights(fe, self._X.scale))
+        missed = self._missed[source]
         checked = np.vstack([*missed, self._unseen])
         unseen = entries(checked)
         if entries.lost_imaginary_parts:
@@ -240,15 +258,6 @@ class Interpolator:
         if self._goal and (size := self._action(largest)) > 0:
             budget = self._budget(source, term, size, self._goal) / _SAFETY
             relative = budget / size
-        modes = self._modes(term, entries, missed, max(relative / 1000, NUMERICAL_RANK) * scale)
-        if entries.lost_imaginary_parts:
-            return self._build(source, position, is_complex=True)
-        labels, table = choose_entries(fe, modes, entries.labels, unseen)
-
-        # Interpolating in all modes and keeping the first few is nearly their best approximation,
-        # several times closer than interpolating in those few.
-        weights = np.linalg.inv(table[: len(modes)])
-        amplitudes = table[len(modes) :] @ weights
 
         def defects(count: int) -> Array:
             return unseen - amplitudes[:, :count] @ modes[:count]
@@ -261,6 +270,19 @@ class Interpolator:
             worst = errors[np.argsort(sizes)[-_WORST_FEW:]]
             return all(self._action(entries.value(error)) <= budget for error in worst)
 
+        floor = max(relative / 1000, NUMERICAL_RANK) * scale
+        for modes in self._modes(term, entries, missed, floor):
+            if entries.lost_imaginary_parts:
+                return self._build(source, position, is_complex=True)
+            extra = np.vstack([unseen, entries.weights])
+            labels, table = choose_entries(fe, modes, entries.labels, extra)
+            # Interpolating in all modes and keeping the first few is nearly their best
+            # approximation, several times closer than interpolating in those few.
+            weights = np.linalg.inv(table[: len(modes)])
+            amplitudes = table[len(modes) : -1] @ weights
+            if enough(len(modes)):
+                break
+        weights *= table[-1][:, None]  # The sampler gives entries without their factors.
         most = min(len(modes), self._settings.max_terms or len(modes))
         count = bisect.bisect_left(range(most), True, key=enough)
         chosen, width = entries.describe(labels), fe.space.upper - fe.space.lower
@@ -279,7 +301,6 @@ class Interpolator:
         if missed and fe.dofs.norms(errors).max() > truncation + 2 * tol:
             coefficients, errors = sampled, defects(count)  # The fit had missed them too.
         error = _SAFETY * max(self._action(entries.value(error)) for error in errors)
-        some = [*unseen[: len(missed)], *unseen[-3:]]
-        hermitian = source == 0 and all(entries.value(each).hermitian for each in some)
+        hermitian = source == 0 and entries.value(entries.mixture).hermitian
         record = {"coefficients": coefficients, "error": error, "hermitian": hermitian}
         return entries, modes[:count], record

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
-from dolfinx_rb._support.collective import anywhere
+from dolfinx_rb._support.collective import anywhere, largest
 from dolfinx_rb.truth import forms
 from dolfinx_rb.truth.affine import Term
 from dolfinx_rb.truth.algebra import Operator
@@ -16,6 +16,7 @@ from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.orthonormal import Orthonormal, padded
 
 NUMERICAL_RANK = 1e-13
+_FIELD_STEP = 256.0  # Fields of about one size are not scaled against each other.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +24,9 @@ class MDEIM:
     """Settings for the terms that do not separate into θ(μ) times a fixed form.
 
     Args:
-        tol: The relative Frobenius error of each such term at unseen points. By default it is
-            chosen so that the interpolation takes about a tenth of ``train``'s tolerance.
+        tol: The relative Frobenius error of each such term at unseen points, with the fields of
+            a mixed space scaled to one size in the inner product. By default it is chosen so
+            that the interpolation takes about a tenth of ``train``'s tolerance.
         max_terms: A limit on the modes of each term.
         samples: The number of snapshots of each term, or their ``(n, p)`` points. By default, they
             are added until new ones hold nothing new.
@@ -46,6 +48,18 @@ class MDEIM:
             object.__setattr__(self, "samples", require_integer("samples", self.samples))
 
 
+def field_weights(fe: Discretisation, scale: Array) -> Array:
+    """Return for each owned dof a power of two ≥ 1, the same in a field, that evens out fields.
+
+    Args:
+        scale: Scales the inner product of the free dofs to a unit diagonal.
+    """
+    fields = np.array(fe.dofs.fields, bool)
+    sizes = np.array([largest(fe.comm, 1 / scale[field[fe.dofs.free]]) for field in fields])
+    ratios = sizes.max() / np.where(sizes > 0, sizes, sizes.max())
+    return _FIELD_STEP ** np.round(np.log(ratios) / np.log(_FIELD_STEP)) @ fields
+
+
 class Entries:
     """This rank's entries of a term, as one real vector: real parts, then any imaginary ones.
 
@@ -53,12 +67,18 @@ class Entries:
 
     Args:
         is_complex: Whether imaginary parts are kept.
+        weights: For each owned dof, a factor on its row and on its column.
 
     Attributes:
         lost_imaginary_parts: Whether some were met although they are not kept.
+        weights: The factor on each entry.
+        mixture: A combination of all the entries that were returned, each scaled to about unit
+            norm. Barring coincidence, it is Hermitian only if all of them are.
     """
 
-    def __init__(self, fe: Discretisation, term: Term, *, is_complex: bool) -> None:
+    def __init__(
+        self, fe: Discretisation, term: Term, *, is_complex: bool, weights: Array | None = None
+    ) -> None:
         self._fe, self._form, self._orientation = fe, term.form, fe.dofs.orientation
         self.complex, self.lost_imaginary_parts = is_complex, False
         self._matrix = forms.matrix(term.form) if term.form.rank == 2 else None
@@ -69,6 +89,12 @@ class Entries:
             self._pointers, self._columns, _ = self._pattern.getValuesCSR()
             self._rows = np.repeat(np.arange(fe.dofs.owned), np.diff(self._pointers))
         self.length = len(self._rows) * (1 + self.complex)
+        weights = np.ones(fe.dofs.owned) if weights is None else weights
+        factors = weights[self._rows]
+        if self._matrix is not None:
+            factors = factors * np.concatenate(fe.comm.allgather(weights))[self._columns]
+        self.weights = np.tile(factors, 1 + self.complex)
+        self.mixture, self._random = np.zeros(self.length), np.random.default_rng(0)
 
     def _portable(self, matrix: Any) -> Any:
         return self._orientation.portable(Operator(matrix)).mat if self._orientation else matrix
@@ -90,11 +116,16 @@ class Entries:
         """Assemble the term at each point."""
         values = np.array([self._assemble(mu) for mu in mus])
         self.lost_imaginary_parts |= not self.complex and anywhere(self._fe.comm, values.imag.any())
-        return np.hstack([values.real, values.imag]) if self.complex else values.real.copy()
+        rows = np.hstack([values.real, values.imag]) if self.complex else values.real.copy()
+        rows *= self.weights
+        norms = self._fe.dofs.norms(rows)
+        shares = self._random.uniform(1, 2, len(rows)) / np.where(norms > 0, norms, 1)
+        self.mixture += shares @ rows
+        return rows
 
     def value(self, entries: Array) -> Any:
         """Return the full matrix or vector with these entries."""
-        count = len(self._rows)
+        count, entries = len(self._rows), entries / self.weights
         values = entries[:count] + 1j * entries[count:] if self.complex else entries
         value: Any = values
         if self._matrix is not None:
