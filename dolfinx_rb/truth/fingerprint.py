@@ -104,8 +104,33 @@ def _numbers(fe: Discretisation, sources: Iterable[ufl.Form]) -> dict[str, Any]:
                     values.append(node.value())
                 elif not node._ufl_is_terminal_:
                     operators[type(node).__name__] += 1
+    return _listed(repr(sorted(operators.items())), values)
+
+
+def _listed(outline: str, values: list[complex]) -> dict[str, Any]:
     parts = np.array(values, complex).view(float)
-    return {"outline": repr(sorted(operators.items())), "values": np.unique(parts[parts != 0])}
+    return {"outline": outline, "values": np.unique(parts[parts != 0])}
+
+
+def _boundary_numbers(fe: Discretisation) -> dict[str, Any]:
+    """Return the Dirichlet values that are constants, or a few levels that several dofs share.
+
+    Other values may be round-off about zero, which differs between partitions.
+    """
+    constants = [bc.g for bc in fe.bcs if not hasattr(bc.g, "x")]
+    with fe.binding.at(fe.space.lower):
+        values = [x for c in constants for x in np.ravel(c.value).tolist()]
+    own, counts = np.unique(fe.boundary_values(fe.space.lower), return_counts=True)
+    most = slice(_MOST_MATERIALS + 2)
+    levels: Counter[complex] = Counter()
+    for part in fe.comm.allgather(
+        dict(zip(own[most].tolist(), counts[most].tolist(), strict=True))
+    ):
+        levels.update(part)
+    del levels[0]
+    few = len(levels) <= _MOST_MATERIALS and 1 not in levels.values() and not fe.dofs.orientation
+    table = list(levels) if few else []
+    return _listed(f"{len(values)} constants, {len(table)} levels", values + table)
 
 
 def _same_numbers(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
@@ -178,6 +203,7 @@ class Fingerprint:
             for aspect, rows in found.items()
         }
         record["inner product"]["numbers"] = _numbers(fe, [forms.source(self._X_form)])
+        record["boundary conditions"]["numbers"] = _boundary_numbers(fe)
         for aspect, chosen in indices.items():
             record[aspect]["numbers"] = _numbers(fe, [fe.sources[k] for k in chosen])
             sums = [self._split.terms[k] for k in chosen]
