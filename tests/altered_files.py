@@ -1,7 +1,12 @@
-"""Alter stored files one value at a time. As a script, try them all under a memory cap."""
+"""Alter stored files one value at a time, and open them under a memory cap.
+
+``python tests/altered_files.py model_v2.rb scratch.rb 1`` tries every alteration; a larger last
+argument n tries every n-th.
+"""
 
 import copy
 import io
+import itertools
 import json
 import random
 import resource
@@ -45,7 +50,7 @@ def replaced(node, path, value):
     return node
 
 
-def other_values(value, rng, strangers):
+def other_values(value, rng):
     """Return near misses of a value's own type, and a few values of other types."""
     near = []
     if isinstance(value, bool):
@@ -56,7 +61,7 @@ def other_values(value, rng, strangers):
         near = [-value - 1, float("nan"), float("inf")]
     elif isinstance(value, list):
         near = [value + value[-1:], value[:-1]]
-    return near + rng.sample(STRANGERS, strangers)
+    return near + rng.sample(STRANGERS, 2)
 
 
 def other_arrays(array):
@@ -72,11 +77,11 @@ def other_arrays(array):
     yield from (-array, 0 * array, array + (10**9 if array.dtype.kind == "i" else np.nan))
 
 
-def alterations(header, arrays, strangers=2):
+def alterations(header, arrays):
     """Yield a description, a header and arrays for each alteration."""
     rng = random.Random(0)
     for path, value in places(header):
-        for other in other_values(value, rng, strangers):
+        for other in other_values(value, rng):
             yield f"{path} = {other!r:.60}", replaced(header, path, other), arrays
     for number, array in enumerate(arrays):
         for other in other_arrays(array):
@@ -119,12 +124,12 @@ def cap_memory():
     resource.setrlimit(resource.RLIMIT_AS, (in_use + SPARE_MEMORY,) * 2)
 
 
-def sweep(name, path, strangers):
+def sweep(name, path, step):
     """Return how many alterations were refused and loaded, the faults, and the slowest refusal."""
     use(rb.load(DATA / name))  # Imports and the kernel are paid for before the cap.
     cap_memory()
     report = {"refused": 0, "loaded": 0, "faults": [], "slowest": 0.0}
-    for what, header, arrays in alterations(*opened(name), strangers):
+    for what, header, arrays in itertools.islice(alterations(*opened(name)), 0, None, step):
         path.write_bytes(packed(header, arrays))
         began = time.process_time()
         try:

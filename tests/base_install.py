@@ -1,4 +1,4 @@
-"""Query the stored model. As a script, it checks an install that has no DOLFINx."""
+"""Query the stored models. As a script, it checks an install that has no DOLFINx."""
 
 import json
 from pathlib import Path
@@ -10,14 +10,11 @@ import dolfinx_rb as rb
 DATA = Path(__file__).with_name("data")
 
 
-def check_version_1_model():
-    """The file's answers are those recorded when it was written."""
-    model, recorded = (
-        rb.load(DATA / "model_v1.rb"),
-        json.loads((DATA / "answers_v1.json").read_text()),
-    )
+def check_stored_answers(version, folder=DATA):
+    """The files' answers are those recorded when they were written."""
+    recorded = json.loads((DATA / f"answers_v{version}.json").read_text())
     for name, expected in recorded.items():
-        answer = rb.load(DATA / name).solve(expected["mus"], gradients=True)
+        answer = rb.load(folder / name).solve(expected["mus"], gradients=True)
         (output,) = answer.outputs
         assert np.allclose(abs(answer.outputs[output]), expected["size"], rtol=1e-10, atol=0)
         assert np.allclose(abs(answer.gradients[output]), expected["slopes"], rtol=1e-7, atol=0)
@@ -25,11 +22,11 @@ def check_version_1_model():
         assert np.allclose(
             answer.output_bounds[output], expected["output_bound"], rtol=1e-6, atol=0
         )
-    return model
 
 
 if __name__ == "__main__":
-    check_version_1_model()
+    check_stored_answers(1)
+    check_stored_answers(2)
     assert (Path(rb.__file__).parent / "py.typed").exists()
     assert (Path(rb.__file__).parent / "online" / "kernel_source" / "kernel.c").exists()
     try:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from helpers import DATA, ROOT, WORLD, launch, mixed_bag, run
+from stored_problems import earthing, edges
 
 import dolfinx_rb as rb
 from dolfinx_rb.offline.interpolation import Interpolator
@@ -52,15 +53,55 @@ def test_resume_on_another_partition_repeats_nothing(folder, calls):
 
 
 def test_version_1_checkpoint_resumes(folder, calls):
-    if WORLD.rank == 0:
-        shutil.copy(DATA / "checkpoint_v1", folder / "run")
-    result = train(mixed_bag()[1], folder / "run", dual=True)
+    result = train(mixed_bag()[1], copied("checkpoint_v1", folder), dual=True)
     assert result.converged
     assert result.model.size > 5
     assert set(calls) == {"end"}  # Only the stability bound is made again, to be proven.
     calls.clear()
     assert train(mixed_bag()[1], folder / "run", dual=True).model.size == result.model.size
     assert calls == []
+
+
+def copied(name, folder):
+    if WORLD.rank == 0:
+        shutil.copy(DATA / name, folder / "run")
+    WORLD.Barrier()
+    return folder / "run"
+
+
+@pytest.mark.three_ranks
+def test_version_2_checkpoint_resumes(folder, calls):
+    s, problem = mixed_bag()
+    result = train(problem, copied("checkpoint_v2", folder), dual=True)
+    assert result.converged
+    assert result.model.size == rb.load(DATA / "model_v2.rb").size
+    assert calls == []
+    assert s.check_bounds(problem, result.model) < 1e-4
+
+
+@pytest.mark.serial
+def test_version_1_checkpoint_with_edge_elements_resumes(tmp_path):
+    s, problem = edges()
+    path, points = copied("edges_checkpoint_v1", tmp_path), problem.parameter_space.sample(50)
+    stored = rb.train(problem, points, tol=1e-4, max_size=2, checkpoint=path)
+    assert stored.history == []
+    assert stored.model.solve([0.4]).error_bound == pytest.approx(2.78e-3, rel=0.01)
+    result = rb.train(problem, points, tol=1e-3, checkpoint=path)
+    assert result.converged
+    assert s.check_bounds(problem, result.model) < 1e-3
+
+
+def test_version_1_checkpoint_never_lends_its_proof(folder):
+    """The file is of the soil 0.05, which its fingerprint cannot tell from 0.001."""
+    s, problem = earthing(0.001)
+    path = copied("earthing_checkpoint_v1", folder)
+    model = train(problem, path, tol=1e-3, relative=True).model
+    assert model.rigorous
+    assert 0 < model.stability_bound([6e8]) < 0.001
+    s.check_bounds(problem, model)
+    s.check_bounds(problem, model.truncate(0))
+    with pytest.raises(rb.ModelFileError, match="another problem"):
+        train(earthing(0.002)[1], path)
 
 
 def test_other_files_are_left_untouched(folder, coarse):

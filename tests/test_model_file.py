@@ -1,5 +1,7 @@
 import io
 import json
+import os
+import stat
 import zipfile
 
 from mpi4py import MPI
@@ -7,18 +9,11 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from base_install import check_version_1_model
-from helpers import DATA, WORLD, Square, mixed_bag
+from helpers import DATA, ROOT, WORLD, Square, run
 from ufl import dx, inner
 
 import dolfinx_rb as rb
 from dolfinx_rb.truth import basis
-
-
-def test_version_1_file_opens_whole():
-    model = check_version_1_model()
-    s, problem = mixed_bag()
-    assert s.check_bounds(problem, model, {"mean": s.parameters[0].constant * s.u * dx}) < 1e-3
 
 
 def build(comm, element=("Lagrange", 1), cells=5, power=1):
@@ -141,3 +136,55 @@ def test_header_records_the_training(tmp_path, thermal_model):
     )
     assert rb.load(tmp_path / "model.rb").info == thermal_model.info
     assert [path.name for path in tmp_path.iterdir()] == ["model.rb"]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o666, 0o444], ids=oct)
+def test_saving_over_a_file_keeps_its_mode(tmp_path, mode):
+    path, link = tmp_path / "model.rb", tmp_path / "link.rb"
+    path.write_text("old")
+    path.chmod(mode)
+    link.symlink_to(path)
+    model = rb.load(DATA / "model_v2.rb")
+    for size, name in enumerate([path, link]):
+        model.truncate(size).save(name)
+        assert stat.S_IMODE(path.stat().st_mode) == mode
+        assert rb.load(path).size == size
+    assert link.is_symlink()
+
+
+@pytest.mark.serial
+def test_a_new_file_follows_the_umask(tmp_path):
+    before = os.umask(0o027)
+    try:
+        rb.load(DATA / "model_v2.rb").save(tmp_path / "model.rb")
+    finally:
+        os.umask(before)
+    assert stat.S_IMODE((tmp_path / "model.rb").stat().st_mode) == 0o640
+
+
+OPEN_ALL = """
+import sys, dolfinx_rb as rb, dolfinx_rb.cli
+*paths, mark = sys.argv[1:]
+for path in paths:
+    assert not dolfinx_rb.cli.main(["info", path])
+    if "edges" not in path:
+        print(model := rb.load(path))
+assert "dolfinx" not in sys.modules
+open(mark, "x").close()
+model.solve(model.parameter_space.lower)
+"""
+
+
+@pytest.mark.serial
+def test_load_and_info_compile_nothing(tmp_path):
+    """The compiler leaves a mark and fails. The mark must not be there before the first query."""
+    compiler, mark = tmp_path / "cc", tmp_path / "called"
+    compiler.write_text(f"#!/bin/sh\necho called >> '{mark}'\nexit 1\n")
+    compiler.chmod(0o700)
+    env = {"CC": str(compiler), "XDG_CACHE_HOME": str(tmp_path / "cache"), "PYTHONPATH": str(ROOT)}
+    paths = sorted(DATA.glob("*.rb"))
+    done = run("-c", OPEN_ALL, *paths, mark, env=env | {"DOLFINX_RB_KERNEL": ""}, timeout=60)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("stability") >= len(paths)
+    assert "called" in mark.read_text()

@@ -260,7 +260,7 @@ _NOT_PORTABLE = (
 )
 _OLD_PROOF = (
     "saved in format version 1, whose proof cannot be trusted for iterative solvers or for fields "
-    "of very different scales; for such a problem, train again"
+    "or materials of very different scales; for such a problem, train again"
 )
 
 
@@ -268,10 +268,8 @@ def _decode(path: str | os.PathLike[str], content: archive.Content) -> Model:
     with archive.refusing(path):
         parts = codec.decode(*content)
         check_model(parts)
-        info, evaluator, fingerprint = parts["info"], parts["evaluator"], parts["fingerprint"]
-        if content.version == 1 and not info["estimates"]:
-            doubts = tuple(migration.doubts(evaluator, fingerprint))
-            info = info | {"estimates": doubts, "rigorous": not doubts}
+        info = migration.upgraded_info(parts, content.version)
+    evaluator, fingerprint = parts["evaluator"], parts["fingerprint"]
     return Model(parts["parameter_space"], info, evaluator, fingerprint, parts["basis"])
 
 

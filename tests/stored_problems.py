@@ -1,0 +1,68 @@
+"""The problems of the files in ``data``, beside ``helpers.mixed_bag``. They must never change."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from helpers import WORLD, Square
+from ufl import curl, div, ds, dx, grad, inner, sym
+
+import dolfinx_rb as rb
+
+
+def duct():
+    """A mode passes cut-off at k = π, where a root turns imaginary. Complex build only."""
+    s = Square(3)
+    k = s.parameter("k", 1, 3.19)
+    L = inner(s.x[0], s.v) * dx + inner(ufl.sqrt(np.pi**2 - k**2), s.v) * ds
+    return s, s.problem(s.stiffness * dx, L, outputs={"s": s.u * dx})
+
+
+def rock():
+    """Biot's equations in SI units, whose skew coupling is tiny beside the stiffness."""
+    parts = [
+        basix.ufl.element("P", "triangle", 2, shape=(2,)),
+        basix.ufl.element("P", "triangle", 1),
+    ]
+    s = Square(2, basix.ufl.mixed_element(parts))
+    s.msh.geometry.x[:] *= 1e-3
+    (w, p), (z, q), k = ufl.split(s.u), ufl.split(s.v), s.parameter("k", 1e-20, 1e-16)
+    solid = 2e10 * inner(sym(grad(w)), sym(grad(z))) + 1e-11 * inner(p, q)
+    flow = inner(grad(p), grad(q))
+    a = (solid - inner(p, div(z)) + inner(div(w), q) + k * flow) * dx
+    L, X = inner(ufl.as_vector([0, -1e4]), z) * dx, (solid + 1e-18 * flow) * dx
+    return s, s.problem(a, L, inner_product=X, stability=0.01)
+
+
+def earthing(soil):
+    """Copper beside soil."""
+    s = Square(4)
+    s.bcs = [fem.dirichletbc(fem.Function(s.V), s.dofs(1, 0))]
+    material = ufl.conditional(s.x[0] < 0.5, s.parameter("copper", 3e8, 6e8), s.constant(soil))
+    return s, s.problem(material * s.stiffness * dx)
+
+
+def edges(comm=MPI.COMM_SELF):
+    """Nédélec elements, and a moving kink that no polynomial fits, so models are not portable."""
+    s = Square(2, ("N1curl", 1), comm)
+    kink = 1 + abs(s.x[0] + 0.37 * s.x[1] - s.parameter("edge", 0.2, 0.8))
+    rotation = inner(curl(s.u), curl(s.v))
+    L = inner(ufl.as_vector([s.x[1] ** 2, s.x[0]]), s.v) * dx
+    X = (rotation + s.mass) * dx
+    return s, s.problem((rotation + kink * s.mass) * dx, L, inner_product=X, stability=0.5)
+
+
+def waves(comm=WORLD):
+    """An indefinite operator, whose stability constant is interpolated."""
+    s = Square(2, comm=comm)
+    a = (s.stiffness - s.parameter("k", 4, 6) * s.mass) * dx
+    return s, s.problem(a, outputs={"s": s.u * dx}, stability=rb.stability.Interpolated())
+
+
+def plate(comm=WORLD):
+    """A coercive problem with a compliant output."""
+    s = Square(2, comm=comm)
+    a = (s.parameter("k", 0.1, 10) * s.stiffness + s.mass) * dx
+    return s, s.problem(a, outputs={"s": s.u * dx})

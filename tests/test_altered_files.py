@@ -1,0 +1,91 @@
+"""A valid container with inconsistent content is refused quickly and within a memory cap."""
+
+import json
+from pathlib import Path
+
+import altered_files
+import numpy as np
+import pytest
+from altered_files import opened, packed, places, replaced
+from helpers import ROOT, run
+
+from dolfinx_rb.online import limits
+
+pytestmark = [
+    pytest.mark.serial,
+    pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="the cap needs Linux"),
+]
+ENV = {"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"}
+LOAD_EACH = """
+import json, sys, time, altered_files, dolfinx_rb as rb
+altered_files.cap_memory()
+for path in sys.argv[1:]:
+    began, message = time.process_time(), "loaded"
+    try:
+        rb.load(path)
+    except rb.ModelFileError as error:
+        message = str(error)
+    print(json.dumps([message, time.process_time() - began]))
+"""
+
+
+def with_field(name, key, change):
+    """Return a stored model in which the first field of a name is changed."""
+    header, arrays = opened(name)
+    path, value = next((path, value) for path, value in places(header) if path[-1] == key)
+    if isinstance(value, dict) and "array" in value:
+        number = value["array"]
+        return packed(header, replaced(arrays, [number], change(arrays[number])))
+    return packed(replaced(header, path, change(value)), arrays)
+
+
+def nested(depth):
+    tree = ["mu", 0]
+    for _ in range(depth):
+        tree = ["exp", tree]
+    return tree
+
+
+def first_group(tree):
+    return lambda groups: [[tree, None], *groups[1:]]
+
+
+EXTREMES = [
+    ("degrees", lambda x: x * 10**9, "degree of a polynomial"),
+    ("degrees", lambda x: x * 0 + limits.POLYNOMIAL_DEGREE + 1, "degree of a polynomial"),
+    ("dim", lambda _: 10**9, "Coefficients.dim"),
+    ("dim", lambda x: x + 1, "Coefficients.dim"),
+    ("shapes", lambda x: [[10**9], *x[1:]], "ParameterSpace.shapes"),
+    ("a", lambda _: [0, 10**12], "last column"),
+    ("matrices", lambda x: x[:, :-1], "has the shape"),
+    ("residual_a", lambda _: np.zeros((0, 2**30, 2**20)), "declares the shape"),
+    ("keys", lambda x: x[:-1], "has the shape"),
+    ("groups", first_group(nested(limits.HEADER_DEPTH)), "depth of nesting"),
+    ("groups", first_group(["mul", *[["mu", 0]] * 5000]), "operations to derive"),
+    ("groups", first_group(["add", *[["mu", 0]] * 150_000]), "number of nodes"),
+    ("strategy", lambda _: "x" * limits.HEADER_BYTES, "size of the header"),
+    ("arrays", lambda _: 10**9, "number of arrays"),
+]
+
+
+@pytest.mark.parametrize("name", ["model_v1.rb", "model_v2.rb"])
+def test_extreme_content_is_refused_with_its_cause(tmp_path, name):
+    paths = [tmp_path / f"{number}.rb" for number in range(len(EXTREMES))]
+    for path, (key, change, _) in zip(paths, EXTREMES, strict=True):
+        path.write_bytes(with_field(name, key, change))
+    done = run("-c", LOAD_EACH, *paths, env=ENV, timeout=60)
+    assert done.returncode == 0, done.stderr
+    for line, (_, _, cause) in zip(done.stdout.splitlines(), EXTREMES, strict=True):
+        message, seconds = json.loads(line)
+        assert cause in message
+        assert seconds < 1, message
+
+
+@pytest.mark.parametrize(("name", "step"), [("min_theta_v1.rb", 3), ("model_v2.rb", 5)])
+def test_alterations_are_refused_or_usable(tmp_path, name, step):
+    done = run(altered_files.__file__, name, tmp_path / "altered.rb", step, env=ENV, timeout=240)
+    assert done.returncode == 0, done.stderr
+    report = json.loads(done.stdout)
+    assert report["faults"] == []
+    assert report["slowest"] < 1
+    assert report["refused"] > report["loaded"] > 0

@@ -1,0 +1,44 @@
+"""Write the files in ``data`` for a new format version. Those of a released one never change."""
+
+import json
+
+from helpers import DATA, mixed_bag
+from stored_problems import edges, plate, waves
+
+import dolfinx_rb as rb
+from dolfinx_rb.online.archive import FORMAT_VERSION
+
+
+def answers(model):
+    mus = model.parameter_space.sample(2, seed=3)[:]
+    answer = model.solve(mus, gradients=True)
+    (output,) = answer.outputs
+    values = {
+        "mus": mus,
+        "size": abs(answer.outputs[output]),
+        "slopes": abs(answer.gradients[output]),
+        "error_bound": answer.error_bound,
+        "output_bound": answer.output_bounds[output],
+    }
+    return {key: array.tolist() for key, array in values.items()}
+
+
+def write(suffix):
+    if any(DATA.glob(f"*{suffix}*")):
+        raise SystemExit(f"There are {suffix} files already")
+    problem, checkpoint = mixed_bag()[1], DATA / f"checkpoint{suffix}"
+    options = {"tol": 1e-4, "strategy": "cg", "dual": True, "checkpoint": checkpoint}
+    models = {
+        "model": rb.train(problem, problem.parameter_space.sample(300), **options).model,
+        "min_theta": rb.reduce(plate()[1], [[0.1], [10.0]]),
+        "interpolated": rb.reduce(waves()[1], [[4.0], [6.0]]),
+    }
+    for name, model in models.items():
+        model.save(DATA / f"{name}{suffix}.rb")
+    recorded = {f"{name}{suffix}.rb": answers(model) for name, model in models.items()}
+    (DATA / f"answers{suffix}.json").write_text(json.dumps(recorded, indent=1) + "\n")
+    rb.reduce(edges()[1], [[0.2], [0.8]]).save(DATA / f"edges{suffix}.rb")
+
+
+if __name__ == "__main__":
+    write(f"_v{FORMAT_VERSION}")
