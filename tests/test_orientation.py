@@ -14,7 +14,7 @@ from ufl import dx, inner
 import dolfinx_rb as rb
 
 CASES = [
-    ("N1curl", 2, "tetrahedron", "plain"),
+    pytest.param(("N1curl", 2, "tetrahedron", "plain"), marks=pytest.mark.three_ranks),
     ("RT", 2, "quadrilateral", "plain"),
     ("N1curl", 1, "hexahedron", "plain"),
     ("RT", 2, "triangle", "mixed MDEIM"),
@@ -54,7 +54,6 @@ def build(comm, family, degree, cell, kind):
     return rb.Problem(a, L, parameters=parameters, bcs=bcs, inner_product=X, stability=1.0), error
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize("case", CASES, ids=lambda case: " ".join(map(str, case)))
 def test_files_move_between_partitions(folder, case):
     sides = [build(WORLD, *case), build(MPI.COMM_SELF, *case)]
