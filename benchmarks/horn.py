@@ -13,8 +13,8 @@ from common import WORLD, begin, on_first_rank, peak_megabytes, race, say, table
 from demo_horn import acoustic_horn, horn
 
 import dolfinx_rb as rb
-from dolfinx_rb.truth.mdeim import Entries
-from dolfinx_rb.truth.sampler import EntrySampler
+from dolfinx_rb.truth.mdeim.entries import Entries
+from dolfinx_rb.truth.mdeim.sampler import EntrySampler
 
 
 def build(comm: MPI.Comm, path: Path | None, **options: object) -> rb.Problem:

@@ -15,7 +15,7 @@ from common import WORLD, begin, on_ranks, peak_megabytes, race, say, table
 from demo_thermal import thermal_block
 
 import dolfinx_rb as rb
-from dolfinx_rb.online.kernel import BatchSolver
+from dolfinx_rb.online.kernel.batch import BatchSolver
 
 
 def plain_solve(theta: np.ndarray, matrices: np.ndarray, load: np.ndarray) -> np.ndarray:

@@ -7,19 +7,21 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from dolfinx_rb._support.version import VERSION as __version__  # noqa: N811
-from dolfinx_rb.online.archive import ModelFileError
-from dolfinx_rb.online.model import Answer, Model, load
-from dolfinx_rb.online.space import ParameterSpace
-from dolfinx_rb.online.tables import read_table
+from dolfinx_rb.files.archive import ModelFileError
+from dolfinx_rb._model import Answer
+from dolfinx_rb._model import Model
+from dolfinx_rb._model import load
+from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.files.tables import read_table
 
 if _TYPE_CHECKING:
     from dolfinx_rb import greedy, plot, stability
     from dolfinx_rb._analysis import error_analysis
     from dolfinx_rb.offline.reduction import pod, reduce
     from dolfinx_rb.offline.training import Result, train
-    from dolfinx_rb.truth.deformation import RBFDeformation
-    from dolfinx_rb.truth.mdeim import MDEIM
-    from dolfinx_rb.truth.parameters import Parameter
+    from dolfinx_rb.truth.geometry.deformation import RBFDeformation
+    from dolfinx_rb.truth.mdeim.entries import MDEIM
+    from dolfinx_rb.truth.assembly.parameters import Parameter
     from dolfinx_rb.truth.problem import Problem
 
 _HOMES = {

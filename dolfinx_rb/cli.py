@@ -18,9 +18,13 @@ from threadpoolctl import threadpool_limits
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.version import VERSION
-from dolfinx_rb.online import archive, tables
-from dolfinx_rb.online.model import Model, load, read_model
-from dolfinx_rb.online.tables.cells import is_number, tidy
+from dolfinx_rb.files import archive
+from dolfinx_rb.files import tables
+from dolfinx_rb._model import Model
+from dolfinx_rb._model import load
+from dolfinx_rb._model import read_model
+from dolfinx_rb.online.parameters.cells import is_number
+from dolfinx_rb.online.parameters.cells import tidy
 
 __all__ = ["main"]
 

@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 import dolfinx_rb as rb
-from dolfinx_rb.online import archive
+from dolfinx_rb.files import archive
 
 DATA = Path(__file__).with_name("data")
 SPARE_MEMORY = 512 << 20

@@ -9,7 +9,7 @@ import pytest
 from altered_files import opened, packed, places, replaced
 from helpers import ROOT, run
 
-from dolfinx_rb.online import limits
+from dolfinx_rb.online.checks import limits
 
 pytestmark = [
     pytest.mark.serial,

@@ -12,9 +12,9 @@ from helpers import DATA, ROOT, WORLD, launch, mixed_bag, run
 from stored_problems import earthing, edges
 
 import dolfinx_rb as rb
-from dolfinx_rb.offline.interpolation import Interpolator
-from dolfinx_rb.truth.discretisation import Discretisation
-from dolfinx_rb.truth.spectrum import Spectrum
+from dolfinx_rb.offline.interpolation.interpolator import Interpolator
+from dolfinx_rb.truth.assembly.parametrised import Discretisation
+from dolfinx_rb.truth.spectra.spectrum import Spectrum
 
 JOB = ROOT / "tests" / "training_job.py"
 

@@ -4,8 +4,9 @@ from helpers import ROOT, run
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dolfinx_rb.online import expression, kernel
-from dolfinx_rb.online.stability import ProgramBound
+from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.online.kernel import batch as kernel
+from dolfinx_rb.online.reduced.stability import ProgramBound
 
 pytestmark = pytest.mark.serial
 

@@ -9,7 +9,7 @@ from helpers import WORLD, Square
 from ufl import dx, exp, inner
 
 import dolfinx_rb as rb
-from dolfinx_rb.truth import forms
+from dolfinx_rb.truth.assembly import forms
 
 
 def element(family, degree, **options):

@@ -9,8 +9,8 @@ from test_lifting_and_outputs import check_gradients
 from ufl import dS, dx, grad, inner
 
 import dolfinx_rb as rb
-from dolfinx_rb.truth.mdeim import Entries
-from dolfinx_rb.truth.sampler import EntrySampler
+from dolfinx_rb.truth.mdeim.entries import Entries
+from dolfinx_rb.truth.mdeim.sampler import EntrySampler
 
 
 def bump(s, **options):

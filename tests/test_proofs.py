@@ -12,9 +12,11 @@ from scipy import sparse
 from ufl import dx, grad, inner
 
 import dolfinx_rb as rb
-from dolfinx_rb.truth import inertia, inf_sup, proofs
-from dolfinx_rb.truth.algebra import from_local_rows
-from dolfinx_rb.truth.spectrum import Spectrum
+from dolfinx_rb.truth.algebra import inertia
+from dolfinx_rb.truth.spectra import inf_sup
+from dolfinx_rb.truth.spectra import proofs
+from dolfinx_rb.truth.algebra.operator import from_local_rows
+from dolfinx_rb.truth.spectra.spectrum import Spectrum
 
 CG = {"ksp_type": "cg", "pc_type": "jacobi"}
 GMRES = {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_gmres_restart": 100, "ksp_rtol": 1e-7}

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from ufl import dx, inner
 
 import dolfinx_rb as rb
-from dolfinx_rb.truth import inertia
-from dolfinx_rb.truth.spectrum import Extreme, Spectrum
+from dolfinx_rb.truth.algebra import inertia
+from dolfinx_rb.truth.spectra.spectrum import Extreme
+from dolfinx_rb.truth.spectra.spectrum import Spectrum
 
 
 def twins(build, **options):

@@ -13,7 +13,8 @@ from stored_problems import duct, earthing, edges, plate, rock, waves
 from ufl import dx
 
 import dolfinx_rb as rb
-from dolfinx_rb.online import archive, codec
+from dolfinx_rb.files import archive
+from dolfinx_rb.files import codec
 
 
 @pytest.mark.three_ranks

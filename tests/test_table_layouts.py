@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dolfinx_rb as rb
-from dolfinx_rb.online.tables import open_table
+from dolfinx_rb.files.tables import open_table
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error")]
 # The ranges overlap, so that no range check can reveal swapped columns.

@@ -9,7 +9,7 @@ import time
 from helpers import WORLD, mixed_bag
 
 import dolfinx_rb as rb
-from dolfinx_rb.truth.discretisation import Discretisation
+from dolfinx_rb.truth.assembly.parametrised import Discretisation
 
 path, tol, mishap = [*sys.argv[1:], ""][:3]
 solve, solves = Discretisation.solve, []

@@ -6,7 +6,7 @@ from helpers import DATA, mixed_bag
 from stored_problems import edges, plate, waves
 
 import dolfinx_rb as rb
-from dolfinx_rb.online.archive import FORMAT_VERSION
+from dolfinx_rb.files.archive import FORMAT_VERSION
 
 
 def answers(model):

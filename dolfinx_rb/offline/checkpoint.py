@@ -7,9 +7,9 @@ from typing import Any
 
 from dolfinx_rb._support import Array, Comm
 from dolfinx_rb._support.collective import anywhere, together
-from dolfinx_rb.offline.journal import Journal
-from dolfinx_rb.online.archive import ModelFileError
-from dolfinx_rb.truth import fingerprint
+from dolfinx_rb.files.journal import Journal
+from dolfinx_rb.files.archive import ModelFileError
+from dolfinx_rb.truth.fingerprints import fingerprint
 from dolfinx_rb.truth.problem import Problem
 
 _STRICT = "problem, version 2"  # A file of version 1 gets this beside its own fingerprint.

@@ -8,8 +8,8 @@ import numpy as np
 
 from dolfinx_rb._support import Array, Comm
 from dolfinx_rb._support.collective import together
-from dolfinx_rb.online.sampling import Samples
-from dolfinx_rb.online.space import ParameterSpace
+from dolfinx_rb.online.parameters.sampling import Samples
+from dolfinx_rb.online.parameters.space import ParameterSpace
 
 _CHUNK = 1 << 14
 

@@ -11,25 +11,32 @@ from dolfinx import fem
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, together
-from dolfinx_rb.online import expression
-from dolfinx_rb.online.archive import ModelFileError
-from dolfinx_rb.online.coefficients import SampledEntries
-from dolfinx_rb.online.expression import Expr
-from dolfinx_rb.online.model import Model
-from dolfinx_rb.online.space import ParameterSpace
-from dolfinx_rb.truth import fingerprint, forms, inf_sup
-from dolfinx_rb.truth.affine import SplitForms, Term
-from dolfinx_rb.truth.algebra import COMPLEX_BUILD, Operator
-from dolfinx_rb.truth.deformation import Motion, RBFDeformation
-from dolfinx_rb.truth.discretisation import Discretisation
+from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.files.archive import ModelFileError
+from dolfinx_rb.online.coefficients.table import SampledEntries
+from dolfinx_rb.online.coefficients.expression import Expr
+from dolfinx_rb._model import Model
+from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.truth.fingerprints import fingerprint
+from dolfinx_rb.truth.assembly import forms
+from dolfinx_rb.truth.spectra import inf_sup
+from dolfinx_rb.truth.affine.terms import SplitForms
+from dolfinx_rb.truth.affine.terms import Term
+from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
+from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.geometry.deformation import Motion
+from dolfinx_rb.truth.geometry.deformation import RBFDeformation
+from dolfinx_rb.truth.assembly.parametrised import Discretisation
 from dolfinx_rb.truth.environment import end_all_ranks_on_crash
-from dolfinx_rb.truth.inner_product import InnerProduct
-from dolfinx_rb.truth.mdeim import MDEIM
-from dolfinx_rb.truth.parameters import Binding, Parameter
-from dolfinx_rb.truth.proofs import Proofs, worth_factorising
-from dolfinx_rb.truth.sampler import EntrySampler
-from dolfinx_rb.truth.spectrum import Spectrum
-from dolfinx_rb.truth.splitting import Splitter
+from dolfinx_rb.truth.spectra.inner_product import InnerProduct
+from dolfinx_rb.truth.mdeim.entries import MDEIM
+from dolfinx_rb.truth.assembly.parameters import Binding
+from dolfinx_rb.truth.assembly.parameters import Parameter
+from dolfinx_rb.truth.spectra.proofs import Proofs
+from dolfinx_rb.truth.spectra.proofs import worth_factorising
+from dolfinx_rb.truth.mdeim.sampler import EntrySampler
+from dolfinx_rb.truth.spectra.spectrum import Spectrum
+from dolfinx_rb.truth.affine.splitting import Splitter
 
 
 class Problem:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import dolfinx_rb as rb
-from dolfinx_rb.truth import proofs
+from dolfinx_rb.truth.spectra import proofs
 from generator.grid import magnitude, pick
 
 STRATEGIES = ("Auto", "CG", "TSD", "AE", "STS", "HybridTSD", "HybridAE")

@@ -10,16 +10,16 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.checkpoint import Checkpoint, digest
-from dolfinx_rb.offline.expansion import Expansion
+from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.stability.interpolated import Interpolated
 from dolfinx_rb.offline.stability.method import Method, NotApplicableError, ResidualOnly, prepared
 from dolfinx_rb.offline.stability.min_theta import MinTheta
 from dolfinx_rb.offline.stability.natural_norm import NaturalNormSCM
 from dolfinx_rb.offline.stability.scm import SCM
-from dolfinx_rb.online import expression
-from dolfinx_rb.online.sampling import survey
-from dolfinx_rb.online.stability import ExpressionBound
+from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.online.parameters.sampling import survey
+from dolfinx_rb.online.reduced.stability import ExpressionBound
 from dolfinx_rb.truth.problem import Problem
 
 _LOG = logging.getLogger("dolfinx_rb")

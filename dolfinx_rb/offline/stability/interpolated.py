@@ -9,12 +9,15 @@ from scipy.spatial import KDTree
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
-from dolfinx_rb.offline.expansion import Expansion
+from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.stability.method import Method, prepared
-from dolfinx_rb.online import expression
-from dolfinx_rb.online.sampling import Samples, corners, edge_heavy
-from dolfinx_rb.online.stability import ExpressionBound, InterpolatedBound
+from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.online.parameters.sampling import Samples
+from dolfinx_rb.online.parameters.sampling import corners
+from dolfinx_rb.online.parameters.sampling import edge_heavy
+from dolfinx_rb.online.reduced.stability import ExpressionBound
+from dolfinx_rb.online.reduced.stability import InterpolatedBound
 
 _ROUND = 12
 _UNSEEN = 32

@@ -6,14 +6,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.offline.expansion import Expansion
+from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.points import Points
-from dolfinx_rb.online.expression import ONE
-from dolfinx_rb.online.sampling import survey
-from dolfinx_rb.online.stability import ExpressionBound, StabilityBound
-from dolfinx_rb.truth.algebra import Operator, combine
-from dolfinx_rb.truth.elementwise import FormSum
-from dolfinx_rb.truth.spectrum import Extreme
+from dolfinx_rb.online.coefficients.expression import ONE
+from dolfinx_rb.online.parameters.sampling import survey
+from dolfinx_rb.online.reduced.stability import ExpressionBound
+from dolfinx_rb.online.reduced.stability import StabilityBound
+from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.algebra.operator import combine
+from dolfinx_rb.truth.spectra.elementwise import FormSum
+from dolfinx_rb.truth.spectra.spectrum import Extreme
 
 WORKING_POINTS = 2048
 

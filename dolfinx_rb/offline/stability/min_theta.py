@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import largest, total
-from dolfinx_rb.offline.expansion import Expansion
+from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.stability.method import (
     HermitianParts,
@@ -16,9 +16,9 @@ from dolfinx_rb.offline.stability.method import (
     with_round_off,
     working_points,
 )
-from dolfinx_rb.online.expression import constant
-from dolfinx_rb.online.stability import MinThetaBound
-from dolfinx_rb.truth import intervals
+from dolfinx_rb.online.coefficients.expression import constant
+from dolfinx_rb.online.reduced.stability import MinThetaBound
+from dolfinx_rb.truth.affine import intervals
 
 _NEGLIGIBLE = 1e-3  # The share of the bound that a crude allowance for round-off may cost.
 

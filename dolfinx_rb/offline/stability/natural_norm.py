@@ -15,15 +15,16 @@ from scipy.special import betaincinv
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
 from dolfinx_rb._support.collective import total
-from dolfinx_rb.offline.expansion import Expansion
+from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.stability.method import WORKING_POINTS, Method, box_points, with_round_off
 from dolfinx_rb.offline.stability.program import Program, Solution, merge
 from dolfinx_rb.offline.stability.scm import INTERPOLATION_MARGIN, OFFENDERS
-from dolfinx_rb.online.stability import ProgramBound
-from dolfinx_rb.truth import inf_sup
-from dolfinx_rb.truth.algebra import Operator, combine
-from dolfinx_rb.truth.solver import SolveError
+from dolfinx_rb.online.reduced.stability import ProgramBound
+from dolfinx_rb.truth.spectra import inf_sup
+from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.algebra.operator import combine
+from dolfinx_rb.truth.algebra.solver import SolveError
 
 _EIGENPROBLEMS_PER_ANCHOR = 16
 _ACCURACY = 0.02  # Of the program's value, which is 1 at the anchor.

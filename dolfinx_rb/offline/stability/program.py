@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.stability import ProgramBound
+from dolfinx_rb.online.reduced.stability import ProgramBound
 
 _ROUND_OFF = 1e-13
 

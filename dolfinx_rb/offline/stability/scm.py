@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
-from dolfinx_rb.offline.expansion import Expansion
+from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.stability.method import (
     HermitianParts,
@@ -17,7 +17,7 @@ from dolfinx_rb.offline.stability.method import (
     working_points,
 )
 from dolfinx_rb.offline.stability.program import Program
-from dolfinx_rb.truth import elementwise
+from dolfinx_rb.truth.spectra import elementwise
 
 INTERPOLATION_MARGIN = 0.95  # The programs see the MDEIM operator, not the user's.
 OFFENDERS = 256

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online import limits
-from dolfinx_rb.online.system import Span
+from dolfinx_rb.online.checks import limits
+from dolfinx_rb.online.reduced.system import Span
 
 INTEGER, REAL, REAL_OR_COMPLEX = "i", "f", "fc"  # NumPy's letters for the kinds of numbers.
 _KINDS = {INTEGER: "integers", REAL: "real numbers", REAL_OR_COMPLEX: "real or complex numbers"}

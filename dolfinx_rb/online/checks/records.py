@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online import limits, stability
+from dolfinx_rb.online.checks import limits
+from dolfinx_rb.online.reduced import stability
 from dolfinx_rb.online.checks.expressions import check_trees
 from dolfinx_rb.online.checks.fields import (
     INTEGER,
@@ -23,10 +24,14 @@ from dolfinx_rb.online.checks.fields import (
     length_of,
     require_shape,
 )
-from dolfinx_rb.online.coefficients import Coefficients, Interpolant, SampledEntries
-from dolfinx_rb.online.outputs import Dual, Output
-from dolfinx_rb.online.polynomial import Polynomial
-from dolfinx_rb.online.system import ReducedSystem, Span
+from dolfinx_rb.online.coefficients.table import Coefficients
+from dolfinx_rb.online.coefficients.table import Interpolant
+from dolfinx_rb.online.coefficients.table import SampledEntries
+from dolfinx_rb.online.reduced.outputs import Dual
+from dolfinx_rb.online.reduced.outputs import Output
+from dolfinx_rb.online.coefficients.polynomial import Polynomial
+from dolfinx_rb.online.reduced.system import ReducedSystem
+from dolfinx_rb.online.reduced.system import Span
 
 _MOST_AXES = 32
 _ASYMMETRY = 1e-10

@@ -1,0 +1,109 @@
+"""Turn a model's records into a JSON tree and a list of arrays, and back.
+
+The record and field names are part of the file format: renaming one takes a migration.
+"""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.online.checks import limits
+from dolfinx_rb.files import migration
+from dolfinx_rb.online.reduced import stability
+from dolfinx_rb.online.reduced.basis import StoredBasis
+from dolfinx_rb.online.checks import records
+from dolfinx_rb.online.checks.fields import Fields, brief, is_integer
+from dolfinx_rb.online.coefficients.table import Coefficients
+from dolfinx_rb.online.coefficients.table import SampledEntries
+from dolfinx_rb.online.kinds.steady import Evaluator
+from dolfinx_rb.online.reduced.outputs import Dual
+from dolfinx_rb.online.reduced.outputs import Output
+from dolfinx_rb.online.coefficients.polynomial import Polynomial
+from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.reduced.system import ReducedSystem
+
+# Each record's class, and the check of its fields.
+_RECORDS: dict[str, tuple[Any, Callable[[Fields], None]]] = {
+    "Coefficients": (Coefficients, records.coefficients),
+    "Dual": (Dual, records.dual),
+    "Evaluator": (Evaluator, records.evaluator),
+    "ExpressionBound": (stability.ExpressionBound, records.expression_bound),
+    "InterpolatedBound": (stability.InterpolatedBound, records.interpolated_bound),
+    "MinThetaBound": (stability.MinThetaBound, records.min_theta_bound),
+    "Output": (Output, records.output),
+    "ParameterSpace": (ParameterSpace, records.parameter_space),
+    "Polynomial": (Polynomial, records.polynomial),
+    "ProgramBound": (stability.ProgramBound, records.program_bound),
+    "ReducedSystem": (ReducedSystem, records.reduced_system),
+    "SampledEntries": (SampledEntries, records.sampled_entries),
+    "StoredBasis": (StoredBasis, records.stored_basis),
+}
+_NAMES = {record: name for name, (record, _) in _RECORDS.items()}
+
+
+def encode(content: Any) -> tuple[Any, list[Array]]:
+    """Return the tree, and the arrays that it refers to by position."""
+    arrays: list[Array] = []
+
+    def visit(node: Any) -> Any:
+        if isinstance(node, np.ndarray):
+            arrays.append(node)
+            return {"array": len(arrays) - 1}
+        if isinstance(node, dict):
+            return {"dict": {key: visit(value) for key, value in node.items()}}
+        if isinstance(node, tuple | list):
+            return [visit(item) for item in node]
+        if type(node) in _NAMES:
+            names = [each.name for each in fields(node) if each.metadata.get("saved", True)]
+            values = {name: visit(getattr(node, name)) for name in names}
+            return {"record": _NAMES[type(node)], "fields": values}
+        return node.item() if isinstance(node, np.generic) else node
+
+    return visit(content), arrays
+
+
+def _build(name: Any, values: dict[str, Any], version: int) -> Any:
+    if not isinstance(name, str) or name not in _RECORDS:
+        raise ValueError(f"{brief(name)} is not a known record")
+    values = migration.upgraded(name, values, version)
+    (record, check), given = _RECORDS[name], Fields(name, values)
+    check(given)
+    given.require_no_others()
+    return record(**values)
+
+
+def decode(tree: Any, arrays: list[Array], version: int) -> Any:
+    """Rebuild what ``encode`` took, checking each record; lists come back as tuples."""
+    unused, count = dict(enumerate(arrays)), 0
+
+    def take_array(number: Any) -> Array:
+        if not is_integer(number, 0, len(arrays) - 1):
+            raise ValueError(f"there is no array {brief(number)}")
+        if number not in unused:  # Sharing would let a small file stand for a huge model.
+            raise ValueError(f"array {number} is referred to more than once")
+        return unused.pop(number)
+
+    def visit(node: Any, depth: int) -> Any:
+        nonlocal count
+        if not isinstance(node, list | dict):
+            return node
+        if isinstance(node, list):
+            items: Any = node
+        elif node.keys() == {"array"}:
+            return take_array(node["array"])
+        else:
+            items = node.get("dict", node.get("fields"))
+            if node.keys() not in ({"dict"}, {"record", "fields"}) or not isinstance(items, dict):
+                raise ValueError(f"{brief(node)} is not an array, a mapping or a record")
+        count += len(items)
+        limits.require_within(limits.HEADER_VALUES, count, "the number of values in the header")
+        limits.require_within(limits.HEADER_DEPTH, depth, "the depth of nesting in the header")
+        if isinstance(node, list):
+            return tuple([visit(item, depth + 1) for item in items])
+        values = {key: visit(value, depth + 1) for key, value in items.items()}
+        return values if "dict" in node else _build(node["record"], values, version)
+
+    return visit(tree, 1)

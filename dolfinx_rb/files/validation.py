@@ -1,0 +1,127 @@
+"""Check the whole content of a model file or a checkpoint's entry, once its records are built."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx_rb.online.reduced.basis import StoredBasis
+from dolfinx_rb.online.checks.expressions import values_at
+from dolfinx_rb.online.checks.fields import (
+    REAL,
+    REAL_OR_COMPLEX,
+    Fields,
+    brief,
+    length_of,
+    require_shape,
+)
+from dolfinx_rb.online.coefficients.table import Interpolant
+from dolfinx_rb.online.coefficients.table import SampledEntries
+from dolfinx_rb.online.kinds.steady import Evaluator
+from dolfinx_rb.online.coefficients.polynomial import Polynomial
+from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.reduced.stability import ExpressionBound
+from dolfinx_rb.online.reduced.stability import StabilityBound
+
+# Training refuses coefficients that are not finite at these points, so no sound file has any.
+_PROBES, _PROBE_SEED = 8, 2
+
+
+def dofs_of(fingerprint: Any) -> int:
+    """Return the number of dofs in a fingerprint."""
+    return Fields("fingerprint", fingerprint).integer("dofs", 1)
+
+
+def _check_info(info: Fields, evaluator: Evaluator) -> None:
+    """Check the facts that the package reads. Others may stand beside them."""
+    info.instance("strategy", str)
+    info.instance("stability", str)
+    info.mapping("versions", str)
+    if not info.sequence("estimates", str) and "rigorous" in info:
+        info.require(info.instance("rigorous", bool), "estimates", "say why it is not rigorous")
+    if "tolerance" in info:
+        info.magnitude("tolerance")
+        info.integer("seed")
+        info.integer("training_points")
+        info.instance("relative", bool)
+        info.instance("converged", bool)
+        output = info.instance("output", str | None)
+        info.require(output is None or output in evaluator.outputs, "output", "name an output")
+
+
+def _check_entries(interpolant: Interpolant, dofs: int) -> None:
+    if isinstance(interpolant, SampledEntries) and (interpolant.entries[:, :2] >= dofs).any():
+        raise ValueError(f"SampledEntries.entries must be among the {dofs} dofs")
+
+
+def _check_functions_of_parameters(evaluator: Evaluator, space: ParameterSpace) -> None:
+    table, bound = evaluator.coefficients, evaluator.stability
+    if table.dim != space.dim:
+        raise ValueError(f"Coefficients.dim is {table.dim}, for {space.dim} parameter components")
+    for each in table.interpolants:
+        if isinstance(each, Polynomial):
+            ranges = np.array([space.lower, space.upper])[:, list(each.axes)]
+            if not np.array_equal([each.lower, each.upper], ranges):
+                raise ValueError("Polynomial.lower and upper must be the parameters' ranges")
+    mus = space.sample(_PROBES, seed=_PROBE_SEED)[:]
+    for theta in {theta for theta, _ in table.groups}:
+        if not np.isfinite(values_at("Coefficients.groups", theta, mus)).any():
+            raise ValueError(f"Coefficients.groups holds {brief(theta)}, which is not finite")
+    if isinstance(bound, ExpressionBound):
+        values = values_at("ExpressionBound.formula", ("real", bound.formula), mus)
+        if np.isposinf(values).any():
+            raise ValueError("ExpressionBound.formula is infinite, which would make every error 0")
+
+
+def check_model(content: Any) -> None:
+    """Check the parts of a model file against each other."""
+    parts = Fields("content", content)
+    space = parts.instance("parameter_space", ParameterSpace)
+    evaluator = parts.instance("evaluator", Evaluator)
+    dofs = dofs_of(parts.take("fingerprint"))
+    _check_info(Fields("info", parts.take("info")), evaluator)
+    if basis := parts.instance("basis", StoredBasis | None):
+        liftings = length_of(evaluator.lifting)
+        if basis.liftings != liftings:
+            raise ValueError(f"StoredBasis.liftings is {basis.liftings}, not {liftings}")
+        shape = (liftings + evaluator.system.size, dofs)
+        require_shape("StoredBasis.vectors", basis.vectors, shape)
+    for interpolant in evaluator.coefficients.interpolants:
+        _check_entries(interpolant, dofs)
+    _check_functions_of_parameters(evaluator, space)
+
+
+def _check_solution(fields: Fields, dofs: int) -> None:
+    fields.require(len(fields.array("mu", REAL, None)), "mu", "have a component")
+    fields.sorted_keys("keys", dofs)
+    fields.array("values", REAL_OR_COMPLEX, dofs)
+
+
+def _check_interpolation(fields: Fields, dofs: int) -> None:
+    interpolant = fields.instance("coefficients", Interpolant.__value__)
+    _check_entries(interpolant, dofs)
+    fields.magnitude("error")
+    fields.instance("hermitian", bool)
+    fields.array("modes", REAL, interpolant.size, len(fields.sorted_keys("labels")))
+
+
+def _check_stability(fields: Fields, dofs: int) -> None:
+    fields.instance("bound", StabilityBound.__value__)
+    fields.instance("text", str)
+    fields.sequence("estimates", str)
+
+
+# By the first word of an entry's name.
+_CHECKPOINT_ENTRIES = {
+    "snapshot": _check_solution,
+    "dual": _check_solution,
+    "probe": _check_solution,
+    "mdeim": _check_interpolation,
+    "stability": _check_stability,
+}
+
+
+def check_checkpoint_entry(name: str, content: Any, dofs: int) -> None:
+    """Check an entry of the checkpoint of a problem with this many dofs."""
+    kind = name.partition(" ")[0]
+    if kind in _CHECKPOINT_ENTRIES:
+        _CHECKPOINT_ENTRIES[kind](Fields(kind, content), dofs)

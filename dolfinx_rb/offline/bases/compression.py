@@ -1,0 +1,47 @@
+"""Order the directions of a residual so that most points need only the first few."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.online.reduced.system import ReducedSystem
+from dolfinx_rb.online.reduced.system import columns
+
+_LARGEST_FACTORISATION = 4e9  # Multiply-adds; beyond this the scan would not win them back.
+_NEARLY_FREE = 1e8
+_POINTS_PER_RANK = 100
+
+
+def pays(system: ReducedSystem, points: int) -> bool:
+    """Tell whether compressing is nearly free, or scans of a training set will win it back."""
+    rank = system.residual_f.shape[1]
+    return system.residual_a.size * rank < _NEARLY_FREE or points > _POINTS_PER_RANK * rank
+
+
+def compress(system: ReducedSystem, theta: Array, c: Array, negligible: Array) -> ReducedSystem:
+    """Rotate the residual's coordinates, and choose the head that is cheapest at some probes.
+
+    Args:
+        theta: The probes' rows of the coefficient table.
+        c: Their reduced solutions.
+        negligible: The part of their residuals that may be bounded instead of computed.
+    """
+    n, terms, rank = system.residual_a.shape
+    rows = np.vstack([system.residual_a.reshape(n * terms, rank), system.residual_f])
+    if not len(c) or not 0 < rows.size * rank <= _LARGEST_FACTORISATION:
+        return system
+    products = c[:, :, None] * columns(theta, system.a)[:, None, :]
+    weights = np.abs(np.hstack([products.reshape(len(c), n * terms), columns(theta, system.f)]))
+    # Any orthonormal directions are sound; pivoted QR puts the weighty ones first.
+    weighted = (weights.mean(axis=0)[:, None] * rows).T
+    rotated = rows @ scipy.linalg.qr(weighted, pivoting=True, check_finite=False)[0].conj()
+    tails = np.sqrt(np.cumsum(np.abs(rotated[:, ::-1]) ** 2, axis=1))[:, ::-1]
+    misses = np.append((weights @ tails > negligible[:, None]).mean(axis=0), 0)
+    return replace(
+        system,
+        residual_a=rotated[: n * terms].reshape(n, terms, rank),
+        residual_f=rotated[n * terms :],
+        head=int(np.argmin(np.arange(rank + 1) + 2 * rank * misses)),
+    )

@@ -1,0 +1,108 @@
+"""The reduced arrays of one output, with its dual problem if that is trained."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import total
+from dolfinx_rb.offline.bases.compression import compress
+from dolfinx_rb.offline.bases.dual_norm import ExactNorm
+from dolfinx_rb.offline.affine.expansion import Expansion
+from dolfinx_rb.offline.bases.projection import Projection
+from dolfinx_rb.online.reduced.outputs import Dual
+from dolfinx_rb.online.reduced.outputs import Output
+from dolfinx_rb.online.reduced.system import row_norms
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
+
+_ALIKE = 1e-12
+
+
+def _compliance(expansion: Expansion, name: str, functionals: Array) -> tuple[float, Array]:
+    """Find out whether the problem is Hermitian and the output's terms are ρ times the load's.
+
+    Returns:
+        |ρ|, or 0; and the dual norm of what each term then differs by.
+    """
+    output, load, X = expansion.outputs[name], expansion.f, expansion.X
+    exact = all(interpolant is None for _, interpolant in [*output.groups, *load.groups])
+    alike = len(output.groups) == len(load.groups) == 1 or output.groups == load.groups
+    none = 0.0, np.zeros(len(functionals))
+    if not (expansion.hermitian and exact and alike and load.groups):
+        return none
+    loads = load.values * X.scale
+    sizes = X.dofs.norms(loads)
+    if not sizes.any():
+        return none
+    ratio = total(X.comm, np.sum(loads * functionals * X.scale)) / (sizes @ sizes)
+    rest = functionals - ratio * load.values.conj()
+    if (X.dofs.norms(rest * X.scale) > _ALIKE * abs(ratio) * sizes).any():
+        return none
+    return float(abs(ratio)), expansion.proofs.dual_bounds(rest)
+
+
+class ReducedOutput:
+    """Follows the primal basis as it grows.
+
+    Attributes:
+        dual: The projection of the dual problem, or None.
+    """
+
+    def __init__(
+        self, expansion: Expansion, name: str, primal: Projection, *, dual: bool, sketch: bool
+    ) -> None:
+        self._expansion, self._primal, self._comm = expansion, primal, expansion.X.comm
+        terms, X = expansion.outputs[name], expansion.X
+        self._functionals = terms.values[:, X.dofs.free]
+        load = replace(terms, values=self._functionals.conj())
+        dtype = complex if np.iscomplexobj(load.values) or not X.real else float
+        riesz, lost = ExactNorm(expansion.proofs, dtype).of_functionals(load.values)
+        compliance, difference = _compliance(expansion, name, self._functionals)
+        self._source = 2 + list(expansion.outputs).index(name)
+        accuracy = max(8 * UNIT_ROUND_OFF, expansion.problem._split.accuracy[self._source])
+        round_off = expansion.round_off * row_norms(riesz)
+        round_off += accuracy * expansion.proofs.dual_bounds(self._functionals)
+        self._noise = noise = terms.error.copy()
+        noise[slice(*terms.span)] += lost + round_off + difference
+        liftings = expansion.lifting.values
+        offsets = total(self._comm, terms.values @ liftings.T)
+        offset_noise = 2 * accuracy * total(self._comm, np.abs(terms.values) @ np.abs(liftings).T)
+        empty = np.zeros((len(riesz), 0), dtype)
+        self._output = Output(
+            terms.span, empty, offsets, riesz, noise, compliance, None, offset_noise
+        )
+        self._cross = np.zeros((len(expansion.a.values), 0, 0))
+        self.dual = None
+        if dual and not compliance:  # A compliant output's dual is the primal, at no cost.
+            self.dual = Projection(expansion, load, adjoint=True, sketch=sketch)
+
+    def _extend_cross(self, dual: Projection) -> None:
+        """Bring z_m^H A_q v_n up to date with both bases."""
+        _, rows, known = self._cross.shape
+        shape = (len(self._cross), dual.basis.size, self._primal.basis.size)
+        cross = np.zeros(shape, dual.basis.vectors.dtype)
+        cross[:, :rows, :known] = self._cross
+        for n in range(known, shape[2]):
+            cross[:, :, n] = dual.test(self._primal.images(self._primal.basis.vectors[n]))
+        for m in range(rows, shape[1]):
+            cross[:, m] = self._primal.test(dual.images(dual.basis.vectors[m])).conj()
+        self._cross = cross
+
+    def current(self, probes: Array, compressed: bool) -> Output:
+        """Return the output on the current bases, given some rows of the coefficient table."""
+        vectors = self._output.vectors
+        new = self._functionals @ self._primal.basis.vectors[vectors.shape[1] :].T
+        self._output = replace(
+            self._output,
+            vectors=np.hstack([vectors, total(self._comm, new)]),
+            noise=self._expansion.inflation[self._source] * self._noise,
+        )
+        if self.dual is None:
+            return self._output
+        self._extend_cross(self.dual)
+        system = self.dual.system(probes)
+        if compressed:
+            d = np.nan_to_num(system.solve(probes))
+            system = compress(system, probes, d, system.floor(probes, row_norms(d)))
+        loads = self.dual.test(self._expansion.f.values)
+        return replace(self._output, dual=Dual(system, self._cross, loads))

@@ -1,0 +1,110 @@
+"""Fit a sparse Chebyshev expansion to a vector function, adaptively, by least squares."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.online.coefficients.polynomial import Polynomial
+from dolfinx_rb.online.parameters.sampling import Samples
+from dolfinx_rb.online.parameters.sampling import survey
+from dolfinx_rb.online.parameters.space import ParameterSpace
+
+_LARGEST = 4000
+_LARGEST_DEGREE = 400
+_OVERSAMPLING = 3
+_GROWTH = 1.6
+_UNSEEN = 256
+
+type _Degrees = set[tuple[int, ...]]
+
+
+def _widen(known: _Degrees, active: _Degrees) -> _Degrees:
+    """Add layers of higher degrees around the terms that matter."""
+    degrees, layers = set(known), 0
+    while layers < 2 or len(degrees) < _GROWTH * len(known):  # Two layers see past a symmetry.
+        active = {(*d[:k], d[k] + 1, *d[k + 1 :]) for d in active for k in range(len(d))}
+        if layers and len(degrees | active) > _LARGEST:
+            break
+        degrees |= active
+        layers += 1
+    return degrees
+
+
+def _least_squares(basis: Array, values: Array) -> Array:
+    """Use the normal equations, which these samples keep well conditioned, and refine once."""
+    gram = basis @ basis.T
+    gram[np.diag_indices_from(gram)] *= 1 + 1e-12
+    factor = scipy.linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
+    weights = scipy.linalg.cho_solve(factor, basis @ values)
+    return weights + scipy.linalg.cho_solve(factor, basis @ (values - basis.T @ weights))
+
+
+def fit(
+    function: Callable[[Array], Array],
+    space: ParameterSpace,
+    components: tuple[int, ...],
+    tol: float,
+) -> Polynomial | None:
+    """Return a polynomial within ``tol`` (Euclidean) at unseen points, or None if none is found."""
+    axes = [k for k in components if space.lower[k] < space.upper[k]]
+    lower, upper = space.lower[axes], space.upper[axes]
+    unseen = survey(space.lower, space.upper, _UNSEEN)
+    expected = function(unseen)
+    polynomial = Polynomial(tuple(axes), lower, upper, np.zeros((1, len(axes)), int), expected[:1])
+
+    def error(candidate: Polynomial) -> float:
+        return float(np.linalg.norm(candidate(unseen) - expected, axis=1).max())
+
+    errors = [error(polynomial)]
+    if errors[0] <= tol or not axes:
+        return polynomial
+    count = _OVERSAMPLING * _LARGEST + _UNSEEN
+    unit = Samples(np.zeros(len(axes)), np.ones(len(axes)), count, "sobol", 0)[:]
+    mus = np.tile(space.lower, (count, 1))
+    mus[:, axes] += (upper - lower) * np.sin(0.5 * np.pi * unit) ** 2
+    values = expected[:0]
+    degrees = active = {(0,) * len(axes)}
+    sizes = [1]
+    while True:
+        degrees = _widen(degrees, active)
+        table = np.array(sorted(degrees, key=lambda d: (sum(d), d)))
+        if len(table) > _LARGEST or table.max() > _LARGEST_DEGREE or len(table) == sizes[-1]:
+            return None
+        needed = _OVERSAMPLING * len(table) + _UNSEEN
+        values = np.vstack([values, function(mus[len(values) : needed])])
+        polynomial = replace(polynomial, degrees=table)
+        weights = _least_squares(polynomial.basis(mus[:needed]), values)
+        polynomial = replace(polynomial, weights=weights)
+        errors.append(error(polynomial))
+        sizes.append(len(table))
+        strength = np.linalg.norm(weights, axis=1)
+        if errors[-1] <= tol:
+            return _prune(polynomial, strength, tol, error)
+        if sizes[-1] > _LARGEST / 4 and _hopeless(sizes, errors, tol):
+            return None
+        threshold = min(tol / 10, strength.max())
+        active = set(map(tuple, table[strength >= threshold].tolist()))
+
+
+def _hopeless(sizes: list[int], errors: list[float], tol: float) -> bool:
+    """Extrapolate the last rounds' gain generously, as geometric in the number of terms."""
+    first = max(0, len(sizes) - 3)
+    rate = math.log(errors[first] / errors[-1]) / (sizes[-1] - sizes[first])
+    return 1.5 * rate * (_LARGEST - sizes[-1]) < math.log(errors[-1] / tol)
+
+
+def _prune(
+    polynomial: Polynomial, strength: Array, tol: float, error: Callable[[Polynomial], float]
+) -> Polynomial:
+    for share in (0.1, 0.03, 0.01, 0.003):
+        kept = strength >= min(share * tol, strength.max())
+        short = replace(
+            polynomial, degrees=polynomial.degrees[kept], weights=polynomial.weights[kept]
+        )
+        if error(short) <= tol:
+            return short
+    return polynomial

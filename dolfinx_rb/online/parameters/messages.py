@@ -1,0 +1,35 @@
+"""What all kinds of table say to their user."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.online.parameters.space import ParameterSpace
+
+_PACKAGE = str(Path(__file__).parents[2])
+
+
+def report(message: str) -> None:
+    """Warn, from the line of the user's program that gave the table."""
+    warnings.warn(message, skip_file_prefixes=(_PACKAGE,))
+
+
+def not_converted(where: str, units: str) -> str:
+    """Say that a table gives units."""
+    return f"{where}: units are not converted ({units}); the numbers are taken as they stand"
+
+
+def require_in_range(
+    points: Array, rows: Sequence[int], space: ParameterSpace, place: Callable[[int, int], str]
+) -> None:
+    """Raise for the first bad value, naming it by ``place(rows[i], component)``."""
+    inside = space._inside(points)
+    if not inside.all():
+        row, k = np.argwhere(~inside)[0]
+        raise ValueError(
+            f"{place(rows[row], k)}: {float(points[row, k])!r} is outside the range "
+            f"[{space.lower[k]:g}, {space.upper[k]:g}] of {space.labels[k]}"
+        )

@@ -1,0 +1,96 @@
+"""Certify one point in one compiled call.
+
+For a single point, NumPy's overhead per call costs several times the arithmetic. This does what
+``Evaluator.certify`` and ``Output`` do, for real models without dual problems.
+"""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.online.kernel import batch as kernel
+from dolfinx_rb.online.kinds.steady import Evaluator
+from dolfinx_rb.online.reduced.system import columns
+
+
+class SinglePoint:
+    """A model's arrays, flattened in the order in which ``certify_point`` reads them."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, system = evaluator, evaluator.system
+        self._code: Any = kernel.library()
+        n, terms, rank = system.residual_a.shape
+        width, (liftings, directions) = len(system.noise), evaluator.lifting_factor.shape
+        rows = np.vstack([system.residual_a.reshape(n * terms, rank), system.residual_f])
+        sizes = [n, width, *system.a, *system.f, *evaluator.lifting, directions, system.head, rank]
+        sizes.append(len(evaluator.outputs))
+        tail_sizes = np.linalg.norm(rows[:, system.head :], axis=1)
+        data: list[Any] = [
+            evaluator.negligible,
+            evaluator.lifting_factor,
+            system.noise.T,
+            tail_sizes,
+            rows.T,
+        ]
+        fits = width == evaluator.coefficients.starts[-1] and 0 <= system.head <= rank
+        spans = [(system.f, len(system.vectors)), (evaluator.lifting, liftings)]
+        for output in evaluator.outputs.values():
+            count = len(output.riesz)
+            sizes += [*output.terms, output.riesz.shape[1]]
+            data += [
+                [output.compliance],
+                output.noise,
+                output.vectors,
+                output.offsets,
+                output.offset_noise,
+                output.riesz,
+            ]
+            shapes = [output.noise.shape, output.vectors.shape, output.offsets.shape]
+            fits &= shapes == [(width,), (count, n), (count, liftings)]
+            fits &= output.offset_noise.shape == output.offsets.shape
+            spans.append((output.terms, count))
+        if not fits or any(not 0 <= a <= a + count == b <= width for (a, b), count in spans):
+            raise ValueError("The arrays of the model do not fit together")
+        self._arrays = np.array(sizes, np.int64), np.concatenate([np.ravel(x) for x in data])
+        self._addresses = [x.ctypes.data for x in self._arrays]
+        self._results = ctypes.c_double * (2 + 2 * len(evaluator.outputs))
+        self._matrices = np.zeros((n * system.positive, terms, n // 8 * 8 + 8))
+        if self._matrices.size:
+            self._matrices[..., :n] = system.matrices.transpose(1, 0, 2)
+        self._cholesky = (*self._matrices.shape, self._matrices.ctypes.data)
+
+    def _solve(self, theta: Array) -> Array:
+        """Solve one system; the batched kernel would leave all lanes but one idle."""
+        system = self._evaluator.system
+        if self._matrices.size:
+            c, weights = columns(theta, system.f) @ system.vectors, columns(theta, system.a)
+            failed = self._code.cholesky_point(*self._cholesky, weights.tobytes(), c.ctypes.data)
+            if not kernel.checked(failed):
+                return c
+        return system.solve(theta)
+
+    def __reduce__(self) -> tuple[Any, tuple[Evaluator]]:
+        return single_point, (self._evaluator,)
+
+    def __call__(self, mus: Array) -> tuple[Array, Array]:
+        """Return the coefficients; and the error bound, the norm, and each output and its bound."""
+        evaluator, results = self._evaluator, self._results()
+        theta = evaluator.coefficients(mus)
+        c = self._solve(theta)
+        stability = evaluator.stability.lower(mus, columns(theta, evaluator.system.a))[0]
+        given = (theta.tobytes(), c.tobytes(), stability)
+        kernel.checked(self._code.certify_point(*self._addresses, *given, results))
+        return c[0], np.frombuffer(results)
+
+
+def single_point(evaluator: Evaluator) -> SinglePoint | None:
+    """Return the compiled path, if there is one for this model and it would be felt."""
+    outputs, residual = evaluator.outputs.values(), evaluator.system.residual_a
+    arrays = [residual, evaluator.lifting_factor]
+    arrays += [x for output in outputs for x in (output.vectors, output.offsets, output.riesz)]
+    plain = not any(map(np.iscomplexobj, arrays)) and all(output.dual is None for output in outputs)
+    return (
+        SinglePoint(evaluator) if plain and residual.size < 1 << 20 and kernel.library() else None
+    )

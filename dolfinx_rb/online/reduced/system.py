@@ -1,0 +1,150 @@
+"""A Galerkin system on the reduced basis, with the dual norm of its residual."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.online.kernel.batch import BatchSolver
+
+type Span = tuple[int, int]
+
+_MANY = 24
+
+
+def row_norms(rows: Array) -> Array:
+    """Return the Euclidean norm of each row."""
+    if rows.dtype.kind == "c":
+        rows = np.ascontiguousarray(rows).view(np.float64)
+    return np.sqrt(np.vecdot(rows, rows))
+
+
+def columns(theta: Array, span: Span) -> Array:
+    """Return a span of the coefficient table."""
+    return theta[:, span[0] : span[1]]
+
+
+class _Coordinates:
+    """Some coordinates of the residual."""
+
+    def __init__(self, of_operator: Array, of_load: Array) -> None:
+        self._a, self._f = np.ascontiguousarray(of_operator), np.ascontiguousarray(of_load)
+        self.rank = of_load.shape[1]
+
+    @cached_property
+    def _sizes(self) -> tuple[Array, Array]:
+        return row_norms(self._a), row_norms(self._f)
+
+    def bound(self, weights: Array, loads: Array, c: Array) -> Array:
+        a, f = self._sizes
+        return np.vecdot(np.abs(c) @ a, np.abs(weights)) + np.abs(loads) @ f
+
+    def norm(self, weights: Array, loads: Array, c: Array) -> Array:
+        n, terms, rank = self._a.shape
+        if c.dtype.kind == "c" and min(terms, rank, len(c)) >= _MANY:  # θ is real: half the work.
+            applied, weights = np.zeros((len(c), rank), complex), np.ascontiguousarray(weights)
+            for k in range(n):
+                part = (weights @ self._a[k].view(np.float64)).view(complex)
+                part *= c[:, k, None]
+                applied += part
+        elif rank < n:  # Contract in the order that keeps the intermediate small.
+            parts = (c @ self._a.reshape(n, terms * rank)).reshape(len(c), terms, rank)
+            applied = (weights[:, None, :] @ parts.view(np.float64))[:, 0].view(c.dtype)
+        else:
+            products = np.einsum("pn,pq->pnq", c, weights.astype(c.dtype), order="C")
+            applied = products.reshape(len(c), n * terms) @ self._a.reshape(n * terms, rank)
+        applied -= loads @ self._f
+        return row_norms(applied)
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedSystem:
+    """Σ θ_q A_q c = Σ θ_q f_q, on an X-orthonormal basis V.
+
+    The residual's Riesz representative is orthogonal to V. Its coordinates in an orthonormal
+    basis of the rest are Σ θ_q residual_f[q] - Σ θ_q c_n residual_a[n, q].
+
+    Attributes:
+        a: The columns of the coefficient table that multiply the matrices.
+        f: Those that multiply the vectors.
+        matrices: ``(Q_a, N, N)``.
+        vectors: ``(Q_f, N)``.
+        positive: Whether the system is expected to be Hermitian positive definite.
+        residual_a: ``(N, Q_a, rank)``.
+        residual_f: ``(Q_f, rank)``.
+        head: The number of leading coordinates that are always computed. The others are bounded
+            by the triangle inequality, and computed only where that bound is not negligible.
+        noise: ``(columns, 2)``. Applied to abs(θ), it bounds the error of the operator on a unit
+            vector, and of the load: round-off, inexact solves and interpolation.
+    """
+
+    a: Span
+    f: Span
+    matrices: Array
+    vectors: Array
+    positive: bool
+    residual_a: Array
+    residual_f: Array
+    head: int
+    noise: Array
+
+    def __post_init__(self) -> None:
+        terms, loads = self.a[1] - self.a[0], self.f[1] - self.f[0]
+        n, rank = self.size, self.residual_f.shape[1]
+        arrays = (self.matrices, self.vectors, self.residual_a, self.residual_f)
+        if (
+            [x.shape for x in arrays]
+            != [(terms, n, n), (loads, n), (n, terms, rank), (loads, rank)]
+            or not 0 <= self.a[0] <= self.a[1] <= len(self.noise)
+            or {x.dtype for x in arrays} not in ({np.dtype(float)}, {np.dtype(complex)})
+        ):
+            raise ValueError("The arrays of the reduced system do not fit together")
+
+    @property
+    def size(self) -> int:
+        """The number of basis functions, N."""
+        return self.vectors.shape[1]
+
+    @cached_property
+    def _solver(self) -> BatchSolver:
+        return BatchSolver(self.matrices, self.positive)
+
+    def solve(self, theta: Array) -> Array:
+        """Return the ``(n, N)`` coefficients; NaN where the system is singular."""
+        return self._solver.solve(columns(theta, self.a), columns(theta, self.f), self.vectors)
+
+    @cached_property
+    def _parts(self) -> tuple[_Coordinates, _Coordinates]:
+        a, f, head = self.residual_a, self.residual_f, self.head
+        return _Coordinates(a[..., :head], f[:, :head]), _Coordinates(a[..., head:], f[:, head:])
+
+    def floor(self, theta: Array, norm: Array) -> Array:
+        """Return the part of the residual's bound that no basis removes."""
+        noise = np.abs(theta) @ self.noise
+        return noise[:, 0] * norm + noise[:, 1]
+
+    def residual_bound(self, theta: Array, c: Array, floor: Array, negligible: Array) -> Array:
+        """Bound the true residual's dual norm, giving away at most ``negligible``."""
+        head, tail = self._parts
+        weights, loads = columns(theta, self.a), columns(theta, self.f)
+        norm = head.norm(weights, loads, c)
+        if tail.rank:
+            rest = tail.bound(weights, loads, c)
+            (rows,) = (rest > negligible).nonzero()
+            if len(rows):
+                rest[rows] = tail.norm(weights[rows], loads[rows], c[rows])
+            norm = np.hypot(norm, rest)
+        return norm + floor
+
+    def truncate(self, n: int) -> "ReducedSystem":
+        """Keep ``n`` basis functions; the others become directions of the residual."""
+        left_out = self.matrices[:, n:, :n].transpose(2, 0, 1)
+        return replace(
+            self,
+            matrices=self.matrices[:, :n, :n].copy(),
+            vectors=self.vectors[:, :n].copy(),
+            residual_a=np.concatenate([left_out, self.residual_a[:n]], axis=2),
+            residual_f=np.hstack([self.vectors[:, n:], self.residual_f]),
+            head=self.head + left_out.shape[2],
+        )

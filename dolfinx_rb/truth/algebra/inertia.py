@@ -1,0 +1,124 @@
+"""Count the negative eigenvalues of a distributed Hermitian matrix.
+
+By Sylvester's law of inertia, K = L D L^H has as many of them as D. MUMPS reports that number in
+a real PETSc build. In a complex build it does not, even for a real matrix, so there the pivots
+of SuperLU_DIST are counted, with row exchanges turned off.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from dolfinx_rb._support import Array, Comm, hashing
+from dolfinx_rb._support.collective import anywhere, total
+from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
+from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.algebra.operator import from_local_rows
+from dolfinx_rb.truth.algebra.solver import new_prefix
+from dolfinx_rb.truth.algebra.solver import options_set
+
+_OPTIONS: dict[str, dict[str, object]] = {
+    "mumps": {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200},
+    "superlu_dist": {"mat_superlu_dist_rowperm": "NOROWPERM", "mat_superlu_dist_equil": False},
+    "petsc": {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0},
+}
+# PETSc wants the imaginary parts of SuperLU_DIST's pivots below 10 ε, whatever the pivots' size.
+_SHRINK = 2.0**-40
+_CONTRACTION = 0.05
+
+
+def package(comm: Comm) -> str | None:
+    """Name a factorisation of this PETSc build that reports inertia, if there is one."""
+    if not COMPLEX_BUILD and PETSc.Sys.hasExternalPackage("mumps"):
+        return "mumps"
+    if PETSc.Sys.hasExternalPackage("superlu_dist"):
+        return "superlu_dist"
+    return "petsc" if comm.size == 1 and not COMPLEX_BUILD else None
+
+
+def _scaled(K: Operator, scale: Array) -> Operator:
+    """Return diag(s) K diag(s), with s rounded to powers of two so that nothing else is."""
+    mat, vector = K.mat.copy(), K.mat.createVecLeft()
+    vector.array_w[:] = np.exp2(np.round(np.log2(scale)))
+    mat.diagonalScale(vector, vector)
+    return Operator(mat)
+
+
+def _reproduces(K: Operator, factors: PETSc.PC) -> bool:
+    """Tell whether the factors F are of a matrix so near K that its inertia is the same.
+
+    If I - F^-1 K contracts, no matrix between K and F is singular.
+    """
+    error, image = K.mat.createVecs()
+    error.array_w[:] = hashing.uniform(np.arange(*error.getOwnershipRange()), 1, 0, 18)[:, 0] - 0.5
+    solved = error.duplicate()
+    for _ in range(3):
+        error.normalize()
+        K.mat.mult(error, image)
+        factors.apply(image, solved)
+        error.axpy(-1, solved)
+        if error.norm() < 1e-12:
+            break
+    return bool(error.norm() < _CONTRACTION)
+
+
+def _negative_eigenvalues(K: Operator, *, indefinite: bool) -> int | None:
+    """Return their number for a scaled matrix, or None if it is singular to working precision."""
+    name, prefix = package(K.comm), new_prefix()
+    assert name is not None
+    if COMPLEX_BUILD:
+        K.mat.scale(_SHRINK)
+    K.mat.setOption(PETSc.Mat.Option.HERMITIAN, True)
+    factors = PETSc.PC().create(K.comm)
+    try:
+        factors.setOperators(K.mat)
+        factors.setOptionsPrefix(prefix)
+        options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": name} | _OPTIONS[name]
+        with options_set(prefix, options):
+            factors.setFromOptions()
+            factors.setUp()
+        if anywhere(K.comm, factors.getFailedReason()):
+            return None
+        negative, zero, _ = factors.getFactorMatrix().getInertia()
+        # Elimination is stable on a definite matrix, but on others that has to be seen.
+        return None if zero or (indefinite and not _reproduces(K, factors)) else negative
+    except PETSc.Error:  # A pivot was zero, or not real.
+        return None
+    finally:
+        factors.destroy()
+        K.mat.destroy()
+
+
+def definite(H: Operator) -> bool:
+    """Tell whether a Hermitian matrix is positive definite."""
+    diagonal = H.diagonal()
+    if anywhere(H.comm, not ((diagonal > 0) & (diagonal < np.inf)).all()):
+        return False
+    return _negative_eigenvalues(_scaled(H, diagonal**-0.5), indefinite=False) == 0
+
+
+def block_matrix(blocks: Sequence[tuple[Array, Operator]]) -> Operator:
+    """Return the Hermitian part of Σ A_k ⊗ C_k, for small matrices C_k."""
+    rows = sum(sparse.kron(A.local_rows(), small, "csr") for small, A in blocks)
+    return from_local_rows(blocks[0][1].comm, sparse.csr_array(rows)).hermitian_part()
+
+
+def negative_blocks(blocks: Sequence[tuple[Array, Operator]], scale: Array) -> float | None:
+    """Count the negative eigenvalues of ``block_matrix(blocks)``, in units of a block's size.
+
+    Args:
+        scale: Balances the rows and columns of the blocks.
+    """
+    size, comm = len(blocks[0][0]), blocks[0][1].comm
+    if package(comm) != "mumps":
+        # Without pivoting, a zero block on the diagonal would end the elimination. Mix the
+        # unknowns by a fixed rotation, which leaves the inertia as it is.
+        entries = hashing.uniform(np.arange(2 * size), size, 0, stream=19) - 0.5
+        real = all(A.real for _, A in blocks)
+        rotation = np.linalg.qr(entries[:size] + (0 if real else 1j * entries[size:]))[0]
+        blocks = [(rotation.conj().T @ small @ rotation, A) for small, A in blocks]
+    K = _scaled(block_matrix(blocks), np.repeat(scale, size))
+    count = _negative_eigenvalues(K, indefinite=True)
+    return None if count is None else count / int(total(comm, len(scale)))

@@ -1,0 +1,208 @@
+"""PETSc's linear solvers, on NumPy arrays, with their failures turned into errors."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import anywhere, total
+from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
+from dolfinx_rb.truth.algebra.operator import Operator
+
+_PREFIXES = (f"dolfinx_rb_{k}_" for k in itertools.count())
+_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
+_DIRECT = ("lu", "cholesky")
+_BLOCK = 64
+_SMALL_RESIDUAL = 1e-5
+
+
+class SolveError(RuntimeError):
+    """A linear or eigenvalue solve failed."""
+
+
+def new_prefix() -> str:
+    """Return a prefix of PETSc's options that no other solver has."""
+    return next(_PREFIXES)
+
+
+@contextmanager
+def options_set(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
+    """Add options that are not given already, and afterwards leave PETSc's database as it was."""
+    database = PETSc.Options(prefix)
+    added = [key for key in options if key not in database]
+    try:
+        for key in added:
+            database[key] = options[key]
+        yield
+    finally:
+        for key in added:
+            del database[key]
+
+
+def tightened(options: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    """Return an iterative solver's options for solves that the user's tolerance is not about."""
+    tolerances = {"ksp_rtol": 1e-12, "ksp_atol": 1e-300, "ksp_max_it": 10_000}
+    return None if options is None else {**options, **tolerances}
+
+
+def _direct_options(symmetric: bool) -> dict[str, Any]:
+    """Choose MUMPS, or in a PETSc without it the next best factorisation."""
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        return {
+            "ksp_type": "preonly",
+            "pc_type": "cholesky" if symmetric else "lu",
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_14": 50,
+        }
+    package = "superlu_dist" if PETSc.Sys.hasExternalPackage("superlu_dist") else "petsc"
+    return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
+
+
+class Solver:
+    """A Krylov or direct solver that checks its own convergence.
+
+    Args:
+        options: PETSc options; None takes MUMPS.
+        symmetric: Whether the matrix is real symmetric.
+        rtol: An iterative solver's tolerance, unless the options give one.
+    """
+
+    def __init__(
+        self,
+        mat: PETSc.Mat,
+        options: Mapping[str, Any] | None = None,
+        *,
+        prefix: str | None = None,
+        symmetric: bool = False,
+        rtol: float = 1e-10,
+    ) -> None:
+        self.comm = mat.getComm().tompi4py()
+        self._mat, self._prefix, self._rtol = mat, prefix or new_prefix(), rtol
+        database = PETSc.Options(self._prefix)
+        self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
+        if not any(key in self._options or key in database for key in ("ksp_type", "pc_type")):
+            self._options = _direct_options(symmetric) | self._options
+        self._start_afresh()
+        self.direct = self._ksp.getPC().getType() in _DIRECT
+        self._b, self._x = mat.createVecs()
+
+    def _start_afresh(self) -> None:
+        self._ksp = ksp = PETSc.KSP().create(self.comm)
+        ksp.setOperators(self._mat)
+        ksp.setOptionsPrefix(self._prefix)
+        ksp.setTolerances(rtol=self._rtol)
+        try:
+            with options_set(self._prefix, self._options):
+                ksp.setFromOptions()
+        except PETSc.Error as error:
+            raise SolveError(f"The linear solve failed in PETSc: {error}") from error
+        self._first = True
+
+    def _failure(self, text: str) -> SolveError:
+        """Return an error to raise. PETSc remembers a failed factorisation, so start afresh."""
+        self._ksp.destroy()
+        self._start_afresh()
+        return SolveError(f"The linear solve failed{text}")
+
+    @property
+    def _cause(self) -> str:
+        return "the matrix is singular" if self.direct else "it did not converge"
+
+    def _guarded(self, action: Any) -> None:
+        """Run an action that may read the options."""
+        try:
+            with options_set(self._prefix, self._options):
+                action()
+        except PETSc.Error as error:
+            raise self._failure(f" in PETSc: {error}") from error
+
+    def _check(self) -> None:
+        reason = self._ksp.getConvergedReason()
+        if anywhere(self.comm, reason < 0):
+            raise self._failure(f": {self._cause} ({_REASONS.get(reason, reason)})")
+
+    def __call__(self, b: Array, adjoint: bool = False) -> Array:
+        """Solve for one vector, and return PETSc's scalar type."""
+        self._b.array_w[:] = b.conj() if adjoint else b
+        solve = self._ksp.solveTranspose if adjoint else self._ksp.solve
+        if self._first or not self.direct:
+            self._guarded(lambda: solve(self._b, self._x))
+        else:
+            solve(self._b, self._x)
+        self._first = False
+        self._check()
+        return np.conj(self._x.array_r) if adjoint else self._x.array_r.copy()
+
+    def settings(self) -> dict[str, Any]:
+        """Return the options in force, with those given on the command line."""
+        prefix, given = self._prefix, PETSc.Options().getAll().items()
+        return self._options | {k.removeprefix(prefix): v for k, v in given if k.startswith(prefix)}
+
+    def require_solved(self, b: Array, x: Array) -> None:
+        """Check a solve that took no iterations: factors of a singular matrix may not object.
+
+        An ill-conditioned matrix leaves a large residual too. The two differ in how much of x is
+        round-off, which a step of iterative refinement shows.
+        """
+        if not self.direct and self._ksp.getType() != "preonly":
+            return
+
+        def norm(vector: Array) -> float:
+            return float(np.sqrt(total(self.comm, np.vdot(vector, vector).real)))
+
+        self._x.array_w[:] = x
+        self._mat.mult(self._x, self._b)
+        residual = b - self._b.array_r
+        if norm(residual) <= _SMALL_RESIDUAL * norm(b):
+            return
+        A = Operator(self._mat)
+        scale = A.balance()
+        change = norm(self(residual) / scale) / norm(x / scale)
+        # Where b is below the round-off of the product A x, even a small change proves nothing.
+        drowned = UNIT_ROUND_OFF * norm(scale * A.absolute()(np.abs(x))) > norm(scale * b) / 4
+        if not change <= (1e-3 if drowned else 0.1):
+            size = norm(scale * residual) / norm(scale * b)
+            raise self._failure(f": {self._cause} (relative residual {size:.1e})")
+
+    def many(self, rows: Array) -> Array:
+        """Solve for every row; a direct solver takes them in blocks."""
+        result = np.empty(rows.shape, PETSc.ScalarType)
+        if self._first or not self.direct or len(rows) == 1:
+            for k, row in enumerate(rows):
+                result[k] = self(row)
+            return result
+        for start in range(0, len(rows), _BLOCK):
+            block = rows[start : start + _BLOCK]
+            sizes = (self._b.getSizes(), (PETSc.DECIDE, len(block)))
+            given = PETSc.Mat().createDense(sizes, comm=self.comm)
+            given.setUp()
+            given.getDenseArray()[:] = block.T
+            given.assemble()
+            found = given.duplicate()
+            self._ksp.matSolve(given, found)
+            result[start : start + _BLOCK] = found.getDenseArray().T
+            given.destroy()
+            found.destroy()
+        self._check()
+        return result
+
+    def many_real(self, rows: Array) -> Array:
+        """Solve a real system for real rows, two at a time in a complex build."""
+        if not COMPLEX_BUILD:
+            return self.many(rows)
+        sizes = np.sqrt(total(self.comm, np.vecdot(rows, rows)))[:, None]
+        scaled = rows / np.where(sizes > 0, sizes, 1)  # Partners share their round-off.
+        packed = scaled[::2].astype(complex)
+        packed[: len(rows) // 2].imag = scaled[1::2]
+        solved = self.many(packed)
+        scaled[::2], scaled[1::2] = solved.real, solved[: len(rows) // 2].imag
+        return scaled * sizes
+
+    def destroy(self) -> None:
+        """Free the factors now; collective."""
+        self._ksp.destroy()

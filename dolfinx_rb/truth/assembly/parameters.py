@@ -1,0 +1,95 @@
+"""Parameters: the user's constants, with names and ranges."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.parameters.space import real_array
+from dolfinx_rb.truth.assembly.forms import require_scalar_type
+
+
+class Parameter:
+    """A ``fem.Constant`` of the forms that varies over a real range.
+
+    Args:
+        name: The name in queries and tables.
+        constant: A scalar, vector or matrix constant.
+        lower: One lower bound, or one per component.
+        upper: Likewise. Equal bounds hold a component fixed.
+    """
+
+    def __init__(
+        self, name: str, constant: fem.Constant, lower: ArrayLike, upper: ArrayLike
+    ) -> None:
+        if not isinstance(name, str) or not name.strip():
+            raise ValueError(f"A parameter's name must be a non-empty string, not {name!r}")
+        if not isinstance(constant, fem.Constant):
+            kind = type(constant).__name__
+            raise TypeError(f"Parameter {name!r} must be a dolfinx.fem.Constant, not a {kind}")
+        require_scalar_type(f"The constant of parameter {name!r}", constant)
+        self.name, self.constant = name, constant
+        self.lower, self.upper = self._bound("lower", lower), self._bound("upper", upper)
+        if (self.lower > self.upper).any():
+            raise ValueError(
+                f"Parameter {name!r} has reversed bounds: lower {lower!r} exceeds upper {upper!r}"
+            )
+
+    def _bound(self, side: str, values: ArrayLike) -> Array:
+        what, shape = f"The {side} bound of parameter {self.name!r}", self.constant.ufl_shape
+        bound = real_array(values, what)
+        if bound.shape not in ((), shape):
+            raise ValueError(f"{what} has shape {bound.shape}; give one number or shape {shape}")
+        if not np.isfinite(bound).all():
+            raise ValueError(f"{what} must be finite, not NaN or infinite: {bound}")
+        return np.broadcast_to(bound, shape).copy()
+
+    def __repr__(self) -> str:
+        return f"Parameter({self.name!r}, lower={self.lower.tolist()}, upper={self.upper.tolist()})"
+
+
+class Binding:
+    """Ties the components of a point to the constants that hold them."""
+
+    def __init__(self, parameters: Sequence[Parameter] | Parameter) -> None:
+        self.parameters = [parameters] if isinstance(parameters, Parameter) else list(parameters)
+        if not self.parameters or not all(isinstance(p, Parameter) for p in self.parameters):
+            raise ValueError("parameters must be a list of at least one rb.Parameter")
+        self.slots: dict[fem.Constant, Array] = {}
+        names: list[str] = []
+        start = 0
+        for parameter in self.parameters:
+            if parameter.name in names:
+                raise ValueError(f"Two parameters have the same name, {parameter.name!r}")
+            if parameter.constant in self.slots:
+                raise ValueError(f"Parameter {parameter.name!r} has the same constant as another")
+            names.append(parameter.name)
+            stop = start + parameter.lower.size
+            self.slots[parameter.constant] = np.arange(start, stop).reshape(parameter.lower.shape)
+            start = stop
+        self.space = ParameterSpace(
+            tuple(names),
+            tuple(p.lower.shape for p in self.parameters),
+            np.concatenate([p.lower.ravel() for p in self.parameters]),
+            np.concatenate([p.upper.ravel() for p in self.parameters]),
+        )
+
+    def components(self, constants: Sequence[fem.Constant]) -> set[int]:
+        """Return the components that some of these constants hold."""
+        return {int(k) for c in constants if c in self.slots for k in self.slots[c].ravel()}
+
+    @contextmanager
+    def at(self, mu: Array) -> Iterator[None]:
+        """Set the constants to a point, and afterwards put back what they held."""
+        kept = {constant: constant.value.copy() for constant in self.slots}
+        try:
+            for constant, slots in self.slots.items():
+                constant.value = mu[slots]
+            yield
+        finally:
+            for constant, value in kept.items():
+                constant.value = value

@@ -1,0 +1,163 @@
+"""Mesh motion by radial basis functions."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from numpy.typing import ArrayLike
+from scipy.interpolate import RBFInterpolator
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.checks import require_positive
+from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.online.coefficients.expression import Expr
+from dolfinx_rb.online.parameters.space import real_array
+
+# SciPy's name, and its ε times the width; None where the kernel has no scale.
+_KERNELS = {
+    "gaussian": ("gaussian", 2**-0.5),
+    "multiquadric": ("multiquadric", 1.0),
+    "inverse-multiquadric": ("inverse_multiquadric", 1.0),
+    "thin-plate": ("thin_plate_spline", None),
+    "cubic": ("cubic", None),
+}
+_INTERPOLATION_TOLERANCE = 1e-6
+
+
+class RBFDeformation:
+    """Move the mesh by the radial interpolant, with a linear part, of some displacements.
+
+    Args:
+        fixed: ``(k, gdim)`` points that stay where they are.
+        moving: ``(m, gdim)`` points that move.
+        displacement: An ``(m, gdim)`` UFL matrix of the parameters.
+        kernel: ``"gaussian"``, exp(-r² / 2 width²), ``"multiquadric"``,
+            ``"inverse-multiquadric"``, ``"thin-plate"`` or ``"cubic"``.
+        width: The length scale; the last two kernels have none.
+    """
+
+    def __init__(
+        self,
+        fixed: ArrayLike,
+        moving: ArrayLike,
+        displacement: Any,
+        *,
+        kernel: str = "gaussian",
+        width: float | None = None,
+    ) -> None:
+        name = str(kernel).lower().replace("_", "-").removesuffix("-spline")
+        if name not in _KERNELS:
+            raise ValueError(f"Unknown kernel {kernel!r}; choose from {list(_KERNELS)}")
+        scipy_name, scale = _KERNELS[name]
+        epsilon = 1.0 if scale is None else scale / require_positive("The kernel's width", width)
+        self.displacement = ufl.as_tensor(displacement)
+        shape = self.displacement.ufl_shape
+        moving = self._points("moving", moving, shape)
+        if shape != moving.shape:
+            raise ValueError(
+                f"The displacement must have one row per moving point, shape {moving.shape}; "
+                f"it has shape {shape}"
+            )
+        points = np.vstack([moving, self._points("fixed", fixed, shape)])
+        unique, counts = np.unique(points, axis=0, return_counts=True)
+        if (counts > 1).any():
+            raise ValueError(f"Duplicate control point {unique[counts.argmax()].tolist()}")
+        cardinal = np.eye(len(points), len(moving))
+        try:
+            self._basis = RBFInterpolator(
+                points, cardinal, kernel=scipy_name, epsilon=epsilon, degree=1
+            )
+        except (np.linalg.LinAlgError, ValueError) as error:
+            raise ValueError(
+                f"The control points must not all lie on one line or plane: {error}"
+            ) from error
+        if np.abs(self._basis(points) - cardinal).max() > _INTERPOLATION_TOLERANCE:
+            raise ValueError("The RBF system is ill-conditioned: take a smaller width")
+
+    @staticmethod
+    def _points(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
+        if len(shape) != 2:
+            raise ValueError(f"The displacement must be a UFL matrix; it has shape {shape}")
+        points = real_array(values, f"The {name} points")
+        points = points if points.size else points.reshape(0, shape[1])
+        if points.ndim == 2 and not points[:, shape[1] :].any():  # As in mesh.geometry.x.
+            points = points[:, : shape[1]]
+        if points.ndim != 2 or points.shape[1] != shape[1] or not np.isfinite(points).all():
+            raise ValueError(
+                f"The {name} points must be finite and have shape (k, {shape[1]}), to match the "
+                f"displacement; they have shape {points.shape}"
+            )
+        return points
+
+
+class Motion:
+    """A deformation bound to a mesh.
+
+    Attributes:
+        basis: Each geometry node's displacement for a unit move of each control point.
+        components: The parameter components that move the mesh.
+    """
+
+    def __init__(self, deformation: RBFDeformation, msh: mesh.Mesh, formulas: list[Expr]) -> None:
+        self._mesh, self.formulas, self._shape = msh, formulas, deformation.displacement.ufl_shape
+        if not self._shape[1] == msh.geometry.dim == msh.topology.dim:
+            raise ValueError(
+                f"The deformation has dimension {self._shape[1]}, but the mesh has "
+                f"{msh.topology.dim}-dimensional cells in {msh.geometry.dim} dimensions"
+            )
+        self._reference: Array | None = None
+        self.components = set().union(*map(expression.components, formulas))
+        self.basis = deformation._basis(msh.geometry.x[:, : self._shape[1]])
+        self._cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
+        points = basix.geometry(msh.basix_cell())
+        if msh.ufl_domain().is_piecewise_linear_simplex_domain():
+            points = points[:1]
+        else:
+            points = np.vstack([points, basix.make_quadrature(msh.basix_cell(), 4)[0]])
+        self._jacobian = fem.Expression(ufl.JacobianDeterminant(msh), points, comm=msh.comm)
+        self._signs = np.sign(self._jacobian.eval(msh, self._cells).real)
+
+    @property
+    def moved(self) -> bool:
+        """Whether the mesh is away from its reference shape just now."""
+        return self._reference is not None
+
+    def displacements(self, mus: Array) -> Array:
+        """Return the ``(n, m, 3)`` moves of the control points."""
+        moves = np.zeros((len(mus), self._shape[0], 3))
+        values = np.column_stack([expression.evaluate(f, mus) for f in self.formulas])
+        moves[:, :, : self._shape[1]] = values.reshape(len(mus), *self._shape)
+        return moves
+
+    @contextmanager
+    def at_rest(self) -> Iterator[None]:
+        """Give the mesh its reference shape, and afterwards put it back."""
+        x = self._mesh.geometry.x
+        kept = x.copy()
+        try:
+            x[:] = kept if self._reference is None else self._reference
+            yield
+        finally:
+            x[:] = kept
+
+    @contextmanager
+    def at(self, mu: Array, label: str) -> Iterator[None]:
+        """Move the mesh, and afterwards put it back. Collective."""
+        x = self._mesh.geometry.x
+        kept, outer = x.copy(), self._reference
+        self._reference = kept if outer is None else outer
+        try:
+            x[:] = self._reference + self.basis @ self.displacements(mu[None])[0]
+            upright = self._jacobian.eval(self._mesh, self._cells).real * self._signs > 0
+            if count := self._mesh.comm.allreduce(int((~upright.all(axis=1)).sum())):
+                raise ValueError(
+                    f"The deformation inverts {count} cells at {label}: narrow the parameter "
+                    "ranges, or widen the kernel"
+                )
+            yield
+        finally:
+            x[:], self._reference = kept, outer

@@ -1,0 +1,99 @@
+"""Chosen entries of a form, from the few cells that touch them."""
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.truth.assembly import elements
+from dolfinx_rb.truth.affine.terms import Term
+from dolfinx_rb.truth.assembly.parametrised import Discretisation
+from dolfinx_rb.truth.assembly.dofs import Dofs
+from dolfinx_rb.truth.assembly.orientation import orient
+
+_CHUNK_ENTRIES = 1 << 18
+
+
+def _basis_functions(dofs: Dofs, indices: Array, portable: bool) -> sparse.csr_array:
+    """Return on every rank a column for each index: its basis function, in the mesh's dofs."""
+    if portable and dofs.orientation:
+        columns = dofs.orientation.from_portable.local_rows()[:, indices]
+        return sparse.vstack(dofs.comm.allgather(columns), format="csr")
+    entries = (np.ones(len(indices)), (indices, np.arange(len(indices))))
+    return sparse.csr_array(entries, (dofs.size, len(indices)))
+
+
+class EntrySampler:
+    """Maps parameter points to entries, on any rank, at a cost free of the mesh size.
+
+    Every rank gets a copy of the cells involved, so construction is collective and calls are not.
+
+    Args:
+        entries: Rows of (row, column, 1 for the imaginary part), as in ``SampledEntries``.
+        portable: Whether they are entries in the portable orientation, or in the mesh's.
+    """
+
+    def __init__(
+        self, fe: Discretisation, term: Term, entries: Array, *, portable: bool = True
+    ) -> None:
+        form = term.form
+        self._form, self._motion, self._imaginary = form, fe.motion, entries[:, 2] == 1
+        self._constants = fem.pack_constants(form).copy()
+        slots = [
+            fe.binding.slots[c].ravel() if c in fe.binding.slots else np.full(c.value.size, -1)
+            for c in term.constants
+        ]
+        self._slots = np.concatenate([np.zeros(0, int), *slots])
+        indices = np.argsort(fe.dofs.ranking)[entries[:, : form.rank]]
+        functions = _basis_functions(fe.dofs, indices.ravel(), portable)
+        mine = [self._select(fe, patch, functions) for patch in elements.patches(form, fe.V)]
+        self._parts = [part for parts in fe.comm.allgather(mine) for part in parts if part[1].size]
+
+    @property
+    def entities(self) -> int:
+        """The number of cells and facets that are evaluated for each point."""
+        return sum(len(part[0].cells) for part in self._parts)
+
+    def _select(
+        self, fe: Discretisation, patch: elements.Patch, functions: sparse.csr_array
+    ) -> tuple[elements.Patch, Array, Array | None, sparse.csr_array]:
+        """Return the entities that matter, their geometry, and the map from tensors to entries."""
+        dofs = fe.dofs.global_index[fe.dofs.of_cells(patch.cells)]
+        dofs = dofs.reshape(len(patch.cells), patch.width)
+        near = np.flatnonzero((np.diff(functions.indptr) > 0)[dofs].any(axis=1))
+        count, rank = len(self._imaginary), self._form.rank
+        # For each entity, entry and axis: the weight of each of the entity's dofs.
+        hits = functions[dofs[near].ravel()].toarray().reshape(len(near), patch.width, count, rank)
+        hits = hits.transpose(0, 2, 3, 1)
+        touching = hits.any(axis=3).all(axis=2)
+        used = touching.any(axis=1)
+        patch, hits = patch.take(near[used]), hits[used]
+        entity, entry = np.nonzero(touching[used])
+        identity = np.broadcast_to(np.eye(patch.width), (len(hits), patch.width, patch.width))
+        picks = hits[entity, entry] @ orient(fe.V, patch.cells, identity)[entity]
+        size = patch.width**self._form.rank
+        weights = picks[:, 0]
+        if self._form.rank == 2:
+            weights = (picks[:, 0, :, None] * picks[:, 1, None, :]).reshape(len(picks), size)
+        pair, place = np.nonzero(weights)
+        matrix = sparse.csr_array(
+            (weights[pair, place], (entry[pair], entity[pair] * size + place)),
+            shape=(count, len(hits) * size),
+        )
+        nodes = patch.nodes(self._form)
+        basis = fe.motion.basis[nodes.ravel()] if fe.motion else None
+        return patch, fe.V.mesh.geometry.x[nodes], basis, matrix
+
+    def __call__(self, mus: Array) -> Array:
+        values = np.zeros((len(mus), len(self._imaginary)), self._constants.dtype)
+        step = max(1, _CHUNK_ENTRIES // max([1, *(part[3].shape[1] for part in self._parts)]))
+        for start in range(0, len(mus), step):
+            block = mus[start : start + step]
+            constants = np.where(self._slots >= 0, block[:, self._slots], self._constants)
+            moves = self._motion.displacements(block) if self._motion else None
+            for patch, coordinates, basis, matrix in self._parts:
+                if moves is not None:
+                    coordinates = coordinates + (basis @ moves).reshape(-1, *coordinates.shape)
+                tensors = patch.tabulate(self._form, constants, coordinates)
+                values[start : start + step] += tensors.reshape(len(block), -1) @ matrix.T
+        return np.where(self._imaginary, values.imag, values.real)

@@ -1,0 +1,210 @@
+"""Inequalities between matrices, shown element by element.
+
+If H_e ⪰ c B_e on every element, then H ⪰ c B for their sums. This needs no factorisation, so it
+serves meshes of any size. An element matrix with a null space is semi-definite only up to
+round-off, so each result holds for H + diag(slack), and the tiny slack is returned with it.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from mpi4py import MPI
+
+import dolfinx.fem.petsc
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import anywhere
+from dolfinx_rb.truth.assembly import elements
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
+from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.assembly.dofs import Dofs
+from dolfinx_rb.truth.assembly.orientation import orient
+from dolfinx_rb.truth.algebra.solver import SolveError
+from dolfinx_rb.truth.algebra.solver import Solver
+
+type FormSum = Sequence[tuple[float, fem.Form]]  # Σ weight × form
+
+_SHIFTS = UNIT_ROUND_OFF * np.array([2, 8, 32, 128])  # Times the size of the element matrix.
+_MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-9, "ksp_max_it": 500}
+
+
+def _diagonals(matrices: Array) -> Array:
+    return np.abs(np.diagonal(matrices, axis1=1, axis2=2))
+
+
+class _Factors:
+    """Cholesky factors of the Hermitian parts of element matrices, plus the least slack."""
+
+    def __init__(self, matrices: Array, shifts: Array = _SHIFTS[2:]) -> None:
+        diagonals = _diagonals(matrices)
+        self._scale = np.where(diagonals > 0, diagonals, 1) ** -0.5
+        scaled, size = self._scaled((matrices + matrices.mT.conj()) / 2), matrices.shape[1]
+        self._empty = diagonals == 0
+        if scaled[self._empty].any():
+            raise np.linalg.LinAlgError("A row with a zero diagonal is not zero")
+        for shift in size * shifts:
+            try:
+                self._lower = np.linalg.cholesky(scaled + shift * np.eye(size))
+            except np.linalg.LinAlgError:
+                continue
+            self.slack = 2 * shift * diagonals  # The factorisation rounds too.
+            return
+        raise np.linalg.LinAlgError("An element matrix is not semi-definite")
+
+    def _scaled(self, matrices: Array) -> Array:
+        return matrices * self._scale[:, :, None] * self._scale[:, None, :]
+
+    def multiples(self, others: Array) -> Array:
+        """Return for each element the largest c with L L^H ⪰ c B, a little reduced."""
+        inverse = np.linalg.inv(self._lower)
+        largest = np.linalg.eigvalsh(inverse @ self._scaled(others) @ inverse.mT.conj())[:, -1]
+        with np.errstate(divide="ignore"):
+            multiples = 0.999 / np.maximum(largest, 0)
+        return np.where(((_diagonals(others) > 0) & self._empty).any(axis=1), 0, multiples)
+
+
+def _oriented(dofs: Dofs, cells: Array, matrices: Array) -> Array:
+    return orient(dofs.V, cells, orient(dofs.V, cells, matrices).mT).mT
+
+
+def _by_entity(dofs: Dofs, *sums: FormSum) -> Iterator[tuple[Array, list[Array]]]:
+    """Yield the local dofs of cells, then of interior facets, with each sum's matrices there.
+
+    Integrals over a cell's boundary facets and vertices count towards the cell.
+    """
+    V, facets = dofs.V, dofs.V.mesh.ufl_cell().num_facets
+    parts = [
+        (k, weight, form, patch)
+        for k, each in enumerate(sums)
+        for weight, form in each
+        for patch in elements.patches(form, V)
+    ]
+    for sides in (1, 2):
+        chosen = [part for part in parts if part[3].cells.shape[1] == sides]
+        labels = [
+            np.column_stack([p.cells[:, 0].astype(int) * facets + p.local[:, 0], p.cells[:, 1]])
+            if sides == 2
+            else p.cells.astype(int) * facets
+            for *_, p in chosen
+        ]
+        if not chosen:
+            continue
+        entities, inverse = np.unique(np.vstack(labels), axis=0, return_inverse=True)
+        entities[:, 0] //= facets
+        ends = np.cumsum([len(each) for each in labels[:-1]], dtype=int)
+        places = np.split(inverse.ravel(), ends)
+        width = chosen[0][3].width
+        step = max(1, elements.CHUNK_ENTRIES // width**2)
+        for start in range(0, len(entities), step):
+            cells = entities[start : start + step]
+            totals = [np.zeros((len(cells), width, width)) for _ in sums]
+            for (k, weight, form, patch), place in zip(chosen, places, strict=True):
+                (rows,) = ((place >= start) & (place < start + step)).nonzero()
+                matrices = weight * elements.matrices(patch.take(rows), form)
+                totals[k] = totals[k].astype(np.result_type(totals[k], matrices), copy=False)
+                if (np.diff(place[rows]) > 0).all():  # No entity twice, as among cells.
+                    totals[k][place[rows] - start] += matrices
+                else:
+                    np.add.at(totals[k], place[rows] - start, matrices)
+            local = dofs.of_cells(cells).reshape(len(cells), width)
+            yield local, [_oriented(dofs, cells, each) for each in totals]
+
+
+class _Tally:
+    """A vector summed from elements."""
+
+    def __init__(self, dofs: Dofs) -> None:
+        self._dofs, self._local = dofs, np.zeros(len(dofs.global_index))
+
+    def add(self, local: Array, values: Array) -> None:
+        np.add.at(self._local, local.ravel(), values.ravel())
+
+    def free(self) -> Array:
+        return self._dofs.accumulate(self._local.copy(), np.add)[self._dofs.free]
+
+
+def semidefinite(dofs: Dofs, H: FormSum) -> Array | None:
+    """Return a slack with H + diag(slack) ⪰ 0, or None if some element is not semi-definite."""
+    slack, failed = _Tally(dofs), False
+    try:
+        for local, (matrices,) in _by_entity(dofs, H):
+            slack.add(local, _Factors(matrices, _SHIFTS).slack)
+    except np.linalg.LinAlgError:
+        failed = True
+    return None if anywhere(dofs.comm, failed) else slack.free()
+
+
+def multiple(
+    dofs: Dofs, H: FormSum, B: FormSum, diagonal: Array | None = None
+) -> tuple[float, Array] | None:
+    """Return c and a slack with H + diag(diagonal + slack) ⪰ c B, or None.
+
+    The elements at a dof share its entry of the diagonal equally.
+    """
+    slack, least, shares = _Tally(dofs), np.inf, None
+    if diagonal is not None:
+        counts = _Tally(dofs)
+        for local, _ in _by_entity(dofs, H, B):
+            counts.add(local, np.ones(local.shape))
+        shares = dofs.with_ghosts(dofs.extend(diagonal / counts.free()))
+    is_free = dofs.with_ghosts(dofs.extend(np.ones(len(dofs.free))))
+    try:
+        for local, (matrices, others) in _by_entity(dofs, H, B):
+            if shares is not None:
+                matrices = matrices + shares[local][:, :, None] * np.eye(local.shape[1])
+            mask = is_free[local][:, :, None] * is_free[local][:, None, :]
+            factors = _Factors(mask * matrices)
+            least = min(least, factors.multiples(mask * (others + others.mT.conj()) / 2).min())
+            slack.add(local, factors.slack)
+    except np.linalg.LinAlgError:
+        least = 0.0
+    least = dofs.comm.allreduce(float(least), op=MPI.MIN)
+    return (least, slack.free()) if 0 < least < np.inf else None
+
+
+def diagonal_below(dofs: Dofs, H: FormSum) -> Array | None:
+    """Return w > 0 with H ⪰ diag(w), a discrete Friedrichs inequality; or None.
+
+    Each element has H_e ⪰ m_e diag(H_e), where m_e > 0 needs a mass term, and H_e ⪰ c_e L_e,
+    where L_e is the Laplacian of the graph that joins its nodes, and c_e > 0 needs a null space
+    of constants only. The mean G of the two sums has no positive entry off its diagonal. For such
+    a matrix, any v > 0 gives G ⪰ diag(G v / v), which is Barta's inequality.
+    """
+    graph = dolfinx.fem.petsc.create_matrix(max((form for _, form in H), key=_couples_cells))
+    graph.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    slack, block, failed = _Tally(dofs), dofs.V.dofmap.bs, False
+    try:
+        for local, (matrices,) in _by_entity(dofs, H):
+            identity, nodes = np.eye(local.shape[1]), local.shape[1] // block
+            laplacian = np.kron(np.eye(nodes) - 1 / nodes, np.eye(block))
+            laplacian = np.broadcast_to(laplacian, matrices.shape)
+            factors, below = _Factors(matrices), np.zeros(matrices.shape)
+            for B in (_diagonals(matrices)[:, :, None] * identity, laplacian):
+                below = below + np.nan_to_num(factors.multiples(B), posinf=0)[:, None, None] * B / 2
+            indices = dofs.global_index[local].astype(PETSc.IntType)
+            values = np.reshape(below, (len(local), -1)).astype(PETSc.ScalarType)
+            graph.setValuesRCV(indices, indices, values, PETSc.InsertMode.ADD_VALUES)
+            slack.add(local, factors.slack)
+    except np.linalg.LinAlgError:
+        failed = True
+    graph.assemble()
+    if anywhere(dofs.comm, failed):
+        return None
+    G = Operator(dofs.restrict(graph))
+    graph.destroy()
+    solver = Solver(G.mat, _MULTIGRID)
+    try:
+        v = solver(G.diagonal()).real
+    except SolveError:
+        return None
+    finally:
+        solver.destroy()
+    with np.errstate(all="ignore"):
+        weights = G(v) / v - 64 * UNIT_ROUND_OFF * G.diagonal() - slack.free()
+    return None if anywhere(dofs.comm, not ((v > 0) & (weights > 0)).all()) else weights
+
+
+def _couples_cells(form: fem.Form) -> bool:
+    return fem.IntegralType.interior_facet in form.integral_types

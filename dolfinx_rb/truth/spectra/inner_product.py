@@ -1,0 +1,133 @@
+"""The inner product X of the free dofs, factored once."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from scipy.special import ndtri
+
+from dolfinx_rb._support import Array, hashing
+from dolfinx_rb._support.collective import total
+from dolfinx_rb.truth.assembly import elements
+from dolfinx_rb.truth.spectra import elementwise
+from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.assembly.dofs import Dofs
+from dolfinx_rb.truth.assembly.orientation import orient
+from dolfinx_rb.truth.algebra.orthonormal import Orthonormal
+from dolfinx_rb.truth.algebra.solver import SolveError
+from dolfinx_rb.truth.algebra.solver import Solver
+from dolfinx_rb.truth.algebra.solver import tightened
+
+_NOT_DEFINITE = (
+    "The inner product is not positive definite on the dofs that the Dirichlet conditions leave "
+    "free: {}. A seminorm needs Dirichlet conditions, or an added mass term. On a domain of size "
+    "ℓ, weigh that term by 1/ℓ², or round-off may swallow it."
+)
+_LARGEST_CONDITION = 1e14
+_INVERSE_ITERATIONS = 3
+_NOISE_COLUMNS = 32
+
+
+class InnerProduct:
+    """Applies X and its inverse.
+
+    Attributes:
+        scale: Scales the rows and columns of X to a unit diagonal.
+        smooth: A free vector close to the lowest mode of X.
+        lowest: Its Rayleigh quotient against the diagonal of X.
+        elementwise: Whether each element matrix is semi-definite.
+    """
+
+    def __init__(
+        self, form: fem.Form, full: Operator, dofs: Dofs, options: Mapping[str, Any] | None
+    ) -> None:
+        self.form, self.full, self.dofs, self.comm = form, full, dofs, dofs.comm
+        self.matrix = Operator(dofs.restrict(full.mat))
+        self.real = self.matrix.real
+        if not self.matrix.hermitian:
+            raise ValueError("The inner product is not symmetric (Hermitian)")
+        self._diagonal = self.matrix.diagonal()
+        if self.comm.allreduce(int((~(self._diagonal > 0)).any())):
+            raise ValueError(_NOT_DEFINITE.format("a diagonal entry is not positive"))
+        self.scale = self._diagonal**-0.5
+        self.solver = Solver(self.matrix.mat, tightened(options), symmetric=self.real)
+        self.elementwise = elementwise.semidefinite(dofs, [(1.0, form)]) is not None
+        try:
+            self.smooth, self.lowest = self._lowest_mode()
+        except SolveError as error:
+            if not self.solver.direct:
+                raise SolveError(
+                    f"{error}, for the inner product. Is it positive definite, and do the "
+                    "petsc_options suit it?"
+                ) from None
+            raise ValueError(_NOT_DEFINITE.format(f"solving with it failed ({error})")) from error
+        if not self.lowest > 1 / _LARGEST_CONDITION:
+            raise ValueError(_NOT_DEFINITE.format("it is singular or indefinite"))
+
+    @staticmethod
+    def indefinite() -> ValueError:
+        """Return the error to raise for a negative eigenvalue."""
+        return ValueError(_NOT_DEFINITE.format("it has a negative eigenvalue"))
+
+    def _lowest_mode(self) -> tuple[Array, float]:
+        """Inverse iteration on X w = λ diag(X) w."""
+        w = (self.dofs.noise(stream=4)[self.dofs.free] + 0.5) / np.sqrt(self._diagonal)
+        for _ in range(_INVERSE_ITERATIONS):
+            w = self.riesz((self._diagonal * w)[None])[0]
+            w /= self.dofs.norms(np.sqrt(self._diagonal) * w)
+        return w, float(total(self.comm, np.vdot(w, self.matrix(w)).real))
+
+    def riesz(self, functionals: Array) -> Array:
+        """Return X^-1 b for each row b."""
+        if self.real and functionals.dtype.kind != "c":
+            return self.solver.many_real(functionals)
+        return self.solver.many(functionals)
+
+    def dual_norms(self, functionals: Array) -> Array:
+        """Return the dual norm of each row."""
+        squares = np.vecdot(functionals, self.riesz(functionals)).real
+        return np.sqrt(np.maximum(total(self.comm, squares), 0))
+
+    def norms(self, rows: Array, *, full: bool = False) -> Array:
+        """Return the X norms of free, or of full, vectors."""
+        squares = np.vecdot(rows, (self.full if full else self.matrix)(rows)).real
+        return np.sqrt(np.maximum(total(self.comm, squares), 0))
+
+    def coordinates(self, full: Array) -> Array:
+        """Return rows with the same inner products as a few full vectors.
+
+        On those X may be a seminorm, so that some have no length and cannot be normalised.
+        """
+        gram = total(self.comm, full @ self.full(full).conj().T)
+        sizes = np.sqrt(np.abs(gram.diagonal()))[:, None]
+        sizes[sizes == 0] = 1
+        values, vectors = self.comm.bcast(np.linalg.eigh(gram / sizes / sizes.T))
+        return sizes * vectors * np.sqrt(np.maximum(values, 0))
+
+    def orthonormal(self, dtype: type) -> Orthonormal:
+        """Return an empty X-orthonormal set of free vectors."""
+        return Orthonormal(self.comm, len(self.dofs.free), dtype, self.matrix)
+
+    def white_noise(self, count: int) -> Array:
+        """Return ``count`` Gaussian vectors ω with E (ω·b)² = the dual norm of b, squared.
+
+        X must be real and ``elementwise``: the square roots of its element matrices colour
+        independent normal numbers.
+        """
+        V, dofs = self.dofs.V, self.dofs
+        loads = np.zeros((len(dofs.global_index), count))
+        for patch, matrices in elements.in_chunks(self.form, V):
+            values, vectors = np.linalg.eigh((matrices + matrices.mT).real / 2)
+            roots = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
+            roots = orient(V, patch.cells, roots)
+            entities = dofs.cell_labels[patch.cells[:, 0]] * 16 + patch.local[:, 0]
+            labels = (entities[:, None] * patch.width + np.arange(patch.width)).ravel()
+            rows = dofs.of_cells(patch.cells).ravel()
+            for start in range(0, count, _NOISE_COLUMNS):
+                part = loads[:, start : start + _NOISE_COLUMNS]
+                unit = hashing.uniform(labels, part.shape[1], patch.integral, stream=1000 + start)
+                coloured = roots @ ndtri(unit).reshape(len(roots), patch.width, -1)
+                for k, column in enumerate(coloured.reshape(len(rows), -1).T):
+                    part[:, k] += np.bincount(rows, column, len(loads))
+        return self.riesz(np.ascontiguousarray(dofs.accumulate(loads, np.add)[dofs.free].T))

@@ -1,0 +1,244 @@
+"""Eigenvalue bounds that do not rest on an iteration.
+
+SLEPc proposes a value. It becomes a bound once the inertia of a shifted matrix, or an inequality
+element by element, shows that nothing lies beyond it. What neither shows is noted as a doubt.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import largest
+from dolfinx_rb.truth.spectra import elementwise
+from dolfinx_rb.truth.algebra import inertia
+from dolfinx_rb.truth.algebra.operator import ROUND_OFF
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
+from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.algebra.operator import combine
+from dolfinx_rb.truth.assembly.dofs import Dofs
+from dolfinx_rb.truth.spectra.elementwise import FormSum
+from dolfinx_rb.truth.algebra.solver import SolveError
+from dolfinx_rb.truth.spectra.spectrum import Extreme
+from dolfinx_rb.truth.spectra.spectrum import Spectrum
+
+_SMALL = 20_000  # Up to this many dofs, proofs factorise even if the truth solver does not.
+_TINY = 5_000  # Up to this many, solves cost so little that they also sharpen round-off allowances.
+_POWER_ITERATIONS = 5
+_ELIMINATION_ERROR = 4 * UNIT_ROUND_OFF  # Of a definite matrix, relative to its rows' sums.
+_RETREAT = 30  # The growth of a margin that was not enough.
+_ROUNDS = 3
+
+
+def worth_factorising(dofs: Dofs) -> bool:
+    """Tell whether a mesh is so small that factors beat any iteration."""
+    return dofs.free_size <= _SMALL and inertia.package(dofs.comm) is not None
+
+
+class Diagonal(NamedTuple):
+    """Weights w > 0 with X ⪰ diag(w), and why that is not proven, if it is not."""
+
+    weights: Array
+    doubts: tuple[str, ...]
+
+
+class Proofs:
+    """Bounds in one inner product X. ``forms`` arguments give the same matrix as a sum of forms.
+
+    Args:
+        insist: Factorise whatever it costs, where the elements show nothing.
+
+    Attributes:
+        spectrum: Gives the estimates.
+        doubts: What was returned without a proof, and why.
+    """
+
+    def __init__(self, spectrum: Spectrum, *, insist: bool = False) -> None:
+        self.X, self._dofs = spectrum.X, spectrum.X.dofs
+        available = inertia.package(self.X.comm) is not None
+        cheap = spectrum.factorises
+        self._elements_first = not (available and cheap)
+        self.may_factorise = available and (cheap or insist)
+        self.spectrum = spectrum.factorising() if insist else spectrum
+        self._sharpens = available and self._dofs.free_size <= _TINY
+        self._obstacle = (
+            "the solver is iterative (train with rigorous=True to factorise for the proof)"
+            if available
+            else "this PETSc has no factorisation that reports inertia (install SuperLU_DIST)"
+        )
+        self.doubts: list[str] = []
+
+    def unproven(self, what: str) -> str:
+        """Say why something is not proven."""
+        cause = "its matrix is too ill-conditioned" if self.may_factorise else self._obstacle
+        return f"{what} comes from an iteration and is not proven, since {cause}"
+
+    def over_X(self, diagonal: Array) -> float:
+        """Return c with diag(d) ⪯ c X."""
+        return largest(self.X.comm, diagonal / self.diagonal.weights)
+
+    def sharply_over_X(self, diagonal: Array) -> float:
+        """As ``over_X``, but near the least such c on a small mesh."""
+        X, x, crude = self.X, self.X.smooth, self.over_X(diagonal)
+        if not (self._sharpens and crude):
+            return crude
+        for _ in range(_POWER_ITERATIONS):
+            x = X.riesz((diagonal / crude * x)[None])[0]
+            x /= X.norms(x) or 1
+        guess = 1.15 * self.spectrum.pairing(x, diagonal * x)
+        if not 0 < guess < crude:
+            return crude
+        difference = X.matrix.shifted(-diagonal / guess - self._round_off_of_X)
+        return guess if inertia.definite(difference) else crude
+
+    def solve_errors(self, functionals: Array, solutions: Array) -> Array:
+        """Bound the X norm of z - X^-1 b for each row. It is the dual norm of r = b - X z."""
+        X = self.X
+        residuals = functionals - X.matrix(solutions)
+        if not (self._sharpens and X.solver.direct):
+            return self.dual_bounds(residuals)
+        corrections = X.riesz(residuals)
+        return X.norms(corrections) + self.dual_bounds(residuals - X.matrix(corrections))
+
+    def dual_bounds(self, functionals: Array) -> Array:
+        """Bound the dual norm of each row b, without a solve: ‖b‖'² ≤ Σ |b_i|² / w_i."""
+        return self._dofs.norms(functionals / np.sqrt(self.diagonal.weights))
+
+    @staticmethod
+    def _round_off(H: Operator) -> Array:
+        return _ELIMINATION_ERROR * H.row_sizes
+
+    @cached_property
+    def _round_off_of_X(self) -> Array:
+        return self._round_off(self.X.matrix)
+
+    def _is_above(self, H: Operator) -> Callable[[float], bool]:
+        """Return the test of H ≻ c X, with the round-off of that test allowed for."""
+        own, X = self._round_off(H), self.X.matrix
+        return lambda c: inertia.definite(
+            combine([1, -c], [H, X]).shifted(-own - abs(c) * self._round_off_of_X)
+        )
+
+    @cached_property
+    def diagonal(self) -> Diagonal:
+        """A diagonal matrix below X."""
+        X = self.X
+        weights = self.diagonal_below(X.matrix, [(1.0, X.form)])
+        if weights is None:
+            doubt = self.unproven("the lowest eigenvalue of the inner product")
+            return Diagonal(X.lowest / 4 * X.matrix.diagonal(), (doubt,))
+        return Diagonal(weights, ())
+
+    def diagonal_below(self, H: Operator, forms: FormSum | None) -> Array | None:
+        """Return w > 0 with H ⪰ diag(w), or None. H is taken to be about as stiff as X."""
+        weights = None
+        if self._elements_first and forms:
+            weights = elementwise.diagonal_below(self._dofs, forms)
+        if weights is not None or not self.may_factorise:
+            return weights
+        diagonal, round_off = H.diagonal(), self._round_off(H)
+        multiple, step = 0.8 * self.X.lowest, 3
+        while multiple > UNIT_ROUND_OFF:
+            if inertia.definite(H.shifted(-multiple * diagonal - round_off)):
+                return multiple * diagonal
+            multiple, step = multiple / step, min(3 * step, _RETREAT)
+        return None
+
+    def semidefinite(self, H: Operator, sizes: Array, forms: FormSum | None) -> Array | None:
+        """Return a slack with H + diag(slack) ⪰ 0 that is only round-off of ``sizes``, or None."""
+        slack = elementwise.semidefinite(self._dofs, forms) if forms else None
+        if slack is not None:
+            return slack
+        if not self.may_factorise:
+            lowest = self.spectrum.lowest(H, 1e-2).bound
+            if lowest < -1e-9 * self.spectrum.magnitude(H):
+                return None
+            self.doubts.append(self.unproven("the sign of a term"))
+            return np.zeros(len(sizes))
+        for share in (32 * UNIT_ROUND_OFF, ROUND_OFF):
+            if inertia.definite(H.shifted(np.where(sizes > 0, share * sizes, 1))):
+                return (share + _ELIMINATION_ERROR) * sizes
+        return None
+
+    def _by_elements(self, H: Operator, forms: FormSum | None) -> float | None:
+        """Return c > 0 with H ⪰ c X, if the elements show one."""
+        if not (self._elements_first and forms) or self.diagonal.doubts:
+            return None
+        X, diagonal = [(1.0, self.X.form)], None
+        for share in (1, 2):
+            # H ⪰ (H + diag(w)) / 2 supplies what the elements lack if only X has a mass term.
+            if share == 2 and (diagonal := elementwise.diagonal_below(self._dofs, forms)) is None:
+                break
+            if found := elementwise.multiple(self._dofs, forms, X, diagonal):
+                multiple, slack = found
+                loss = self.over_X(slack + self._round_off(H))
+                if loss < multiple / 2:
+                    return (multiple - loss) / share
+        return None
+
+    def coercivity(self, H: Operator, rtol: float, forms: FormSum | None = None) -> Extreme | None:
+        """Return the lowest eigenvalue of H x = λ X x, or None unless it is surely positive."""
+        if bound := self._by_elements(H, forms):
+            return self.spectrum.quotient(H)._replace(bound=bound)
+        if not self.may_factorise:
+            lowest = self.lowest(H, rtol)
+            return lowest if lowest.bound > self.spectrum.round_off(H, lowest.vector) else None
+        is_above = self._is_above(H)
+        if not is_above(0.0):
+            return None
+        lowest = self._proven(H, rtol, is_above, definite=True)
+        return lowest if lowest.bound > 0 else None
+
+    def lowest(self, H: Operator, rtol: float) -> Extreme:
+        """Return the lowest eigenvalue of H x = λ X x, of either sign."""
+        if not self.may_factorise:
+            self.doubts.append(self.unproven("an eigenvalue in the stability bound"))
+            return self.spectrum.lowest(H, rtol)
+        is_above = self._is_above(H)
+        return self._proven(H, rtol, is_above, definite=is_above(0.0))
+
+    def highest(self, H: Operator, forms: FormSum | None = None) -> float | None:
+        """Bound the highest eigenvalue of H x = λ X x, or return None."""
+        by_elements = self._elements_first and not self.diagonal.doubts
+        X = [(1.0, self.X.form)]
+        if by_elements and forms and (found := elementwise.multiple(self._dofs, X, forms)):
+            multiple, slack = found  # X + diag(slack) ⪰ c H
+            return (1 + self.over_X(slack + self._round_off_of_X)) / multiple
+        if not self.may_factorise:
+            return None
+        negated = combine([-1.0], [H])
+        return -self._proven(negated, 1e-2, self._is_above(negated), definite=False).bound
+
+    def _proven(
+        self, H: Operator, rtol: float, is_above: Callable[[float], bool], *, definite: bool
+    ) -> Extreme:
+        spectrum = self.spectrum
+        best, proven = spectrum.lowest(H, rtol, definite=definite), -np.inf
+        for _ in range(_ROUNDS):
+            margin = spectrum.round_off(H, best.vector)
+            margin += abs(best.value) * spectrum.round_off(self.X.matrix, best.vector)
+            if not definite:
+                margin += ROUND_OFF * spectrum.magnitude(H) or 1e-300
+            retreats = _retreats(best.bound, margin, definite)
+            proven = max(proven, next(c for c in retreats if (definite and not c) or is_above(c)))
+            if best.bound - proven <= max(2 * _RETREAT * margin, rtol * abs(best.value)):
+                break
+            # An eigenvalue was missed. It is the one nearest to the proven shift.
+            best, missed = spectrum.nearest_above(H, proven, rtol), best
+            if best.value >= missed.bound:
+                break
+        return best._replace(bound=proven)
+
+
+def _retreats(bound: float, margin: float, definite: bool) -> Iterator[float]:
+    """Yield values ever further below a proposed bound; for a definite matrix, down to 0."""
+    while not definite or margin < bound / 2:
+        if not np.isfinite(margin):
+            raise SolveError("The eigenvalue solve failed: the spectrum has no lower end")
+        yield bound - margin
+        margin *= _RETREAT
+    if bound > 0:
+        yield from (bound / 2, bound / 16)
+    yield 0.0
