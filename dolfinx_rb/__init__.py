@@ -6,29 +6,29 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from dolfinx_rb._support.version import VERSION as __version__  # noqa: N811
-from dolfinx_rb.files.archive import ModelFileError
-from dolfinx_rb._model import Answer
+from dolfinx_rb._loading import load
 from dolfinx_rb._model import Model
-from dolfinx_rb._model import load
-from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb._support.errors import ModelFileError
+from dolfinx_rb._support.version import VERSION as __version__  # noqa: N811
 from dolfinx_rb.files.tables import read_table
+from dolfinx_rb.online.evaluator import Answer
+from dolfinx_rb.online.parameters.space import ParameterSpace
 
 if _TYPE_CHECKING:
     from dolfinx_rb import greedy, plot, stability
     from dolfinx_rb._analysis import error_analysis
     from dolfinx_rb.offline.reduction import pod, reduce
     from dolfinx_rb.offline.training import Result, train
-    from dolfinx_rb.truth.geometry.deformation import RBFDeformation
-    from dolfinx_rb.truth.mdeim.entries import MDEIM
     from dolfinx_rb.truth.assembly.parameters import Parameter
-    from dolfinx_rb.truth.problem import Problem
+    from dolfinx_rb.truth.geometry.rbf import RBFDeformation
+    from dolfinx_rb.truth.kinds.steady import Problem
+    from dolfinx_rb.truth.mdeim.settings import MDEIM
 
 _HOMES = {
-    "MDEIM": "truth.mdeim",
-    "Parameter": "truth.parameters",
-    "Problem": "truth.problem",
-    "RBFDeformation": "truth.deformation",
+    "MDEIM": "truth.mdeim.settings",
+    "Parameter": "truth.assembly.parameters",
+    "Problem": "truth.kinds.steady",
+    "RBFDeformation": "truth.geometry.rbf",
     "Result": "offline.training",
     "error_analysis": "_analysis",
     "pod": "offline.reduction",

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_rb._model import Model
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.training import require_problem
-from dolfinx_rb._model import Model
-from dolfinx_rb.truth.fingerprints import fingerprint
 from dolfinx_rb.truth.environment import single_threaded
+from dolfinx_rb.truth.fingerprints import fingerprint
 from dolfinx_rb.truth.problem import Problem
 
 _DEFAULT_SIZES = 12

@@ -1,65 +1,28 @@
-"""The reduced model and its answers."""
+"""The user's reduced model: a face over an evaluator and its file."""
 
 import os
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer
-from dolfinx_rb.files import archive
-from dolfinx_rb.files import codec
-from dolfinx_rb.files import migration
-from dolfinx_rb.files.archive import ModelFileError
-from dolfinx_rb.online.reduced.basis import Basis
-from dolfinx_rb.online.reduced.basis import StoredBasis
-from dolfinx_rb.files.validation import check_model
-from dolfinx_rb.online.coefficients.table import SampledEntries
-from dolfinx_rb.online.kinds.steady import Evaluator
-from dolfinx_rb.online.kinds.steady import unbounded_if_nan
-from dolfinx_rb.online.reduced.single_point import SinglePoint
-from dolfinx_rb.online.reduced.single_point import single_point
+from dolfinx_rb._support.errors import ModelFileError
+from dolfinx_rb.files import model_file
+from dolfinx_rb.online.contents import Contents
+from dolfinx_rb.online.evaluator import Answer, Evaluator
+from dolfinx_rb.online.parameters.points import as_points
 from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.reduced.basis import Basis, StoredBasis
 
-type _Fields = dict[tuple[str, str], Array]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Answer:
-    """Reduced solutions at ``n`` points. For one point, the first axis is dropped.
-
-    Attributes:
-        coefficients: ``(n, N)``, in the X-orthonormal reduced basis.
-        error_bound: ``(n,)``, absolute, in the X norm; infinite where no bound is known.
-        norm: ``(n,)``, the X norm of the reduced solution.
-        outputs: ``(n,)`` by name.
-        output_bounds: ``(n,)`` by name.
-        gradients: ``(n, p)`` by name, if they were asked for.
-        rigorous: False if the bounds are only estimates.
-    """
-
-    coefficients: Array
-    error_bound: Array
-    norm: Array
-    outputs: dict[str, Array]
-    output_bounds: dict[str, Array]
-    gradients: dict[str, Array]
-    rigorous: bool
-
-    def __repr__(self) -> str:
-        kind = "error bound" if self.rigorous else "error estimate"
-        if np.ndim(self.error_bound):
-            worst = np.max(self.error_bound, initial=0)
-            count = len(self.error_bound)
-            return (
-                f"Answer({count} points, outputs {list(self.outputs)}, largest {kind} {worst:.2e})"
-            )
-        parts = [f"{k} = {s:.8g} +- {self.output_bounds[k]:.1e}" for k, s in self.outputs.items()]
-        return f"Answer({', '.join([*parts, f'{kind} {self.error_bound:.2e}'])})"
+_NOT_PORTABLE = (
+    "no polynomial surrogate matched its MDEIM coefficients, "
+    "so they are computed from cells of the mesh"
+)
+_OLD_PROOF = (
+    "saved in format version 1, whose proof cannot be trusted for iterative solvers or for fields "
+    "or materials of very different scales; for such a problem, train again"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,7 +44,7 @@ class Model:
     @property
     def size(self) -> int:
         """The number of basis functions, N."""
-        return self._evaluator.system.size
+        return self._evaluator.size
 
     @property
     def rigorous(self) -> bool:
@@ -91,7 +54,7 @@ class Model:
     @property
     def output_names(self) -> tuple[str, ...]:
         """The names of the outputs."""
-        return tuple(self._evaluator.outputs)
+        return self._evaluator.output_names
 
     def solve(self, mus: Any, *, gradients: bool = False) -> Answer:
         """Return reduced solutions, outputs and their bounds.
@@ -100,37 +63,20 @@ class Model:
             mus: ``(n, p)`` points, one ``(p,)`` point, or a dict by parameter name.
             gradients: Also differentiate the outputs by the parameters.
         """
-        points, single = self.parameter_space._points(mus)
-        if single and not gradients and self._single_point:
-            c, (error, norm, *rest) = self._single_point(points)
-            names = self._evaluator.outputs
-            values, bounds = (dict(zip(names, rest[k::2], strict=True)) for k in (0, 1))
-            return Answer(c, error, norm, values, bounds, {}, self.rigorous)
-        fields = self._query(points, single, lambda block: self._certified(block, gradients))
-        by_name = [
-            {name: values for (kind, name), values in fields.items() if kind == wanted}
-            for wanted in ("output", "bound", "gradient")
-        ]
-        solution = fields["solution", "c"], fields["solution", "error"], fields["solution", "norm"]
-        return Answer(*solution, by_name[0], by_name[1], by_name[2], self.rigorous)
+        points, single = as_points(self.parameter_space, mus)
+        return self._evaluator.answer(
+            points, single=single, gradients=gradients, rigorous=self.rigorous
+        )
 
     def outputs(self, mus: Any) -> dict[str, Array]:
         """Return the outputs by name, without their bounds."""
-        evaluator = self._evaluator
-
-        def block(points: Array) -> dict[str, Array]:
-            state = evaluator.solve(points)
-            return {k: s.value(evaluator.system, state)[0] for k, s in evaluator.outputs.items()}
-
-        return self._query(*self.parameter_space._points(mus), block)
+        points, single = as_points(self.parameter_space, mus)
+        return self._evaluator.output_values(points, single=single)
 
     def stability_bound(self, mus: Any) -> Array:
         """Return the lower bound of the stability constant; 0 where none is known."""
-        evaluator = self._evaluator
-        return self._query(
-            *self.parameter_space._points(mus),
-            lambda x: {"bound": evaluator.stability_bound(x, evaluator.coefficients(x))},
-        )["bound"]
+        points, single = as_points(self.parameter_space, mus)
+        return self._evaluator.stability_values(points, single=single)
 
     def truncate(self, n: int) -> "Model":
         """Return the model of the first ``n`` basis functions, with its own valid bounds."""
@@ -152,7 +98,7 @@ class Model:
         """
         if basis and self._basis is None:
             raise ValueError("This model was loaded without its basis, so it cannot store it")
-        if not self._portable:
+        if not self._evaluator.portable:
             warnings.warn(
                 f"This model is not portable: {_NOT_PORTABLE}. "
                 "Open the file with rb.load(path, problem=problem).",
@@ -160,16 +106,7 @@ class Model:
             )
 
         def write(stored: StoredBasis | None) -> None:
-            content = {
-                "info": self.info,
-                "parameter_space": self.parameter_space,
-                "evaluator": self._evaluator,
-                "fingerprint": self._fingerprint,
-                "basis": stored,
-            }
-            tree, arrays = codec.encode(content)
-            archive.write(path, "model", tree, arrays)
-            _warn_if_unreadable(path, tree, arrays)
+            model_file.write(path, contents_of(self)._replace(basis=stored))
 
         if basis is False or self._basis is None:
             write(None)
@@ -178,18 +115,18 @@ class Model:
 
     def summary(self) -> str:
         """Describe the model, and say why its bounds are rigorous or are not."""
-        info, system = self.info, self._evaluator.system
+        info = self.info
         rows = {
             "size": f"N = {self.size}, from {self._fingerprint['dofs']} dofs",
             "parameters": repr(self.parameter_space).removeprefix("ParameterSpace(")[:-1],
             "outputs": ", ".join(self.output_names) or "none",
-            "terms": f"{len(system.matrices)} in the operator, {len(system.vectors)} in the load",
+            "terms": self._evaluator.describe_terms(),
             "stability": info["stability"],
             "bounds": "rigorous" if self.rigorous else "estimates, not rigorous",
             "because": "; ".join(info["estimates"]),
             "caution": _OLD_PROOF if self.rigorous and "version" not in self._fingerprint else "",
             "built by": info["strategy"],
-            "portable": "" if self._portable else f"no: {_NOT_PORTABLE}",
+            "portable": "" if self._evaluator.portable else f"no: {_NOT_PORTABLE}",
             "versions": ", ".join(f"{name} {v}" for name, v in info["versions"].items()),
         }
         if "tolerance" in info:
@@ -212,105 +149,20 @@ class Model:
     def __str__(self) -> str:
         return self.summary()
 
-    @cached_property
-    def _single_point(self) -> SinglePoint | None:
-        return single_point(self._evaluator)
 
-    @property
-    def _portable(self) -> bool:
-        interpolants = self._evaluator.coefficients.interpolants
-        return not any(isinstance(each, SampledEntries) for each in interpolants)
-
-    def _certified(self, mus: Array, gradients: bool) -> _Fields:
-        evaluator, system = self._evaluator, self._evaluator.system
-        state = evaluator.solve(mus)
-        proof = evaluator.certify(mus, state)
-        fields = {
-            ("solution", "c"): state.coefficients,
-            ("solution", "error"): proof.error,
-            ("solution", "norm"): proof.norm,
-        }
-        sensitivities = []
-        for name, output in evaluator.outputs.items():
-            fields["output", name], dual = output.value(system, state)
-            fields["bound", name] = unbounded_if_nan(output.bound(system, state, proof, dual))
-            if gradients:
-                sensitivities.append(output.sensitivity(system, evaluator.lifting, state, dual))
-        if sensitivities:
-            slopes = evaluator.coefficients.pull_back(mus, np.stack(sensitivities, axis=1))
-            for k, name in enumerate(evaluator.outputs):
-                real = sensitivities[k].dtype.kind == "f"
-                fields["gradient", name] = slopes[:, k].real if real else slopes[:, k]
-        return fields
-
-    def _query[K](
-        self, points: Array, single: bool, block: Callable[[Array], dict[K, Array]]
-    ) -> dict[K, Array]:
-        with np.errstate(all="ignore"):
-            if len(points) <= 1:
-                fields = block(points)
-                return {key: values[0] for key, values in fields.items()} if single else fields
-            fields = {}
-            for rows in self._evaluator.blocks(len(points)):
-                for key, values in block(points[rows]).items():
-                    if key not in fields:
-                        fields[key] = np.empty((len(points), *values.shape[1:]), values.dtype)
-                    fields[key][rows] = values
-        return fields
+def contents_of(model: Model) -> Contents:
+    """Return the parts of a model, for the rest of the package. ``Model(*contents)`` undoes it."""
+    if not isinstance(model, Model):
+        raise TypeError(f"Expected a model, such as result.model; got {type(model).__name__}")
+    hidden = model._evaluator, model._fingerprint, model._basis  # noqa: SLF001
+    return Contents(model.parameter_space, model.info, *hidden)
 
 
-_NOT_PORTABLE = (
-    "no polynomial surrogate matched its MDEIM coefficients, "
-    "so they are computed from cells of the mesh"
-)
-_OLD_PROOF = (
-    "saved in format version 1, whose proof cannot be trusted for iterative solvers or for fields "
-    "or materials of very different scales; for such a problem, train again"
-)
-
-
-def _decode(path: str | os.PathLike[str], content: archive.Content) -> Model:
-    with archive.refusing(path):
-        parts = codec.decode(*content)
-        check_model(parts)
-        info = migration.upgraded_info(parts, content.version)
-    evaluator, fingerprint = parts["evaluator"], parts["fingerprint"]
-    return Model(parts["parameter_space"], info, evaluator, fingerprint, parts["basis"])
-
-
-def _warn_if_unreadable(path: str | os.PathLike[str], tree: Any, arrays: list[Array]) -> None:
-    """Tell the user while the model is still in memory, not when the file is next needed."""
-    try:
-        with archive.refusing(path):
-            header = archive.header_of("model", tree, arrays)
-            archive.require_within_limits(len(header), len(arrays))
-        _decode(path, archive.Content(tree, arrays))
-    except ModelFileError as error:
-        warnings.warn(f"The model was saved, but rb.load will refuse it. {error}", stacklevel=2)
-
-
-def read_model(path: str | os.PathLike[str]) -> Model:
-    """Read and check a model file, whether or not the model is portable. This compiles nothing."""
-    return _decode(path, archive.read(path, "model"))
-
-
-def load(path: str | os.PathLike[str], *, problem: Any = None) -> Model:
-    """Open a saved model. This needs neither DOLFINx nor MPI.
-
-    Args:
-        path: A file written by ``model.save``.
-        problem: The model's ``Problem``, which is checked against it. Only a model that is not
-            portable needs this. Collective if given.
-
-    Raises:
-        ModelFileError: The file is not a model, is damaged or inconsistent, is past a limit, or
-            comes from a newer release.
-    """
-    if problem is not None:
-        return problem._adopt(lambda: read_model(path))
-    model = read_model(path)
-    if not model._portable:
+def open_portable(path: str | os.PathLike[str]) -> Model:
+    """Open a model that needs no problem."""
+    contents = model_file.read(path)
+    if not contents.evaluator.portable:
         raise ModelFileError(
             f"{path} is not portable: {_NOT_PORTABLE}. Use rb.load(path, problem=problem)."
         )
-    return model
+    return Model(*contents)

@@ -16,15 +16,11 @@ from typing import IO
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from dolfinx_rb._model import Model, contents_of, open_portable
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.version import VERSION
-from dolfinx_rb.files import archive
-from dolfinx_rb.files import tables
-from dolfinx_rb._model import Model
-from dolfinx_rb._model import load
-from dolfinx_rb._model import read_model
-from dolfinx_rb.online.parameters.cells import is_number
-from dolfinx_rb.online.parameters.cells import tidy
+from dolfinx_rb.files import archive, model_file, tables
+from dolfinx_rb.online.parameters.cells import is_number, tidy
 
 __all__ = ["main"]
 
@@ -44,15 +40,9 @@ def _as_text(cell: str) -> str:
 
 
 def _results(model: Model, points: Array) -> list[tuple[str, Array]]:
-    answer, suffix = model.solve(points), "" if model.rigorous else "_estimate"
-    columns = list(zip(model.parameter_space.labels, points.T, strict=True))
-    for name, values in answer.outputs.items():
-        if np.iscomplexobj(values):
-            columns += [(f"{name}_re", values.real), (f"{name}_im", values.imag)]
-        else:
-            columns.append((name, values))
-        columns.append((f"{name}_bound{suffix}", answer.output_bounds[name]))
-    return [*columns, (f"error_bound{suffix}", answer.error_bound)]
+    """Return the columns of the output: the points, then the model's answers."""
+    given = zip(model.parameter_space.labels, points.T, strict=True)
+    return [*given, *contents_of(model).evaluator.table(model.solve(points))]
 
 
 @contextmanager
@@ -100,7 +90,7 @@ def _solve(options: argparse.Namespace) -> None:
         path = Path("/dev/stdin" if source == "-" else source)
         if out and out.is_file() and path.exists() and out.samefile(path):
             raise ValueError(f"The output would overwrite {path}; choose another file")
-    model = load(options.model)
+    model = open_portable(options.model)
     space = model.parameter_space
     with (
         _source(options.table) as (path, name),
@@ -163,7 +153,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_: print(f"dolfinx-rb: {text}", file=sys.stderr)
             if options.command == "info":
-                print(read_model(options.model).summary())
+                print(Model(*model_file.read(options.model)).summary())
             else:
                 _solve(options)
     except BrokenPipeError:  # The reader, such as head, has seen enough.

@@ -28,7 +28,7 @@ if __name__ == "__main__":
     check_stored_answers(1)
     check_stored_answers(2)
     assert (Path(rb.__file__).parent / "py.typed").exists()
-    assert (Path(rb.__file__).parent / "online" / "kernel_source" / "kernel.c").exists()
+    assert (Path(rb.__file__).parent / "online" / "kernel" / "kernel.c").exists()
     try:
         rb.Problem  # noqa: B018
     except ImportError as error:

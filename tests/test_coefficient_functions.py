@@ -12,10 +12,9 @@ from ufl import acos, asin, conditional, ds, dx, imag, inner, ln, real, sqrt
 import dolfinx_rb as rb
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import constant
-from dolfinx_rb.truth.affine import intervals
-from dolfinx_rb.truth.affine import symbolic
-from dolfinx_rb.truth.assembly.parameters import Binding
+from dolfinx_rb.truth.affine import intervals, symbolic
 from dolfinx_rb.truth.affine.splitting import Splitter
+from dolfinx_rb.truth.assembly.parameters import Binding
 
 SLIVER = 1e-9
 # Functions of k in [-2, 4]², and of a fixed constant c = 9.

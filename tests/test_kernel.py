@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.online.kernel import batch as kernel
+from dolfinx_rb.online.kernel import compiled
 from dolfinx_rb.online.reduced.stability import ProgramBound
 
 pytestmark = pytest.mark.serial
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.serial
 @pytest.mark.parametrize("kind", ["definite", "indefinite", "real", "complex", "hermitian"])
 @given(n=st.integers(1, 70) | st.integers(80, 130), points=st.integers(1, 19))
 def test_solves_match_lapack(kind, n, points):
-    assert kernel.library() is not None
+    assert compiled.library() is not None
     rng = np.random.default_rng(n)
     A, F = rng.normal(size=(3, n, n)), rng.normal(size=(2, n))
     if kind in ("complex", "hermitian"):

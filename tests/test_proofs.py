@@ -13,9 +13,8 @@ from ufl import dx, grad, inner
 
 import dolfinx_rb as rb
 from dolfinx_rb.truth.algebra import inertia
-from dolfinx_rb.truth.spectra import inf_sup
-from dolfinx_rb.truth.spectra import proofs
 from dolfinx_rb.truth.algebra.operator import from_local_rows
+from dolfinx_rb.truth.spectra import inf_sup, proofs
 from dolfinx_rb.truth.spectra.spectrum import Spectrum
 
 CG = {"ksp_type": "cg", "pc_type": "jacobi"}

@@ -8,8 +8,8 @@ from helpers import WORLD, Square
 from ufl import div, ds, dx, grad, inner, sym
 
 import dolfinx_rb as rb
-from dolfinx_rb.truth.assembly import forms
 from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.assembly import forms
 
 P1 = basix.ufl.element("Lagrange", "triangle", 1)
 TAYLOR_HOOD = basix.ufl.mixed_element(

@@ -12,8 +12,7 @@ from ufl import dx, inner
 
 import dolfinx_rb as rb
 from dolfinx_rb.truth.algebra import inertia
-from dolfinx_rb.truth.spectra.spectrum import Extreme
-from dolfinx_rb.truth.spectra.spectrum import Spectrum
+from dolfinx_rb.truth.spectra.spectrum import Extreme, Spectrum
 
 
 def twins(build, **options):

@@ -13,8 +13,7 @@ from stored_problems import duct, earthing, edges, plate, rock, waves
 from ufl import dx
 
 import dolfinx_rb as rb
-from dolfinx_rb.files import archive
-from dolfinx_rb.files import codec
+from dolfinx_rb.files import archive, codec
 
 
 @pytest.mark.three_ranks

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from dolfinx_rb._support import Array
+from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.online.checks import limits
 
 FORMAT_VERSION = 2
@@ -35,10 +36,6 @@ _DAMAGE = (
     SyntaxError,
     TokenError,
 )
-
-
-class ModelFileError(ValueError):
-    """A model file or checkpoint is foreign, damaged, too new, or of another problem."""
 
 
 class Content(NamedTuple):

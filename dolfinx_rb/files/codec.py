@@ -1,6 +1,7 @@
 """Turn a model's records into a JSON tree and a list of arrays, and back.
 
-The record and field names are part of the file format: renaming one takes a migration.
+The record and field names are part of the file format. A field that is renamed in the code keeps its
+old name in files, by ``field(metadata={"stored_as": ...})``.
 """
 
 from collections.abc import Callable
@@ -10,26 +11,22 @@ from typing import Any
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.checks import limits
 from dolfinx_rb.files import migration
+from dolfinx_rb.online.checks import limits, records
+from dolfinx_rb.online.checks.fields import Fields, brief, is_integer
+from dolfinx_rb.online.coefficients.polynomial import Polynomial
+from dolfinx_rb.online.coefficients.table import Coefficients, SampledEntries
+from dolfinx_rb.online.kinds import evaluators
+from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.online.reduced import stability
 from dolfinx_rb.online.reduced.basis import StoredBasis
-from dolfinx_rb.online.checks import records
-from dolfinx_rb.online.checks.fields import Fields, brief, is_integer
-from dolfinx_rb.online.coefficients.table import Coefficients
-from dolfinx_rb.online.coefficients.table import SampledEntries
-from dolfinx_rb.online.kinds.steady import Evaluator
-from dolfinx_rb.online.reduced.outputs import Dual
-from dolfinx_rb.online.reduced.outputs import Output
-from dolfinx_rb.online.coefficients.polynomial import Polynomial
-from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.reduced.outputs import Dual, Output
 from dolfinx_rb.online.reduced.system import ReducedSystem
 
 # Each record's class, and the check of its fields.
 _RECORDS: dict[str, tuple[Any, Callable[[Fields], None]]] = {
     "Coefficients": (Coefficients, records.coefficients),
     "Dual": (Dual, records.dual),
-    "Evaluator": (Evaluator, records.evaluator),
     "ExpressionBound": (stability.ExpressionBound, records.expression_bound),
     "InterpolatedBound": (stability.InterpolatedBound, records.interpolated_bound),
     "MinThetaBound": (stability.MinThetaBound, records.min_theta_bound),
@@ -40,8 +37,15 @@ _RECORDS: dict[str, tuple[Any, Callable[[Fields], None]]] = {
     "ReducedSystem": (ReducedSystem, records.reduced_system),
     "SampledEntries": (SampledEntries, records.sampled_entries),
     "StoredBasis": (StoredBasis, records.stored_basis),
+    **{kind.record: (kind, kind.check) for kind in evaluators()},
 }
 _NAMES = {record: name for name, (record, _) in _RECORDS.items()}
+
+
+def _attributes(record: Any) -> dict[str, str]:
+    """Map the stored name of each saved field of a record to its name in the code."""
+    saved = (each for each in fields(record) if each.metadata.get("saved", True))
+    return {each.metadata.get("stored_as", each.name): each.name for each in saved}
 
 
 def encode(content: Any) -> tuple[Any, list[Array]]:
@@ -57,8 +61,7 @@ def encode(content: Any) -> tuple[Any, list[Array]]:
         if isinstance(node, tuple | list):
             return [visit(item) for item in node]
         if type(node) in _NAMES:
-            names = [each.name for each in fields(node) if each.metadata.get("saved", True)]
-            values = {name: visit(getattr(node, name)) for name in names}
+            values = {key: visit(getattr(node, name)) for key, name in _attributes(node).items()}
             return {"record": _NAMES[type(node)], "fields": values}
         return node.item() if isinstance(node, np.generic) else node
 
@@ -72,7 +75,7 @@ def _build(name: Any, values: dict[str, Any], version: int) -> Any:
     (record, check), given = _RECORDS[name], Fields(name, values)
     check(given)
     given.require_no_others()
-    return record(**values)
+    return record(**{name: values[key] for key, name in _attributes(record).items()})
 
 
 def decode(tree: Any, arrays: list[Array], version: int) -> Any:

@@ -9,11 +9,9 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from dolfinx_rb.files import archive
-from dolfinx_rb.files import codec
-from dolfinx_rb.files.archive import ModelFileError
-from dolfinx_rb.files.validation import check_checkpoint_entry
-from dolfinx_rb.files.validation import dofs_of
+from dolfinx_rb._support.errors import ModelFileError
+from dolfinx_rb.files import archive, codec
+from dolfinx_rb.files.validation import check_checkpoint_entry, dofs_of
 
 _MAGIC = b"dolfinx_rb checkpoint\n"
 _FRAME = struct.Struct("<QQI")  # The lengths of the name and the archive, and their CRC-32.

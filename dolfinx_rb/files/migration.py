@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_rb.online.reduced.basis import StoredBasis
 from dolfinx_rb.online.checks.fields import REAL, REAL_OR_COMPLEX, Fields
-from dolfinx_rb.online.kinds.steady import Evaluator
 from dolfinx_rb.online.coefficients.expression import Expr
-from dolfinx_rb.online.reduced.stability import MinThetaBound
-from dolfinx_rb.online.reduced.stability import ProgramBound
-from dolfinx_rb.online.reduced.stability import StabilityBound
+from dolfinx_rb.online.evaluator import Evaluator
+from dolfinx_rb.online.reduced.basis import StoredBasis
+from dolfinx_rb.online.reduced.stability import MinThetaBound, ProgramBound, StabilityBound
 
 _PROVEN_ENTRIES = 1e6  # Version 1 counted pivots only in matrices with fewer non-zeros.
 _CELLS_PER_DOF = 8  # So a row has at most about this many times a cell's dofs as non-zeros.

@@ -4,23 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_rb.online.reduced.basis import StoredBasis
 from dolfinx_rb.online.checks.expressions import values_at
 from dolfinx_rb.online.checks.fields import (
     REAL,
     REAL_OR_COMPLEX,
     Fields,
     brief,
-    length_of,
     require_shape,
 )
-from dolfinx_rb.online.coefficients.table import Interpolant
-from dolfinx_rb.online.coefficients.table import SampledEntries
-from dolfinx_rb.online.kinds.steady import Evaluator
 from dolfinx_rb.online.coefficients.polynomial import Polynomial
+from dolfinx_rb.online.coefficients.table import Interpolant, SampledEntries
+from dolfinx_rb.online.evaluator import Evaluator
 from dolfinx_rb.online.parameters.space import ParameterSpace
-from dolfinx_rb.online.reduced.stability import ExpressionBound
-from dolfinx_rb.online.reduced.stability import StabilityBound
+from dolfinx_rb.online.reduced.basis import StoredBasis
+from dolfinx_rb.online.reduced.stability import ExpressionBound, StabilityBound
 
 # Training refuses coefficients that are not finite at these points, so no sound file has any.
 _PROBES, _PROBE_SEED = 8, 2
@@ -45,7 +42,7 @@ def _check_info(info: Fields, evaluator: Evaluator) -> None:
         info.instance("relative", bool)
         info.instance("converged", bool)
         output = info.instance("output", str | None)
-        info.require(output is None or output in evaluator.outputs, "output", "name an output")
+        info.require(output is None or output in evaluator.output_names, "output", "name an output")
 
 
 def _check_entries(interpolant: Interpolant, dofs: int) -> None:
@@ -80,10 +77,10 @@ def check_model(content: Any) -> None:
     dofs = dofs_of(parts.take("fingerprint"))
     _check_info(Fields("info", parts.take("info")), evaluator)
     if basis := parts.instance("basis", StoredBasis | None):
-        liftings = length_of(evaluator.lifting)
+        liftings = evaluator.liftings
         if basis.liftings != liftings:
             raise ValueError(f"StoredBasis.liftings is {basis.liftings}, not {liftings}")
-        shape = (liftings + evaluator.system.size, dofs)
+        shape = (liftings + evaluator.size, dofs)
         require_shape("StoredBasis.vectors", basis.vectors, shape)
     for interpolant in evaluator.coefficients.interpolants:
         _check_entries(interpolant, dofs)

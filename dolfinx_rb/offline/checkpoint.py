@@ -7,8 +7,8 @@ from typing import Any
 
 from dolfinx_rb._support import Array, Comm
 from dolfinx_rb._support.collective import anywhere, together
+from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.files.journal import Journal
-from dolfinx_rb.files.archive import ModelFileError
 from dolfinx_rb.truth.fingerprints import fingerprint
 from dolfinx_rb.truth.problem import Problem
 

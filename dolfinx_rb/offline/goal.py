@@ -5,12 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.kinds.steady import Evaluator
-from dolfinx_rb.online.kinds.steady import unbounded_if_nan
-from dolfinx_rb.online.reduced.outputs import Certificate
-from dolfinx_rb.online.reduced.outputs import State
-from dolfinx_rb.online.reduced.system import columns
-from dolfinx_rb.online.reduced.system import row_norms
+from dolfinx_rb.online.kinds.steady import Evaluator, unbounded_if_nan
+from dolfinx_rb.online.reduced.outputs import Certificate, State
+from dolfinx_rb.online.reduced.system import columns, row_norms
 
 _NEGLIGIBLE = 0.01
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from dolfinx_rb._support import Array, Comm
 from dolfinx_rb._support.collective import together
+from dolfinx_rb.online.parameters.points import as_rows
 from dolfinx_rb.online.parameters.sampling import Samples
-from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.parameters.space import ParameterSpace, in_range, require_inside
 
 _CHUNK = 1 << 14
 
@@ -25,7 +26,7 @@ class Points:
         self.comm = comm
         with together(comm):
             lazy = isinstance(table, Samples) and table.shape[1] == space.dim
-            self._table = table if lazy else space._shaped(table)[0]
+            self._table = table if lazy else as_rows(space, table)[0]
             self.size = len(self._table)
             if not self.size:
                 raise ValueError("The set of points is empty")
@@ -37,9 +38,9 @@ class Points:
                 "as parameter_space.sample(n); each keeps only its share."
             )
         with together(comm):
-            if not (lazy and space._inside(np.array([table._lower, table._upper])).all()):
+            if not (lazy and in_range(space, np.array([table._lower, table._upper])).all()):
                 for indices in self._share():
-                    space._require_inside(self.rows(indices), indices)
+                    require_inside(space, self.rows(indices), indices)
 
     def rows(self, indices: Array) -> Array:
         """Return the points with these indices."""

@@ -4,16 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_rb._model import Model
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
-from dolfinx_rb.offline.kinds.steady import Builder
 from dolfinx_rb.offline.checkpoint import Checkpoint
+from dolfinx_rb.offline.kinds.steady import Builder
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.training import require_problem
-from dolfinx_rb._model import Model
+from dolfinx_rb.truth.algebra.orthonormal import Orthonormal, padded
 from dolfinx_rb.truth.environment import single_threaded
-from dolfinx_rb.truth.algebra.orthonormal import Orthonormal
-from dolfinx_rb.truth.algebra.orthonormal import padded
 from dolfinx_rb.truth.problem import Problem
 
 _NUMERICAL_RANK = 1e-12

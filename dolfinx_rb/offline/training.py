@@ -12,18 +12,18 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_rb._model import Model
 from dolfinx_rb._support import Array, Comm
 from dolfinx_rb._support.checks import require_integer, require_positive
 from dolfinx_rb._support.collective import anywhere, together
 from dolfinx_rb.greedy import _strategies as strategies
 from dolfinx_rb.greedy._search import Search, Step, Stop
 from dolfinx_rb.greedy._training_set import TrainingSet
-from dolfinx_rb.offline.kinds.steady import Builder
 from dolfinx_rb.offline.checkpoint import Checkpoint
 from dolfinx_rb.offline.goal import Goal
+from dolfinx_rb.offline.kinds.steady import Builder
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.progress import Progress
-from dolfinx_rb._model import Model
 from dolfinx_rb.truth.environment import single_threaded
 from dolfinx_rb.truth.problem import Problem
 

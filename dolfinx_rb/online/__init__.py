@@ -1,1 +1,1 @@
-"""The reduced model. Needs NumPy and SciPy only."""
+"""Answers queries, with NumPy and SciPy only."""

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import together
-from dolfinx_rb.online.reduced.basis import Basis
-from dolfinx_rb.online.reduced.basis import StoredBasis
+from dolfinx_rb.online.reduced.basis import Basis, StoredBasis
 from dolfinx_rb.truth.assembly.dofs import Dofs
 
 _REPLICATED_BYTES = 128 << 20

@@ -9,34 +9,30 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_rb._model import Model
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, together
+from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.files.archive import ModelFileError
-from dolfinx_rb.online.coefficients.table import SampledEntries
 from dolfinx_rb.online.coefficients.expression import Expr
-from dolfinx_rb._model import Model
+from dolfinx_rb.online.coefficients.table import SampledEntries
+from dolfinx_rb.online.parameters.points import as_point
 from dolfinx_rb.online.parameters.space import ParameterSpace
-from dolfinx_rb.truth.fingerprints import fingerprint
+from dolfinx_rb.truth.affine.splitting import Splitter
+from dolfinx_rb.truth.affine.terms import SplitForms, Term
+from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD, Operator
 from dolfinx_rb.truth.assembly import forms
-from dolfinx_rb.truth.spectra import inf_sup
-from dolfinx_rb.truth.affine.terms import SplitForms
-from dolfinx_rb.truth.affine.terms import Term
-from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
-from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.geometry.deformation import Motion
-from dolfinx_rb.truth.geometry.deformation import RBFDeformation
+from dolfinx_rb.truth.assembly.parameters import Binding, Parameter
 from dolfinx_rb.truth.assembly.parametrised import Discretisation
 from dolfinx_rb.truth.environment import end_all_ranks_on_crash
-from dolfinx_rb.truth.spectra.inner_product import InnerProduct
+from dolfinx_rb.truth.fingerprints import fingerprint
+from dolfinx_rb.truth.geometry.deformation import Motion, RBFDeformation
 from dolfinx_rb.truth.mdeim.entries import MDEIM
-from dolfinx_rb.truth.assembly.parameters import Binding
-from dolfinx_rb.truth.assembly.parameters import Parameter
-from dolfinx_rb.truth.spectra.proofs import Proofs
-from dolfinx_rb.truth.spectra.proofs import worth_factorising
 from dolfinx_rb.truth.mdeim.sampler import EntrySampler
+from dolfinx_rb.truth.spectra import inf_sup
+from dolfinx_rb.truth.spectra.inner_product import InnerProduct
+from dolfinx_rb.truth.spectra.proofs import Proofs, worth_factorising
 from dolfinx_rb.truth.spectra.spectrum import Spectrum
-from dolfinx_rb.truth.affine.splitting import Splitter
 
 
 class Problem:
@@ -177,7 +173,7 @@ class Problem:
 
     def _point(self, mu: Any) -> Array:
         with together(self._fe.comm):
-            point = self.parameter_space._point(mu)
+            point = as_point(self.parameter_space, mu)
         if any((other != point).any() for other in self._fe.comm.allgather(point)):
             raise ValueError("The ranks of the mesh were given different parameter points")
         if self._fe.motion:  # The forms read their data anew, but the displacement is compiled.

@@ -1,9 +1,9 @@
 """Tables of parameter points, as people and programs save them.
 
-``binary`` reads NumPy's files, ``workbook`` spreadsheets, and ``frames`` tables in memory. Text is
-cut into ``rows``. The first of them are a ``sample``, in which ``headings`` finds the lines that
-could be a header. From these, ``detection`` chooses one ``layout``, by which ``text`` reads the
-points. All kinds share the ``matching`` of names, the meaning of ``cells``, and their ``messages``.
+``binary`` reads NumPy's files, and ``workbook`` spreadsheets. Text is cut into ``rows``. The first
+of them are a ``sample``, in which ``headings`` finds the lines that could be a header. From these,
+``detection`` chooses one ``layout``, by which ``text`` reads the points. Names are matched to
+parameters as those of a data frame are, by ``online/parameters``.
 """
 
 import os
@@ -16,11 +16,10 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.parameters.space import ParameterSpace
-from dolfinx_rb.files.tables import binary
-from dolfinx_rb.files.tables import workbook
+from dolfinx_rb.files.tables import binary, workbook
 from dolfinx_rb.files.tables.binary import ArrayTable
 from dolfinx_rb.files.tables.text import TextTable
+from dolfinx_rb.online.parameters.space import ParameterSpace
 
 # The first bytes of files that hold tables, but are not read.
 _OTHER_FORMATS = {

@@ -11,12 +11,10 @@ from tokenize import TokenError
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.parameters.space import ParameterSpace
-from dolfinx_rb.online.parameters.space import real_array
-from dolfinx_rb.online.parameters import frames
-from dolfinx_rb.online.parameters import matching
-from dolfinx_rb.online.parameters.messages import require_in_range
 from dolfinx_rb.files.tables.rows import CHUNK_ROWS
+from dolfinx_rb.online.parameters import frames, matching
+from dolfinx_rb.online.parameters.messages import require_in_range
+from dolfinx_rb.online.parameters.space import ParameterSpace, real_array
 
 
 def unpack(path: str | os.PathLike[str], name: str, folder: Path) -> dict[str, Path]:

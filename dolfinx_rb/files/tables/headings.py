@@ -4,11 +4,11 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from dolfinx_rb.online.parameters.space import ParameterSpace
-from dolfinx_rb.online.parameters import matching
 from dolfinx_rb.files.tables import rows
-from dolfinx_rb.online.parameters.cells import tidy
 from dolfinx_rb.files.tables.rows import Row
+from dolfinx_rb.online.parameters import matching
+from dolfinx_rb.online.parameters.cells import tidy
+from dolfinx_rb.online.parameters.space import ParameterSpace
 
 # A word or a quotation with the brackets that follow it, as in "k (W/(m K))".
 _WORD_WITH_UNIT = re.compile(

@@ -5,12 +5,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from dolfinx_rb.files.tables import rows
-from dolfinx_rb.online.parameters.cells import is_missing
-from dolfinx_rb.online.parameters.cells import is_number
-from dolfinx_rb.online.parameters.cells import is_unit
-from dolfinx_rb.online.parameters.cells import tidy
-from dolfinx_rb.online.parameters.messages import not_converted
 from dolfinx_rb.files.tables.rows import Row
+from dolfinx_rb.online.parameters.cells import is_missing, is_number, is_unit, tidy
+from dolfinx_rb.online.parameters.messages import not_converted
 
 _RULE = re.compile(r"[-=_+|:,;\s]*[-=_]{3}[-=_+|:,;\s]*")
 _BEGINS_AS_NUMBER = re.compile(r"[-+−]?[.,]?\d")

@@ -6,14 +6,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from dolfinx_rb.online.parameters.space import ParameterSpace
-from dolfinx_rb.files.tables import headings
-from dolfinx_rb.files.tables import rows
-from dolfinx_rb.online.parameters.cells import is_missing
-from dolfinx_rb.online.parameters.cells import is_number
+from dolfinx_rb.files.tables import headings, rows
 from dolfinx_rb.files.tables.headings import Heading
 from dolfinx_rb.files.tables.layout import Layout
 from dolfinx_rb.files.tables.rows import Row
+from dolfinx_rb.online.parameters.cells import is_missing, is_number
+from dolfinx_rb.online.parameters.space import ParameterSpace
 
 # The sample has this many lines that are neither blank nor comments, within so many lines.
 _FIRST_ROWS = 150

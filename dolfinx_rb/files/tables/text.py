@@ -9,18 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.parameters.space import ParameterSpace
-from dolfinx_rb.files.tables import headings
-from dolfinx_rb.online.parameters import matching
-from dolfinx_rb.files.tables import rows
-from dolfinx_rb.online.parameters.cells import evident_mark
-from dolfinx_rb.online.parameters.cells import is_missing
-from dolfinx_rb.online.parameters.cells import is_number
-from dolfinx_rb.online.parameters.cells import parse_number
+from dolfinx_rb.files.tables import headings, rows
 from dolfinx_rb.files.tables.detection import detect
-from dolfinx_rb.online.parameters.messages import report
-from dolfinx_rb.online.parameters.messages import require_in_range
 from dolfinx_rb.files.tables.sample import Sample
+from dolfinx_rb.online.parameters import matching
+from dolfinx_rb.online.parameters.cells import evident_mark, is_missing, is_number, parse_number
+from dolfinx_rb.online.parameters.messages import report, require_in_range
+from dolfinx_rb.online.parameters.space import ParameterSpace
 
 type _Cells = tuple[int, list[str]]  # A row's number, and a cell for each column.
 

@@ -9,9 +9,9 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.files.tables import rows
 from dolfinx_rb.files.tables.text import TextTable
+from dolfinx_rb.online.parameters.space import ParameterSpace
 
 
 def _text(value: Any, decimal: str | None) -> str:

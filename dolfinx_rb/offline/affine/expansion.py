@@ -9,15 +9,11 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.interpolation.interpolator import Interpolation
-from dolfinx_rb.online.coefficients.table import Coefficients
-from dolfinx_rb.online.coefficients.table import Group
-from dolfinx_rb.online.coefficients.table import Interpolant
 from dolfinx_rb.online.coefficients.expression import multiply
+from dolfinx_rb.online.coefficients.table import Coefficients, Group, Interpolant
 from dolfinx_rb.online.parameters.sampling import edge_heavy
-from dolfinx_rb.online.reduced.system import Span
-from dolfinx_rb.online.reduced.system import columns
-from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
-from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.online.reduced.system import Span, columns
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
 from dolfinx_rb.truth.problem import Problem
 from dolfinx_rb.truth.spectra.proofs import Proofs
 

@@ -6,8 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.reduced.system import ReducedSystem
-from dolfinx_rb.online.reduced.system import columns
+from dolfinx_rb.online.reduced.system import ReducedSystem, columns
 
 _LARGEST_FACTORISATION = 4e9  # Multiply-adds; beyond this the scan would not win them back.
 _NEARLY_FREE = 1e8

@@ -6,12 +6,11 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
+from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.bases.compression import compress
 from dolfinx_rb.offline.bases.dual_norm import ExactNorm
-from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.bases.projection import Projection
-from dolfinx_rb.online.reduced.outputs import Dual
-from dolfinx_rb.online.reduced.outputs import Output
+from dolfinx_rb.online.reduced.outputs import Dual, Output
 from dolfinx_rb.online.reduced.system import row_norms
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
 

@@ -4,13 +4,9 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
-from dolfinx_rb.offline.bases.dual_norm import ExactNorm
-from dolfinx_rb.offline.bases.dual_norm import SketchedNorm
-from dolfinx_rb.offline.affine.expansion import Affine
-from dolfinx_rb.offline.affine.expansion import Expansion
-from dolfinx_rb.online.reduced.system import ReducedSystem
-from dolfinx_rb.online.reduced.system import columns
-from dolfinx_rb.online.reduced.system import row_norms
+from dolfinx_rb.offline.affine.expansion import Affine, Expansion
+from dolfinx_rb.offline.bases.dual_norm import ExactNorm, SketchedNorm
+from dolfinx_rb.online.reduced.system import ReducedSystem, columns, row_norms
 from dolfinx_rb.truth.algebra.operator import apply_each
 from dolfinx_rb.truth.algebra.orthonormal import padded
 

@@ -14,27 +14,27 @@ from ufl.algorithms.analysis import extract_constants, extract_type
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
-from dolfinx_rb.offline.interpolation import polynomial_fit
+from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.offline.checkpoint import Checkpoint, digest
 from dolfinx_rb.offline.goal import Goal
+from dolfinx_rb.offline.interpolation import polynomial_fit
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.files.archive import ModelFileError
-from dolfinx_rb.online.coefficients.table import Interpolant
-from dolfinx_rb.online.coefficients.table import SampledEntries
-from dolfinx_rb.online.parameters.sampling import corners
-from dolfinx_rb.online.parameters.sampling import edge_heavy
-from dolfinx_rb.online.parameters.sampling import survey
-from dolfinx_rb.truth.assembly import forms
+from dolfinx_rb.online.coefficients.table import Interpolant, SampledEntries
+from dolfinx_rb.online.parameters.points import as_points
+from dolfinx_rb.online.parameters.sampling import corners, edge_heavy, survey
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.assembly import forms
 from dolfinx_rb.truth.assembly.dofs import gather_sorted
-from dolfinx_rb.truth.mdeim.entries import NUMERICAL_RANK
-from dolfinx_rb.truth.mdeim.entries import Entries
-from dolfinx_rb.truth.mdeim.entries import Snapshots
-from dolfinx_rb.truth.mdeim.entries import choose_entries
-from dolfinx_rb.truth.mdeim.entries import field_weights
-from dolfinx_rb.truth.problem import Problem
+from dolfinx_rb.truth.mdeim.entries import (
+    NUMERICAL_RANK,
+    Entries,
+    Snapshots,
+    choose_entries,
+    field_weights,
+)
 from dolfinx_rb.truth.mdeim.sampler import EntrySampler
+from dolfinx_rb.truth.problem import Problem
 
 _SAFETY = 2.0  # On the largest error at unseen points.
 _SHARE = 0.12  # Of the training tolerance. Few terms use up their part, so each gets this / √terms.
@@ -210,7 +210,7 @@ class Interpolator:
 
     @cached_property
     def _given_points(self) -> Array:
-        return self._fe.space._points(self._settings.samples)[0]
+        return as_points(self._fe.space, self._settings.samples)[0]
 
     def _points(self, jumps: bool) -> Array:
         """Return the points of the snapshots, of which all may not be needed."""

@@ -9,8 +9,7 @@ import scipy.linalg
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients.polynomial import Polynomial
-from dolfinx_rb.online.parameters.sampling import Samples
-from dolfinx_rb.online.parameters.sampling import survey
+from dolfinx_rb.online.parameters.sampling import Samples, survey
 from dolfinx_rb.online.parameters.space import ParameterSpace
 
 _LARGEST = 4000

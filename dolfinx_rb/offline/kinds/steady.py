@@ -12,28 +12,25 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_rb._model import Model
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, together
 from dolfinx_rb._support.version import VERSION
-from dolfinx_rb.offline.interpolation import snapshot_check as spot_check
 from dolfinx_rb.offline import stability
-from dolfinx_rb.offline.checkpoint import Checkpoint
-from dolfinx_rb.offline.bases.compression import compress
-from dolfinx_rb.offline.bases.compression import pays
-from dolfinx_rb.offline.bases.dual_norm import SKETCH_FAILURE
-from dolfinx_rb.offline.bases.dual_norm import SketchedNorm
 from dolfinx_rb.offline.affine.expansion import Expansion
+from dolfinx_rb.offline.bases.compression import compress, pays
+from dolfinx_rb.offline.bases.dual_norm import SKETCH_FAILURE, SketchedNorm
+from dolfinx_rb.offline.bases.outputs import ReducedOutput
+from dolfinx_rb.offline.bases.projection import Projection
+from dolfinx_rb.offline.checkpoint import Checkpoint
 from dolfinx_rb.offline.goal import Goal
+from dolfinx_rb.offline.interpolation import snapshot_check as spot_check
 from dolfinx_rb.offline.interpolation.interpolator import Interpolator
 from dolfinx_rb.offline.points import Points
-from dolfinx_rb.offline.bases.projection import Projection
-from dolfinx_rb.offline.bases.outputs import ReducedOutput
-from dolfinx_rb.online.kinds.steady import Evaluator
 from dolfinx_rb.online.kernel.batch import assemble
-from dolfinx_rb._model import Model
+from dolfinx_rb.online.kinds.steady import Evaluator
 from dolfinx_rb.online.parameters.sampling import edge_heavy
-from dolfinx_rb.online.reduced.system import columns
-from dolfinx_rb.online.reduced.system import row_norms
+from dolfinx_rb.online.reduced.system import columns, row_norms
 from dolfinx_rb.truth.basis import keep_basis
 from dolfinx_rb.truth.problem import Problem
 from dolfinx_rb.truth.spectra.proofs import Proofs

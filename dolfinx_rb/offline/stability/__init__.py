@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.offline.checkpoint import Checkpoint, digest
 from dolfinx_rb.offline.affine.expansion import Expansion
+from dolfinx_rb.offline.checkpoint import Checkpoint, digest
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.stability.interpolated import Interpolated
 from dolfinx_rb.offline.stability.method import Method, NotApplicableError, ResidualOnly, prepared
@@ -19,6 +19,7 @@ from dolfinx_rb.offline.stability.natural_norm import NaturalNormSCM
 from dolfinx_rb.offline.stability.scm import SCM
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.parameters.sampling import survey
+from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.online.reduced.stability import ExpressionBound
 from dolfinx_rb.truth.problem import Problem
 
@@ -45,7 +46,7 @@ def _own(problem: Problem, points: Points) -> dict[str, Any]:
     """Take the user's bound as proven, unless a few true constants contradict it."""
     bound, space = ExpressionBound(problem._own_bound()), problem.parameter_space
     for mu in points.lowest(lambda mus: bound.lower(mus, mus), np.finfo(float).tiny, 1):
-        raise ValueError(f"The stability bound is not positive at {space._describe(mu)}")
+        raise ValueError(f"The stability bound is not positive at {describe(space, mu)}")
     # Without factors, each check would cost hundreds of solves.
     mus = survey(space.lower, space.upper, _SPOT_CHECKS)
     for mu in mus if problem._proofs.spectrum.factorises else []:
@@ -53,7 +54,7 @@ def _own(problem: Problem, points: Points) -> dict[str, Any]:
         if claimed > 1.001 * (true := problem._inf_sup(mu, 1e-3)):
             fault = (
                 f"the given stability bound {claimed:.4g} exceeds the true constant {true:.4g} "
-                f"at {space._describe(mu)}"
+                f"at {describe(space, mu)}"
             )
             warnings.warn(f"The error bounds are not rigorous: {fault}", stacklevel=2)
             return prepared(bound, "the user's own bound, contradicted", fault)

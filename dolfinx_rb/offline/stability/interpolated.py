@@ -13,11 +13,8 @@ from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.stability.method import Method, prepared
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.online.parameters.sampling import Samples
-from dolfinx_rb.online.parameters.sampling import corners
-from dolfinx_rb.online.parameters.sampling import edge_heavy
-from dolfinx_rb.online.reduced.stability import ExpressionBound
-from dolfinx_rb.online.reduced.stability import InterpolatedBound
+from dolfinx_rb.online.parameters.sampling import Samples, corners, edge_heavy
+from dolfinx_rb.online.reduced.stability import ExpressionBound, InterpolatedBound
 
 _ROUND = 12
 _UNSEEN = 32

@@ -10,10 +10,8 @@ from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.online.coefficients.expression import ONE
 from dolfinx_rb.online.parameters.sampling import survey
-from dolfinx_rb.online.reduced.stability import ExpressionBound
-from dolfinx_rb.online.reduced.stability import StabilityBound
-from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.algebra.operator import combine
+from dolfinx_rb.online.reduced.stability import ExpressionBound, StabilityBound
+from dolfinx_rb.truth.algebra.operator import Operator, combine
 from dolfinx_rb.truth.spectra.elementwise import FormSum
 from dolfinx_rb.truth.spectra.spectrum import Extreme
 

@@ -21,10 +21,9 @@ from dolfinx_rb.offline.stability.method import WORKING_POINTS, Method, box_poin
 from dolfinx_rb.offline.stability.program import Program, Solution, merge
 from dolfinx_rb.offline.stability.scm import INTERPOLATION_MARGIN, OFFENDERS
 from dolfinx_rb.online.reduced.stability import ProgramBound
-from dolfinx_rb.truth.spectra import inf_sup
-from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.algebra.operator import combine
+from dolfinx_rb.truth.algebra.operator import Operator, combine
 from dolfinx_rb.truth.algebra.solver import SolveError
+from dolfinx_rb.truth.spectra import inf_sup
 
 _EIGENPROBLEMS_PER_ANCHOR = 16
 _ACCURACY = 0.02  # Of the program's value, which is 1 at the anchor.

@@ -17,6 +17,7 @@ from dolfinx_rb.offline.stability.method import (
     working_points,
 )
 from dolfinx_rb.offline.stability.program import Program
+from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth.spectra import elementwise
 
 INTERPOLATION_MARGIN = 0.95  # The programs see the MDEIM operator, not the user's.
@@ -82,7 +83,7 @@ class SCM(Method):
 
     @staticmethod
     def _refusal(expansion: Expansion, mu: Array) -> NotApplicableError:
-        where = expansion.problem.parameter_space._describe(mu)
+        where = describe(expansion.problem.parameter_space, mu)
         return NotApplicableError(
             f"SCM does not apply: the operator is singular or not coercive at {where}. "
             "Try NaturalNormSCM() or stability=None."

@@ -1,4 +1,4 @@
-"""Check what a file holds before anything computes with it. Training never runs these checks.
+"""Check stored records before anything computes with them. Training never runs these checks.
 
-A fault raises ``ValueError``, which ``archive.refusing`` turns into ``ModelFileError``.
+A fault raises ``ValueError``, which ``files/archive.py`` turns into ``ModelFileError``.
 """

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.checks import limits
 from dolfinx_rb.online.checks.fields import brief, is_integer, is_number
+from dolfinx_rb.online.coefficients import expression
 
 _ANY_NUMBER_OF_OPERANDS = ("add", "mul", "c_add")
 # Operators that are not listed take one operand.

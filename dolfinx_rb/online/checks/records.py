@@ -1,18 +1,15 @@
 """Check the fields of each record before it is built. The records inside it have passed already.
 
-``codec.py`` pairs each record with its function here. A function must take every saved field of
-its record, because a field that it leaves is refused as unknown.
+``files/codec.py`` pairs each record with its function here. A function must take every saved field
+of its record, by its stored name, because a field that it leaves is refused as unknown.
 """
 
-import itertools
 import math
-from typing import Any
 
 import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.checks import limits
-from dolfinx_rb.online.reduced import stability
 from dolfinx_rb.online.checks.expressions import check_trees
 from dolfinx_rb.online.checks.fields import (
     INTEGER,
@@ -20,18 +17,12 @@ from dolfinx_rb.online.checks.fields import (
     REAL_OR_COMPLEX,
     Fields,
     is_integer,
-    is_number,
-    length_of,
     require_shape,
 )
-from dolfinx_rb.online.coefficients.table import Coefficients
-from dolfinx_rb.online.coefficients.table import Interpolant
-from dolfinx_rb.online.coefficients.table import SampledEntries
-from dolfinx_rb.online.reduced.outputs import Dual
-from dolfinx_rb.online.reduced.outputs import Output
 from dolfinx_rb.online.coefficients.polynomial import Polynomial
+from dolfinx_rb.online.coefficients.table import Interpolant, SampledEntries
+from dolfinx_rb.online.reduced.outputs import Dual
 from dolfinx_rb.online.reduced.system import ReducedSystem
-from dolfinx_rb.online.reduced.system import Span
 
 _MOST_AXES = 32
 _ASYMMETRY = 1e-10
@@ -166,65 +157,6 @@ def output(fields: Fields) -> None:
     if own_dual := fields.instance("dual", Dual | None):
         same = own_dual.system.f == fields.take("terms")
         fields.require(same, "terms", "be the columns of its dual problem's load")
-
-
-def _output_fits(label: str, output: Output, system: ReducedSystem, liftings: int) -> None:
-    terms, loads, width = length_of(output.terms), length_of(system.f), len(system.noise)
-    require_shape(f"{label}.vectors", output.vectors, (terms, system.size))
-    require_shape(f"{label}.offsets", output.offsets, (terms, liftings))
-    require_shape(f"{label}.noise", output.noise, (width,))
-    if output.compliance and not 0 < terms == loads:
-        raise ValueError(f"{label} is compliant, but has {terms} terms for the load's {loads}")
-    factors = [system.matrices, output.offsets]
-    if own := output.dual:
-        if own.system.a != system.a:
-            raise ValueError(f"{label}.dual has other operator columns than the primal system")
-        require_shape(f"{label}.dual.system.noise", own.system.noise, (width, 2))
-        require_shape(f"{label}.dual.matrices", own.matrices, (None, None, system.size))
-        require_shape(f"{label}.dual.vectors", own.vectors, (loads, None))
-        factors += [own.system.matrices, own.matrices, own.vectors]
-    if any(map(np.iscomplexobj, factors)) and not np.iscomplexobj(output.vectors):
-        raise ValueError(f"{label}.vectors must be complex, as the output's other arrays are")
-
-
-def _require_apart(spans: list[Span], width: int) -> None:
-    if max(stop for _, stop in spans) > width:
-        raise ValueError(f"Evaluator uses a column beyond its {width} coefficients")
-    for first, second in itertools.pairwise(sorted(filter(length_of, spans))):
-        if first[1] > second[0]:
-            raise ValueError(f"Evaluator has the overlapping spans of columns {first} and {second}")
-
-
-def evaluator(fields: Fields) -> None:
-    """Check an ``Evaluator``, and its parts against each other."""
-    table = fields.instance("coefficients", Coefficients)
-    system, width = fields.instance("system", ReducedSystem), table.starts[-1]
-    require_shape("Evaluator.system.noise", system.noise, (width, 2))
-    liftings, outputs = fields.span("lifting"), fields.mapping("outputs", Output)
-    fields.array("lifting_factor", REAL_OR_COMPLEX, liftings, None)
-    for name, each in outputs.items():
-        limits.require_within(limits.NAME_LENGTH, len(name), "the length of an output's name")
-        _output_fits(f"Evaluator.outputs[{name!r}]", each, system, liftings)
-    spans = [system.a, system.f, fields.take("lifting"), *(s.terms for s in outputs.values())]
-    _require_apart(spans, width)
-    bound = fields.instance("stability", stability.StabilityBound.__value__)
-    stability_fits(bound, table.dim, len(system.matrices))
-    parts = fields.instance("negligible", tuple)
-    fits = len(parts) == 2 and all(map(is_number, parts))
-    fields.require(fits, "negligible", "be two finite numbers that are not negative")
-
-
-def stability_fits(bound: Any, dim: int, terms: int) -> None:
-    """Check a stability bound against the numbers of parameter components and operator terms."""
-    match bound:
-        case stability.ExpressionBound():
-            check_trees("ExpressionBound.formula", [bound.formula], dim)
-        case stability.MinThetaBound():
-            require_shape("MinThetaBound.defects", bound.defects, (None, terms))
-        case stability.ProgramBound():
-            require_shape("ProgramBound.boxes", bound.boxes, (None, 2, terms))
-        case stability.InterpolatedBound():
-            require_shape("InterpolatedBound.transform", bound.transform, (dim, None))
 
 
 def expression_bound(fields: Fields) -> None:

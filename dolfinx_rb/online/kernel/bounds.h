@@ -2,7 +2,7 @@
 
 /* The best dual bound over stored bases of the SCM programs; see ProgramBound. Several vectors of
    points go together, so that the chains of multiply-adds overlap. */
-idx program_bound(idx points, idx terms, idx bases, idx active, const double *gains,
+idx program_bound(idx points, idx terms, idx bases, idx active, const double *multiplier_maps,
                   const double *rows, const double *values, const double *boxes,
                   const double *theta, double *bound) {
   enum { GROUP = 4 };
@@ -22,7 +22,7 @@ idx program_bound(idx points, idx terms, idx bases, idx active, const double *ga
       for (idx k = b * active; k < (b + 1) * active && values[k] != 0; k++, left = rest) {
         vec multiplier[GROUP] = {0};
         for (idx q = 0; q < terms; q++) {
-          const double gain = gains[k * terms + q];
+          const double gain = multiplier_maps[k * terms + q];
           EACH(g, GROUP) multiplier[g] += weights[g * terms + q] * gain;
         }
         EACH(g, GROUP) multiplier[g] = larger(multiplier[g], ZERO);
@@ -61,10 +61,10 @@ idx certify_point(const idx *sizes, const double *data, const double *theta, con
                   double stability, double *results) {
   const idx n = sizes[0], width = sizes[1], terms = sizes[3] - sizes[2];
   const idx loads = sizes[5] - sizes[4], liftings = sizes[7] - sizes[6], directions = sizes[8];
-  const idx head = sizes[9], rank = sizes[10], outputs = sizes[11], length = n * terms + loads;
+  const idx leading = sizes[9], rank = sizes[10], outputs = sizes[11], length = n * terms + loads;
   const double *a = theta + sizes[2], *f = theta + sizes[4], *g = theta + sizes[6];
-  const double *factor = data + 2, *noise = factor + liftings * directions;
-  const double *tail_sizes = noise + 2 * width, *rows = tail_sizes + length;
+  const double *factor = data + 2, *perturbations = factor + liftings * directions;
+  const double *tail_sizes = perturbations + 2 * width, *rows = tail_sizes + length;
   double *z = allocate((2 * length + width) * sizeof(double));
   if (!z) return -1;
   double *z_size = z + length, *theta_size = z_size + length;
@@ -76,11 +76,11 @@ idx certify_point(const idx *sizes, const double *data, const double *theta, con
 
   stability = stability > 0 ? stability : 0;
   const double norm = sqrt(dot(c, c, n) + combined(g, factor, liftings, directions));
-  const double least = dot(theta_size, noise, width) * norm + dot(theta_size, noise + width, width);
+  const double least = dot(theta_size, perturbations, width) * norm + dot(theta_size, perturbations + width, width);
   const double rest = dot(z_size, tail_sizes, length);
   const int whole = rest > least + stability * (data[0] + data[1] * norm);
   double squares = whole ? 0 : rest * rest;
-  for (idx r = 0; r < (whole ? rank : head); r++)
+  for (idx r = 0; r < (whole ? rank : leading); r++)
     squares += pow(dot(z, rows + r * length, length), 2);
   const double residual = sqrt(squares) + least, error = fmin(residual / stability, INFINITY);
   *results++ = error, *results++ = norm;
@@ -89,8 +89,8 @@ idx certify_point(const idx *sizes, const double *data, const double *theta, con
   for (idx s = 0; s < outputs; s++, sizes += 3) {
     const idx count = sizes[1] - sizes[0];
     const double *weights = theta + sizes[0], *vectors = data + 1 + width;
-    const double *offsets = vectors + count * n, *offset_noise = offsets + count * liftings;
-    const double *riesz = offset_noise + count * liftings;
+    const double *offsets = vectors + count * n, *offset_round_off = offsets + count * liftings;
+    const double *riesz = offset_round_off + count * liftings;
     double value = 0, bound = sqrt(combined(weights, riesz, count, sizes[2])) * error;
     for (idx q = 0; q < count; q++)
       value += weights[q] * (dot(vectors + q * n, c, n) + dot(offsets + q * liftings, g, liftings));
@@ -100,7 +100,7 @@ idx certify_point(const idx *sizes, const double *data, const double *theta, con
     }
     for (idx q = 0; q < count; q++)
       for (idx k = 0; k < liftings; k++)
-        bound += fabs(weights[q] * g[k]) * offset_noise[q * liftings + k];
+        bound += fabs(weights[q] * g[k]) * offset_round_off[q * liftings + k];
     *results++ = value;
     *results++ = fmin(bound + dot(theta_size, data + 1, width) * (norm + error), INFINITY);
     data = riesz + count * sizes[2];

@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.parameters.space import ParameterSpace
-from dolfinx_rb.online.parameters.space import real_array
 from dolfinx_rb.online.parameters import matching
-from dolfinx_rb.online.parameters.cells import split_unit
-from dolfinx_rb.online.parameters.cells import tidy
+from dolfinx_rb.online.parameters.cells import split_unit, tidy
+from dolfinx_rb.online.parameters.space import ParameterSpace, real_array
 
 _WHAT = "Parameter points"
 _ADVICE = ". To take the columns by position, pass a plain array."

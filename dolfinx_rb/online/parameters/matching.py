@@ -5,11 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from dolfinx_rb.online.parameters.cells import split_unit, tidy
+from dolfinx_rb.online.parameters.messages import not_converted, report
 from dolfinx_rb.online.parameters.space import ParameterSpace
-from dolfinx_rb.online.parameters.cells import split_unit
-from dolfinx_rb.online.parameters.cells import tidy
-from dolfinx_rb.online.parameters.messages import not_converted
-from dolfinx_rb.online.parameters.messages import report
 
 # The start of each default name, and the number of the first column.
 _DEFAULT_NAMES = {"": 0, "f": 0, "V": 1, "X": 1, "Var": 1, "Column": 1}

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.parameters.space import ParameterSpace, in_range
 
 _PACKAGE = str(Path(__file__).parents[2])
 
@@ -26,7 +26,7 @@ def require_in_range(
     points: Array, rows: Sequence[int], space: ParameterSpace, place: Callable[[int, int], str]
 ) -> None:
     """Raise for the first bad value, naming it by ``place(rows[i], component)``."""
-    inside = space._inside(points)
+    inside = in_range(space, points)
     if not inside.all():
         row, k = np.argwhere(~inside)[0]
         raise ValueError(

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
-from dolfinx_rb.files.archive import ModelFileError
+from dolfinx_rb._support.errors import ModelFileError
 
 
 class Basis(Protocol):

@@ -1,36 +1,13 @@
 """Reduced outputs, their bounds and their adjoint sensitivities."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.kernel.batch import assemble
-from dolfinx_rb.online.kernel.batch import solve_each
-from dolfinx_rb.online.reduced.system import ReducedSystem
-from dolfinx_rb.online.reduced.system import Span
-from dolfinx_rb.online.reduced.system import columns
-from dolfinx_rb.online.reduced.system import row_norms
-
-
-@dataclass(eq=False)
-class State:
-    """A block of reduced solutions: their coefficient table, and what was derived from it."""
-
-    theta: Array
-    coefficients: Array
-    lifting: Array  # The weights of the Dirichlet liftings.
-
-
-@dataclass(eq=False)
-class Certificate:
-    """What bounds a block of solutions; see ``ReducedSystem.residual_bound``."""
-
-    norm: Array
-    residual: Array
-    floor: Array
-    inverse_stability: Array
-    error: Array
+from dolfinx_rb.online.kernel.batch import assemble, solve_each
+from dolfinx_rb.online.reduced.solutions import Certificate, Solutions
+from dolfinx_rb.online.reduced.system import ReducedSystem, Span, columns, row_norms
 
 
 def _apply(matrices: Array, c: Array) -> Array:
@@ -46,11 +23,11 @@ class Dual:
     matrices: Array
     vectors: Array
 
-    def primal_residual(self, primal: ReducedSystem, state: State) -> Array:
-        """Return the primal residual at each dual basis function."""
-        applied = _apply(self.matrices, state.coefficients)
-        applied = np.einsum("pq,pqm->pm", columns(state.theta, primal.a), applied)
-        return columns(state.theta, primal.f) @ self.vectors - applied
+    def primal_residual(self, primal: ReducedSystem, solutions: Solutions) -> Array:
+        """Return r(z_m) = f(z_m) - a(u_N, z_m) for each dual basis function z_m."""
+        applied = _apply(self.matrices, solutions.coefficients)
+        applied = np.einsum("pq,pqm->pm", columns(solutions.theta, primal.a), applied)
+        return columns(solutions.theta, primal.f) @ self.vectors - applied
 
     def truncate(self, n: int) -> "Dual":
         """Keep ``n`` primal basis functions, and at most as many dual ones."""
@@ -66,63 +43,73 @@ class Output:
         vectors: ``(Q, N)``, the terms at the basis functions.
         offsets: ``(Q, K)``, the terms at the liftings.
         riesz: ``(Q, rank)``, orthonormal coordinates of the terms' Riesz representatives.
-        noise: Applied to abs(θ), it bounds the error of the functional itself.
+        perturbations: Applied to abs(θ), it bounds the error of the functional itself.
         compliance: If the problem is Hermitian and the functional is a multiple of the load,
             that multiple between the terms; else 0.
         dual: Corrects the output, if it was trained.
-        offset_noise: ``(Q, K)``, the round-off of the offsets.
+        offset_round_off: ``(Q, K)``, the round-off of the offsets.
     """
 
     terms: Span
     vectors: Array
     offsets: Array
     riesz: Array
-    noise: Array
+    perturbations: Array = field(metadata={"stored_as": "noise"})
     compliance: float
     dual: Dual | None
-    offset_noise: Array
+    offset_round_off: Array = field(metadata={"stored_as": "offset_noise"})
 
-    def _by_term(self, state: State) -> Array:
-        values = state.coefficients @ self.vectors.T
-        return values + state.lifting @ self.offsets.T if self.offsets.size else values
+    def _by_term(self, solutions: Solutions) -> Array:
+        values = solutions.coefficients @ self.vectors.T
+        return values + solutions.lifting @ self.offsets.T if self.offsets.size else values
 
-    def value(self, primal: ReducedSystem, state: State) -> tuple[Array, Array | None]:
+    def value(self, primal: ReducedSystem, solutions: Solutions) -> tuple[Array, Array | None]:
         """Return the output, and the dual coefficients that corrected it."""
-        value = np.vecdot(columns(state.theta, self.terms), self._by_term(state))
+        value = np.vecdot(columns(solutions.theta, self.terms), self._by_term(solutions))
         if self.dual is None:
             return value, None
-        d = self.dual.system.solve(state.theta)
-        return value + np.vecdot(d, self.dual.primal_residual(primal, state)), d
+        # s_N = l(u_N) + r(z_N), for the reduced dual solution z_N = Σ d_m z_m.
+        d = self.dual.system.solve(solutions.theta)
+        return value + np.vecdot(d, self.dual.primal_residual(primal, solutions)), d
 
     def bound(
-        self, primal: ReducedSystem, state: State, proof: Certificate, d: Array | None
+        self, primal: ReducedSystem, solutions: Solutions, certificate: Certificate, d: Array | None
     ) -> Array:
-        """Bound the output's error; docs/bounds.md derives the three cases."""
-        weights = columns(state.theta, self.terms)
-        own = (np.abs(state.theta) @ self.noise) * (proof.norm + proof.error)
+        """Bound |s - s_N|, given the dual coefficients ``d`` if there are any."""
+        theta, error = solutions.theta, certificate.error
+        weights = columns(theta, self.terms)
+        # The functional is known up to δl, and |δl(u)| ≤ ‖δl‖' (‖u_N‖ + Δ).
+        perturbation = (np.abs(theta) @ self.perturbations) * (certificate.norm + error)
         if self.offsets.size:
-            own += np.vecdot(np.abs(weights) @ self.offset_noise, np.abs(state.lifting))
+            round_off = np.abs(weights) @ self.offset_round_off
+            perturbation += np.vecdot(round_off, np.abs(solutions.lifting))
         if self.dual is not None and d is not None:
-            size = row_norms(d)
-            floor = self.dual.system.floor(state.theta, size)
-            residual = self.dual.system.residual_bound(state.theta, d, floor, floor)
-            return residual * proof.error + proof.floor * size + own
-        linear = row_norms(weights @ self.riesz) * proof.error
+            # |s - s_N| = |r_dual(u - u_N)| ≤ ‖r_dual‖' Δ, and r(z_N) is known up to the floor.
+            dual_norm = row_norms(d)
+            floor = self.dual.system.floor(theta, dual_norm)
+            residual = self.dual.system.residual_bound(theta, d, floor, floor)
+            return residual * error + certificate.floor * dual_norm + perturbation
+        # |l(u - u_N)| ≤ ‖l‖' Δ
+        linear = row_norms(weights @ self.riesz) * error
         if not self.compliance:
-            return linear + own
+            return linear + perturbation
+        # For l = ρ f and a Hermitian operator, |l(u - u_N)| = |ρ r(u - u_N)| ≤ |ρ| ‖r‖' Δ.
         ratio: float | Array = self.compliance
         if weights.shape[1] == 1:
-            ratio = ratio * np.abs(weights[:, 0] / state.theta[:, primal.f[0]])
-        quadratic = ratio * (proof.residual * proof.error + proof.floor * proof.norm)
-        return np.fmin(linear, quadratic) + own
+            ratio = ratio * np.abs(weights[:, 0] / theta[:, primal.f[0]])
+        quadratic = ratio * (certificate.residual * error + certificate.floor * certificate.norm)
+        return np.fmin(linear, quadratic) + perturbation
 
     def sensitivity(
-        self, primal: ReducedSystem, lifting: Span, state: State, d: Array | None
+        self, primal: ReducedSystem, lifting: Span, solutions: Solutions, d: Array | None
     ) -> Array:
-        """Return the output's derivatives by the columns of the coefficient table."""
-        theta, c = state.theta, state.coefficients
+        """Return the output's derivatives by the columns of the coefficient table.
+
+        With the adjoint solution of Aᵀ p = l, ∂s/∂θ = (∂l/∂θ)·c + p·(∂f/∂θ - (∂A/∂θ) c).
+        """
+        theta, c = solutions.theta, solutions.coefficients
         weights = columns(theta, self.terms)
-        by_term = self._by_term(state)
+        by_term = self._by_term(solutions)
         result = np.zeros(theta.shape, by_term.dtype)
         columns(result, self.terms)[:] += by_term
         columns(result, lifting)[:] += weights @ self.offsets
@@ -140,7 +127,7 @@ class Output:
             source = source - np.einsum("pq,pqn->pn", columns(theta, primal.a), tested)
             # The correction also moves with the dual solution, which has an adjoint of its own.
             operator = assemble(columns(theta, dual.a), dual.matrices).mT.conj()
-            second = solve_each(operator, self.dual.primal_residual(primal, state))
+            second = solve_each(operator, self.dual.primal_residual(primal, solutions))
             columns(result, dual.f)[:] += second @ dual.vectors.T.conj()
             applied = _apply(dual.matrices, d).conj()
             columns(result, dual.a)[:] -= np.einsum("pn,pqn->pq", second, applied)

@@ -3,7 +3,7 @@
 Each returns a value that is not positive where it knows no bound.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.online.kernel import batch as kernel
+from dolfinx_rb.online.kernel import compiled
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class MinThetaBound:
         references: ``(R, len(terms))``.
         coercivity: Lower bounds at the references.
         continuity: Upper bounds at the references; empty if there are none.
-        defects: ``(R, Q)``, or one row for all. Applied to abs(θ), what round-off takes from each
+        round_off: ``(R, Q)``, or one row for all. Applied to abs(θ), what round-off takes from each
             reference's bound.
     """
 
@@ -45,7 +45,7 @@ class MinThetaBound:
     references: Array
     coercivity: Array
     continuity: Array
-    defects: Array
+    round_off: Array = field(metadata={"stored_as": "defects"})
 
     @cached_property
     def _weights(self) -> Array:
@@ -54,15 +54,15 @@ class MinThetaBound:
     def lower(self, mus: Array, theta: Array) -> Array:
         """Return the lower bound."""
         bounds = np.minimum.reduce(theta.T.take(self.terms, 0) * self._weights, 1)
-        bounds -= self.defects @ np.abs(theta.T)
+        bounds -= self.round_off @ np.abs(theta.T)
         return bounds[0] if len(bounds) == 1 else bounds.max(axis=0)
 
     def upper(self, theta: Array) -> Array | None:
-        """Bound the largest eigenvalue of the Hermitian part."""
+        """Bound the largest eigenvalue of the Hermitian part: γ(θ) ≤ γ(θ') max_q θ_q / θ'_q."""
         if not self.continuity.size:
             return None
         ratios = (theta.T[self.terms] / self.references[:, :, None]).max(axis=1)
-        excess = 2 * np.vecdot(np.abs(self.references), self.defects[:, self.terms])
+        excess = 2 * np.vecdot(np.abs(self.references), self.round_off[:, self.terms])
         return (ratios * (self.continuity * (1 + excess / self.coercivity))[:, None]).min(axis=0)
 
 
@@ -71,48 +71,48 @@ class ProgramBound:
     """The best of many dual bounds on min θ·y, where ``rows @ y ≥ values`` and y is in a box.
 
     For any multipliers λ ≥ 0, θ·y ≥ λ·values + min over the box of (θ - λ rows)·y. Each stored
-    basis of the linear program gives λ = max(0, gains θ), which is optimal wherever that basis is.
+    basis of the linear program gives λ = max(0, M θ), which is optimal wherever that basis is.
 
     Attributes:
-        gains: ``(bases, active, Q)``.
+        multiplier_maps: ``(bases, active, Q)``, the matrices M.
         rows: ``(bases, active, Q)``.
         values: ``(bases, active)``.
         boxes: ``(bases, 2, Q)``, the lower and upper ends.
         natural_norm: False if y holds Rayleigh quotients, so that the box also bounds from above.
-        defects: ``(Q,)``. Applied to abs(θ), what round-off in the terms takes from the bound.
+        round_off: ``(Q,)``. Applied to abs(θ), what round-off in the terms takes from the bound.
     """
 
-    gains: Array
+    multiplier_maps: Array = field(metadata={"stored_as": "gains"})
     rows: Array
     values: Array
     boxes: Array
     natural_norm: bool
-    defects: Array
+    round_off: Array = field(metadata={"stored_as": "defects"})
 
     def __post_init__(self) -> None:
-        bases, active, terms = self.gains.shape
+        bases, active, terms = self.multiplier_maps.shape
         shapes = [self.rows.shape, self.values.shape, self.boxes.shape]
         if shapes != [(bases, active, terms), (bases, active), (bases, 2, terms)]:
             raise ValueError("The arrays of the stability bound do not fit together")
 
     def lower(self, mus: Array, theta: Array) -> Array:
         """Return the lower bound."""
-        return self._best_dual(theta) - np.abs(theta) @ self.defects
+        return self._best_dual(theta) - np.abs(theta) @ self.round_off
 
     def _best_dual(self, theta: Array) -> Array:
-        bound, code = np.zeros(len(theta)), kernel.library()
-        if code is not None and theta.shape[1] == self.gains.shape[2]:
-            data = (self.gains, self.rows, self.values, self.boxes, theta)
+        bound, code = np.zeros(len(theta)), compiled.library()
+        if code is not None and theta.shape[1] == self.multiplier_maps.shape[2]:
+            data = (self.multiplier_maps, self.rows, self.values, self.boxes, theta)
             arrays = [*(np.ascontiguousarray(x, float) for x in data), bound]
             sizes = (*theta.shape, *self.values.shape)
-            kernel.checked(code.program_bound(*sizes, *(x.ctypes.data for x in arrays)))
+            compiled.checked(code.program_bound(*sizes, *(x.ctypes.data for x in arrays)))
             return bound
-        for gains, rows, values, box in zip(
-            self.gains, self.rows, self.values, self.boxes, strict=True
+        for to_multipliers, rows, values, box in zip(
+            self.multiplier_maps, self.rows, self.values, self.boxes, strict=True
         ):
-            multipliers = np.maximum(theta @ gains.T, 0)
-            rest = theta - multipliers @ rows
-            within_box = np.minimum(rest * box[0], rest * box[1]).sum(axis=1)
+            multipliers = np.maximum(theta @ to_multipliers.T, 0)
+            reduced_costs = theta - multipliers @ rows
+            within_box = np.minimum(reduced_costs * box[0], reduced_costs * box[1]).sum(axis=1)
             bound = np.maximum(bound, multipliers @ values + within_box)
         return bound
 
@@ -121,7 +121,7 @@ class ProgramBound:
         if self.natural_norm:
             return None
         highest = np.maximum(theta * self.boxes[0, 0], theta * self.boxes[0, 1]).sum(axis=1)
-        return highest + np.abs(theta) @ self.defects
+        return highest + np.abs(theta) @ self.round_off
 
 
 @dataclass(frozen=True, eq=False)

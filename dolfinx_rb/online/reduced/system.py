@@ -1,6 +1,6 @@
 """A Galerkin system on the reduced basis, with the dual norm of its residual."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,7 +26,7 @@ def columns(theta: Array, span: Span) -> Array:
 
 
 class _Coordinates:
-    """Some coordinates of the residual."""
+    """Some coordinates of the residual, r = Σ θ_q F_q - Σ θ_q c_n R_nq."""
 
     def __init__(self, of_operator: Array, of_load: Array) -> None:
         self._a, self._f = np.ascontiguousarray(of_operator), np.ascontiguousarray(of_load)
@@ -37,10 +37,12 @@ class _Coordinates:
         return row_norms(self._a), row_norms(self._f)
 
     def bound(self, weights: Array, loads: Array, c: Array) -> Array:
+        """‖r‖ ≤ Σ |θ_q| ‖F_q‖ + Σ |θ_q| |c_n| ‖R_nq‖."""
         a, f = self._sizes
         return np.vecdot(np.abs(c) @ a, np.abs(weights)) + np.abs(loads) @ f
 
     def norm(self, weights: Array, loads: Array, c: Array) -> Array:
+        """‖r‖ itself."""
         n, terms, rank = self._a.shape
         if c.dtype.kind == "c" and min(terms, rank, len(c)) >= _MANY:  # θ is real: half the work.
             applied, weights = np.zeros((len(c), rank), complex), np.ascontiguousarray(weights)
@@ -73,10 +75,10 @@ class ReducedSystem:
         positive: Whether the system is expected to be Hermitian positive definite.
         residual_a: ``(N, Q_a, rank)``.
         residual_f: ``(Q_f, rank)``.
-        head: The number of leading coordinates that are always computed. The others are bounded
+        leading: The number of leading coordinates that are always computed. The others are bounded
             by the triangle inequality, and computed only where that bound is not negligible.
-        noise: ``(columns, 2)``. Applied to abs(θ), it bounds the error of the operator on a unit
-            vector, and of the load: round-off, inexact solves and interpolation.
+        perturbations: ``(columns, 2)``. Applied to abs(θ), it bounds the norms of δA and δf, the
+            errors of the operator and the load from round-off, inexact solves and interpolation.
     """
 
     a: Span
@@ -86,8 +88,8 @@ class ReducedSystem:
     positive: bool
     residual_a: Array
     residual_f: Array
-    head: int
-    noise: Array
+    leading: int = field(metadata={"stored_as": "head"})
+    perturbations: Array = field(metadata={"stored_as": "noise"})
 
     def __post_init__(self) -> None:
         terms, loads = self.a[1] - self.a[0], self.f[1] - self.f[0]
@@ -96,7 +98,7 @@ class ReducedSystem:
         if (
             [x.shape for x in arrays]
             != [(terms, n, n), (loads, n), (n, terms, rank), (loads, rank)]
-            or not 0 <= self.a[0] <= self.a[1] <= len(self.noise)
+            or not 0 <= self.a[0] <= self.a[1] <= len(self.perturbations)
             or {x.dtype for x in arrays} not in ({np.dtype(float)}, {np.dtype(complex)})
         ):
             raise ValueError("The arrays of the reduced system do not fit together")
@@ -116,24 +118,27 @@ class ReducedSystem:
 
     @cached_property
     def _parts(self) -> tuple[_Coordinates, _Coordinates]:
-        a, f, head = self.residual_a, self.residual_f, self.head
-        return _Coordinates(a[..., :head], f[:, :head]), _Coordinates(a[..., head:], f[:, head:])
+        a, f, leading = self.residual_a, self.residual_f, self.leading
+        return _Coordinates(a[..., :leading], f[:, :leading]), _Coordinates(
+            a[..., leading:], f[:, leading:]
+        )
 
     def floor(self, theta: Array, norm: Array) -> Array:
-        """Return the part of the residual's bound that no basis removes."""
-        noise = np.abs(theta) @ self.noise
-        return noise[:, 0] * norm + noise[:, 1]
+        """Return ‖δA‖ ‖u_N‖ + ‖δf‖', the part of the residual's bound that no basis removes."""
+        of_operator, of_load = (np.abs(theta) @ self.perturbations).T
+        return of_operator * norm + of_load
 
     def residual_bound(self, theta: Array, c: Array, floor: Array, negligible: Array) -> Array:
         """Bound the true residual's dual norm, giving away at most ``negligible``."""
-        head, tail = self._parts
+        # ‖r‖' ≤ (‖leading coordinates‖² + ‖trailing coordinates‖²)^½ + floor
+        leading, trailing = self._parts
         weights, loads = columns(theta, self.a), columns(theta, self.f)
-        norm = head.norm(weights, loads, c)
-        if tail.rank:
-            rest = tail.bound(weights, loads, c)
+        norm = leading.norm(weights, loads, c)
+        if trailing.rank:
+            rest = trailing.bound(weights, loads, c)
             (rows,) = (rest > negligible).nonzero()
             if len(rows):
-                rest[rows] = tail.norm(weights[rows], loads[rows], c[rows])
+                rest[rows] = trailing.norm(weights[rows], loads[rows], c[rows])
             norm = np.hypot(norm, rest)
         return norm + floor
 
@@ -146,5 +151,5 @@ class ReducedSystem:
             vectors=self.vectors[:, :n].copy(),
             residual_a=np.concatenate([left_out, self.residual_a[:n]], axis=2),
             residual_f=np.hstack([self.vectors[:, n:], self.residual_f]),
-            head=self.head + left_out.shape[2],
+            leading=self.leading + left_out.shape[2],
         )

@@ -18,14 +18,10 @@ from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.coefficients.expression import ONE
-from dolfinx_rb.online.coefficients.expression import Expr
-from dolfinx_rb.online.coefficients.expression import constant
+from dolfinx_rb.online.coefficients.expression import ONE, Expr, constant
 from dolfinx_rb.online.parameters.space import ParameterSpace
-from dolfinx_rb.truth.affine import intervals
-from dolfinx_rb.truth.affine import symbolic
-from dolfinx_rb.truth.affine.symbolic import Key
-from dolfinx_rb.truth.affine.symbolic import Sum
+from dolfinx_rb.truth.affine import intervals, symbolic
+from dolfinx_rb.truth.affine.symbolic import Key, Sum
 
 _FAR = 16  # A range is moved if it lies this many of its own widths from zero.
 _NARROWEST = 2.0**-40

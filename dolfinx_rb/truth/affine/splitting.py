@@ -18,22 +18,12 @@ from ufl.algorithms.domain_analysis import group_form_integrals
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.online.coefficients.expression import ONE
-from dolfinx_rb.online.coefficients.expression import ZERO
-from dolfinx_rb.online.coefficients.expression import Expr
-from dolfinx_rb.truth.affine import centring
-from dolfinx_rb.truth.affine import intervals
-from dolfinx_rb.truth.affine import symbolic
-from dolfinx_rb.truth.affine import verbatim
+from dolfinx_rb.online.coefficients.expression import ONE, ZERO, Expr
+from dolfinx_rb.truth.affine import centring, intervals, symbolic, verbatim
+from dolfinx_rb.truth.affine.symbolic import Key, Sum, each, is_uniform
+from dolfinx_rb.truth.affine.verbatim import Component, Entry, Indices
 from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
 from dolfinx_rb.truth.assembly.parameters import Binding
-from dolfinx_rb.truth.affine.symbolic import Key
-from dolfinx_rb.truth.affine.symbolic import Sum
-from dolfinx_rb.truth.affine.symbolic import each
-from dolfinx_rb.truth.affine.symbolic import is_uniform
-from dolfinx_rb.truth.affine.verbatim import Component
-from dolfinx_rb.truth.affine.verbatim import Entry
-from dolfinx_rb.truth.affine.verbatim import Indices
 
 _LARGEST_EXPANDED_POWER = 6
 _PARAMETER, _FIELD = 1, 2  # What a subtree depends on, as bits.

@@ -7,11 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.online.coefficients.expression import ONE
-from dolfinx_rb.online.coefficients.expression import ZERO
-from dolfinx_rb.online.coefficients.expression import Expr
-from dolfinx_rb.online.coefficients.expression import constant
-from dolfinx_rb.online.coefficients.expression import multiply
+from dolfinx_rb.online.coefficients.expression import ONE, ZERO, Expr, constant, multiply
 
 
 class Key(NamedTuple):

@@ -10,18 +10,15 @@ from dolfinx import fem
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.online.coefficients.expression import ONE
-from dolfinx_rb.online.coefficients.expression import Expr
-from dolfinx_rb.online.parameters.sampling import edge_heavy
-from dolfinx_rb.online.parameters.sampling import survey
+from dolfinx_rb.online.coefficients.expression import ONE, Expr
+from dolfinx_rb.online.parameters.sampling import edge_heavy, survey
+from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth.affine import centring
-from dolfinx_rb.truth.assembly import forms
-from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.algebra.operator import combine
-from dolfinx_rb.truth.algebra.operator import narrow
-from dolfinx_rb.truth.assembly.parametrised import Discretisation
 from dolfinx_rb.truth.affine.splitting import Splitter
 from dolfinx_rb.truth.affine.symbolic import Key
+from dolfinx_rb.truth.algebra.operator import Operator, combine, narrow
+from dolfinx_rb.truth.assembly import forms
+from dolfinx_rb.truth.assembly.parametrised import Discretisation
 
 _CHECKS = 3
 _MOST_BRANCHES = 6
@@ -141,7 +138,7 @@ class SplitForms:
         if not fe.is_finite(parts[0]):
             if not inside:  # A form may be undefined on the very edge of the box.
                 return 0.0
-            where = fe.space._describe(mu)
+            where = describe(fe.space, mu)
             raise ValueError(f"The form {fe.labels[index]} has NaN or infinite entries at {where}")
         weights = [-1.0, *(expression.evaluate(term.theta, mu[None])[0] for term in terms)]
         if not np.isfinite(weights).all() or not all(map(fe.is_finite, parts[1:])):

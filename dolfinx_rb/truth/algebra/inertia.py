@@ -13,11 +13,8 @@ from scipy import sparse
 
 from dolfinx_rb._support import Array, Comm, hashing
 from dolfinx_rb._support.collective import anywhere, total
-from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
-from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.algebra.operator import from_local_rows
-from dolfinx_rb.truth.algebra.solver import new_prefix
-from dolfinx_rb.truth.algebra.solver import options_set
+from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD, Operator, from_local_rows
+from dolfinx_rb.truth.algebra.solver import new_prefix, options_set
 
 _OPTIONS: dict[str, dict[str, object]] = {
     "mumps": {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200},

@@ -10,9 +10,7 @@ from petsc4py import PETSc
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, total
-from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
-from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
-from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD, UNIT_ROUND_OFF, Operator
 
 _PREFIXES = (f"dolfinx_rb_{k}_" for k in itertools.count())
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}

@@ -10,11 +10,8 @@ from scipy import sparse
 
 from dolfinx_rb._support import Array, Comm, hashing
 from dolfinx_rb._support.collective import total
-from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.algebra.operator import from_local_rows
-from dolfinx_rb.truth.assembly.orientation import Orientation
-from dolfinx_rb.truth.assembly.orientation import field_places
-from dolfinx_rb.truth.assembly.orientation import transformations
+from dolfinx_rb.truth.algebra.operator import Operator, from_local_rows
+from dolfinx_rb.truth.assembly.orientation import Orientation, field_places, transformations
 
 
 def gather_sorted(comm: Comm, labels: Array, rows: Array) -> tuple[Array, Array]:

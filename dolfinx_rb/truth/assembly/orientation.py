@@ -13,8 +13,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.algebra.operator import from_local_rows
+from dolfinx_rb.truth.algebra.operator import Operator, from_local_rows
 
 
 def _parts(V: fem.FunctionSpace, places: Array, *, blocks: bool) -> Iterator[tuple[Any, Array]]:

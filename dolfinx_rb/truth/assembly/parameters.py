@@ -8,8 +8,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.parameters.space import ParameterSpace
-from dolfinx_rb.online.parameters.space import real_array
+from dolfinx_rb.online.parameters.space import ParameterSpace, real_array
 from dolfinx_rb.truth.assembly.forms import require_scalar_type
 
 

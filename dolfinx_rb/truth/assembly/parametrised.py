@@ -11,14 +11,13 @@ from dolfinx import fem
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, total
+from dolfinx_rb.online.parameters.space import describe
+from dolfinx_rb.truth.algebra.operator import Operator, narrow
+from dolfinx_rb.truth.algebra.solver import SolveError, Solver
 from dolfinx_rb.truth.assembly import forms
-from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.algebra.operator import narrow
-from dolfinx_rb.truth.geometry.deformation import Motion
 from dolfinx_rb.truth.assembly.dofs import Dofs
 from dolfinx_rb.truth.assembly.parameters import Binding
-from dolfinx_rb.truth.algebra.solver import SolveError
-from dolfinx_rb.truth.algebra.solver import Solver
+from dolfinx_rb.truth.geometry.deformation import Motion
 
 _SMALL_RESIDUAL = 1e-5
 
@@ -78,7 +77,7 @@ class Discretisation:
     @contextmanager
     def at(self, mu: Array) -> Iterator[None]:
         """Set the constants and move the mesh, then restore both."""
-        moved = self.motion.at(mu, self.space._describe(mu)) if self.motion else nullcontext()
+        moved = self.motion.at(mu, describe(self.space, mu)) if self.motion else nullcontext()
         with self.binding.at(mu), moved:
             yield
 
@@ -88,7 +87,7 @@ class Discretisation:
         try:
             yield
         except SolveError as error:
-            raise SolveError(f"{error}, at {self.space._describe(mu)}") from None
+            raise SolveError(f"{error}, at {describe(self.space, mu)}") from None
 
     def is_finite(self, value: Operator | Array) -> bool:
         """Tell whether all entries of a matrix or a vector are finite, on every rank."""

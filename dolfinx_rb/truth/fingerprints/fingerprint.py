@@ -22,13 +22,11 @@ from dolfinx_rb._support import Array, hashing
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.parameters.sampling import edge_heavy
-from dolfinx_rb.truth.fingerprints import fingerprint_v1
-from dolfinx_rb.truth.assembly import forms
-from dolfinx_rb.truth.affine.terms import SplitForms
-from dolfinx_rb.truth.affine.terms import Term
-from dolfinx_rb.truth.affine.terms import assemble
+from dolfinx_rb.truth.affine.terms import SplitForms, Term, assemble
 from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.assembly import forms
 from dolfinx_rb.truth.assembly.parametrised import Discretisation
+from dolfinx_rb.truth.fingerprints import fingerprint_v1
 
 SOLUTION = ("space", "mesh", "parameters", "boundary conditions", "deformation", "form a", "form L")
 EVERYTHING = (*SOLUTION, "outputs", "inner product")

@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx_rb._support import Array, hashing
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.online.parameters.sampling import edge_heavy
-from dolfinx_rb.truth.assembly import forms
 from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.assembly import forms
 from dolfinx_rb.truth.assembly.parametrised import Discretisation
 
 _POINTS = 4

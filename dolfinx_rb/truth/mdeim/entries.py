@@ -9,12 +9,12 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
 from dolfinx_rb._support.collective import anywhere, largest
-from dolfinx_rb.truth.assembly import forms
+from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.algebra.orthonormal import Orthonormal, padded
+from dolfinx_rb.truth.assembly import forms
 from dolfinx_rb.truth.assembly.parametrised import Discretisation
-from dolfinx_rb.truth.algebra.orthonormal import Orthonormal
-from dolfinx_rb.truth.algebra.orthonormal import padded
 
 NUMERICAL_RANK = 1e-13
 _FIELD_STEP = 256.0  # Fields of about one size are not scaled against each other.
@@ -109,7 +109,7 @@ class Entries:
                 values = self._portable(forms.matrix(self._form, self._matrix)).getValuesCSR()[2]
         if anywhere(self._fe.comm, not np.isfinite(values).all()):
             raise ValueError(
-                f"A form has NaN or infinite entries at {self._fe.space._describe(mu)}"
+                f"A form has NaN or infinite entries at {describe(self._fe.space, mu)}"
             )
         return values
 

@@ -5,11 +5,11 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.truth.assembly import elements
 from dolfinx_rb.truth.affine.terms import Term
-from dolfinx_rb.truth.assembly.parametrised import Discretisation
+from dolfinx_rb.truth.assembly import elements
 from dolfinx_rb.truth.assembly.dofs import Dofs
 from dolfinx_rb.truth.assembly.orientation import orient
+from dolfinx_rb.truth.assembly.parametrised import Discretisation
 
 _CHUNK_ENTRIES = 1 << 18
 

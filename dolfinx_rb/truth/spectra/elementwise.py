@@ -16,13 +16,11 @@ from petsc4py import PETSc
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
+from dolfinx_rb.truth.algebra.solver import SolveError, Solver
 from dolfinx_rb.truth.assembly import elements
-from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
-from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.assembly.dofs import Dofs
 from dolfinx_rb.truth.assembly.orientation import orient
-from dolfinx_rb.truth.algebra.solver import SolveError
-from dolfinx_rb.truth.algebra.solver import Solver
 
 type FormSum = Sequence[tuple[float, fem.Form]]  # Σ weight × form
 

@@ -9,15 +9,13 @@ from scipy.special import ndtri
 
 from dolfinx_rb._support import Array, hashing
 from dolfinx_rb._support.collective import total
-from dolfinx_rb.truth.assembly import elements
-from dolfinx_rb.truth.spectra import elementwise
 from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.algebra.orthonormal import Orthonormal
+from dolfinx_rb.truth.algebra.solver import SolveError, Solver, tightened
+from dolfinx_rb.truth.assembly import elements
 from dolfinx_rb.truth.assembly.dofs import Dofs
 from dolfinx_rb.truth.assembly.orientation import orient
-from dolfinx_rb.truth.algebra.orthonormal import Orthonormal
-from dolfinx_rb.truth.algebra.solver import SolveError
-from dolfinx_rb.truth.algebra.solver import Solver
-from dolfinx_rb.truth.algebra.solver import tightened
+from dolfinx_rb.truth.spectra import elementwise
 
 _NOT_DEFINITE = (
     "The inner product is not positive definite on the dofs that the Dirichlet conditions leave "

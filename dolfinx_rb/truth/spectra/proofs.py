@@ -12,17 +12,13 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import largest
-from dolfinx_rb.truth.spectra import elementwise
 from dolfinx_rb.truth.algebra import inertia
-from dolfinx_rb.truth.algebra.operator import ROUND_OFF
-from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
-from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.algebra.operator import combine
-from dolfinx_rb.truth.assembly.dofs import Dofs
-from dolfinx_rb.truth.spectra.elementwise import FormSum
+from dolfinx_rb.truth.algebra.operator import ROUND_OFF, UNIT_ROUND_OFF, Operator, combine
 from dolfinx_rb.truth.algebra.solver import SolveError
-from dolfinx_rb.truth.spectra.spectrum import Extreme
-from dolfinx_rb.truth.spectra.spectrum import Spectrum
+from dolfinx_rb.truth.assembly.dofs import Dofs
+from dolfinx_rb.truth.spectra import elementwise
+from dolfinx_rb.truth.spectra.elementwise import FormSum
+from dolfinx_rb.truth.spectra.spectrum import Extreme, Spectrum
 
 _SMALL = 20_000  # Up to this many dofs, proofs factorise even if the truth solver does not.
 _TINY = 5_000  # Up to this many, solves cost so little that they also sharpen round-off allowances.

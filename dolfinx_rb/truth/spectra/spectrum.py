@@ -16,14 +16,9 @@ from slepc4py import SLEPc
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.truth.algebra import inertia
-from dolfinx_rb.truth.algebra.operator import ROUND_OFF
-from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
-from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.algebra.operator import combine
+from dolfinx_rb.truth.algebra.operator import ROUND_OFF, UNIT_ROUND_OFF, Operator, combine
+from dolfinx_rb.truth.algebra.solver import SolveError, Solver, tightened
 from dolfinx_rb.truth.spectra.inner_product import InnerProduct
-from dolfinx_rb.truth.algebra.solver import SolveError
-from dolfinx_rb.truth.algebra.solver import Solver
-from dolfinx_rb.truth.algebra.solver import tightened
 
 type Map = Callable[[Array], Array]
 

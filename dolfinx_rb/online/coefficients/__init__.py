@@ -1,0 +1,1 @@
+"""The coefficient functions θ(μ) of the affine expansions."""

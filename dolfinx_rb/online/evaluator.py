@@ -1,0 +1,145 @@
+"""What a model needs of any kind of problem, and the answer that it gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.online.checks.fields import Fields
+from dolfinx_rb.online.coefficients.table import Coefficients, SampledEntries
+from dolfinx_rb.online.reduced.stability import StabilityBound
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Answer:
+    """Reduced solutions at ``n`` points. For one point, the first axis is dropped.
+
+    Attributes:
+        coefficients: ``(n, N)``, in the X-orthonormal reduced basis.
+        error_bound: ``(n,)``, absolute, in the X norm; infinite where no bound is known.
+        norm: ``(n,)``, the X norm of the reduced solution.
+        outputs: ``(n,)`` by name.
+        output_bounds: ``(n,)`` by name.
+        gradients: ``(n, p)`` by name, if they were asked for.
+        rigorous: False if the bounds are only estimates.
+    """
+
+    coefficients: Array
+    error_bound: Array
+    norm: Array
+    outputs: dict[str, Array]
+    output_bounds: dict[str, Array]
+    gradients: dict[str, Array]
+    rigorous: bool
+
+    def __repr__(self) -> str:
+        kind = "error bound" if self.rigorous else "error estimate"
+        if np.ndim(self.error_bound):
+            worst = np.max(self.error_bound, initial=0)
+            count = len(self.error_bound)
+            return (
+                f"Answer({count} points, outputs {list(self.outputs)}, largest {kind} {worst:.2e})"
+            )
+        parts = [f"{k} = {s:.8g} +- {self.output_bounds[k]:.1e}" for k, s in self.outputs.items()]
+        return f"Answer({', '.join([*parts, f'{kind} {self.error_bound:.2e}'])})"
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluator(ABC):
+    """The arrays of a reduced model. Training scans and queries both run its methods.
+
+    A model file stores its fields. Queries take ``(n, p)`` points that are known to lie in the box,
+    and with ``single`` they drop the first axis of what they return.
+
+    Attributes:
+        record: Its name in model files.
+    """
+
+    record: ClassVar[str]
+    coefficients: Coefficients
+    stability: StabilityBound
+
+    @staticmethod
+    @abstractmethod
+    def check(stored: Fields) -> None:
+        """Check the fields that a file gives, before an evaluator is made of them."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of basis functions, N."""
+
+    @property
+    @abstractmethod
+    def liftings(self) -> int:
+        """The number of Dirichlet liftings, which a stored basis holds before its functions."""
+
+    @property
+    @abstractmethod
+    def is_complex(self) -> bool:
+        """Whether the solutions are complex."""
+
+    @property
+    @abstractmethod
+    def output_names(self) -> tuple[str, ...]:
+        """The names of the outputs."""
+
+    @abstractmethod
+    def describe_terms(self) -> str:
+        """Say how many affine terms each form has."""
+
+    @abstractmethod
+    def answer(self, mus: Array, *, single: bool, gradients: bool, rigorous: bool) -> Answer:
+        """Return the reduced solutions, the outputs and their bounds."""
+
+    @abstractmethod
+    def output_values(self, mus: Array, *, single: bool) -> dict[str, Array]:
+        """Return the outputs by name, without their bounds."""
+
+    @abstractmethod
+    def stability_values(self, mus: Array, *, single: bool) -> Array:
+        """Return the lower bound of the stability constant; 0 where none is known."""
+
+    @abstractmethod
+    def basis_weights(self, mu: Array) -> Array:
+        """Return the weights of the liftings and the basis functions in the solution at a point."""
+
+    @abstractmethod
+    def table(self, answer: Answer) -> list[tuple[str, Array]]:
+        """Return the named real columns that the command writes for an answer."""
+
+    @abstractmethod
+    def truncate(self, n: int) -> Self:
+        """Keep ``n`` basis functions."""
+
+    @abstractmethod
+    def blocks(self, n: int) -> list[slice]:
+        """Cut ``n`` points into blocks whose intermediates stay in cache."""
+
+    @property
+    def portable(self) -> bool:
+        """Whether the coefficient functions can be evaluated without the mesh."""
+        return not any(isinstance(each, SampledEntries) for each in self.coefficients.interpolants)
+
+    def in_blocks[K](
+        self, mus: Array, single: bool, query: Callable[[Array], dict[K, Array]]
+    ) -> dict[K, Array]:
+        """Run a query on each block of points, and join the arrays that it returns."""
+        with np.errstate(all="ignore"):
+            if len(mus) <= 1:
+                joined = query(mus)
+                return {key: values[0] for key, values in joined.items()} if single else joined
+            joined = {}
+            for rows in self.blocks(len(mus)):
+                for key, values in query(mus[rows]).items():
+                    if key not in joined:
+                        joined[key] = np.empty((len(mus), *values.shape[1:]), values.dtype)
+                    joined[key][rows] = values
+        return joined
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what is cached, which may hold addresses of this process."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}

@@ -1,0 +1,1 @@
+"""Batched reduced solves and bounds in C, each with a NumPy twin."""

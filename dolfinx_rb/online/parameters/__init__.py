@@ -1,0 +1,1 @@
+"""Parameters: their box, samples of it, and points as users give them."""

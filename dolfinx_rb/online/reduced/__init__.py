@@ -1,0 +1,1 @@
+"""The parts that evaluators are made of: reduced systems, outputs, stability bounds, bases."""
