@@ -9,7 +9,6 @@ from helpers import WORLD, Square
 from ufl import dx, exp, inner
 
 import dolfinx_rb as rb
-from dolfinx_rb.truth import forms
 
 
 def element(family, degree, **options):
@@ -119,4 +118,5 @@ def test_h1_product_of_fields_without_gradients(kind, square):
     s = on_mesh(mesh.create_unit_square(WORLD, 3, 3), kind)
     ones = fem.Function(s.V)
     ones.x.array[:] = 1
-    assert s.integral(forms.h1_product(s.V), u=ones, v=ones) == pytest.approx(square)
+    problem = s.problem(s.parameter("k", 1, 2) * s.mass * dx, ufl.ZeroBaseForm((s.v,)))
+    assert problem.norm(ones) ** 2 == pytest.approx(square)

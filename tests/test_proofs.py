@@ -206,6 +206,6 @@ def test_a_failed_iteration_inside_an_eigenproblem_is_a_plain_error(large):
     problem = s.problem(
         (s.stiffness - s.parameter("k", 1, 40) * s.mass) * dx, petsc_options=options
     )
-    with pytest.raises(RuntimeError, match="did not converge.*k=30"):
+    with pytest.raises(RuntimeError, match=r"did not converge.*k=30"):
         problem.stability_constant([30])
     assert problem.stability_constant([1]) > 0

@@ -4,7 +4,7 @@ import basix.ufl
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import WORLD, Square
+from helpers import MUMPS, WORLD, Square
 from ufl import div, ds, dx, grad, inner, sym
 
 import dolfinx_rb as rb
@@ -21,10 +21,11 @@ TAYLOR_HOOD = basix.ufl.mixed_element(
     "options",
     [
         None,
+        MUMPS | {"ksp_error_if_not_converged": True},
         {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 100},
         {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_max_it": 100},
     ],
-    ids=["default", "jacobi", "incomplete factors"],
+    ids=["default", "raising in PETSc", "jacobi", "incomplete factors"],
 )
 def test_problem_outlives_a_failed_solve(options):
     s = Square()

@@ -17,7 +17,7 @@ from dolfinx_rb.truth.algebra import COMPLEX_BUILD, Operator, from_local_rows
 from dolfinx_rb.truth.solver import new_prefix, options_set
 
 _OPTIONS: dict[str, dict[str, object]] = {
-    "mumps": {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200},
+    "mumps": {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": 1},
     "superlu_dist": {"mat_superlu_dist_rowperm": "NOROWPERM", "mat_superlu_dist_equil": False},
     "petsc": {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0},
 }

@@ -87,8 +87,7 @@ class Problem:
             a, L, outputs, bcs, binding, compiler, petsc_options, petsc_options_prefix
         )
         if inner_product is None:
-            u, v = ufl.TrialFunction(fe.V), ufl.TestFunction(fe.V)
-            inner_product = (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * ufl.dx
+            inner_product = forms.h1_product(fe.V)
         forms.require_form("The inner product", inner_product, 2, fe.V)
         # One norm must serve all points: parameters in it keep the values they have now.
         frozen = {

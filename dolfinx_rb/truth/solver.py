@@ -87,7 +87,6 @@ class Solver:
             self._options = _direct_options(symmetric) | self._options
         self._start_afresh()
         self.direct = self._ksp.getPC().getType() in _DIRECT
-        self._b, self._x = mat.createVecs()
 
     def _start_afresh(self) -> None:
         self._ksp = ksp = PETSc.KSP().create(self.comm)
@@ -100,6 +99,7 @@ class Solver:
         except PETSc.Error as error:
             raise SolveError(f"The linear solve failed in PETSc: {error}") from error
         self._first = True
+        self._b, self._x = self._mat.createVecs()  # An error in PETSc leaves the old ones locked.
 
     def _failure(self, text: str) -> SolveError:
         """Return an error to raise. PETSc remembers a failed factorisation, so start afresh."""
@@ -131,7 +131,10 @@ class Solver:
         if self._first or not self.direct:
             self._guarded(lambda: solve(self._b, self._x))
         else:
-            solve(self._b, self._x)
+            try:
+                solve(self._b, self._x)
+            except PETSc.Error as error:
+                raise self._failure(f" in PETSc: {error}") from error
         self._first = False
         self._check()
         return np.conj(self._x.array_r) if adjoint else self._x.array_r.copy()
