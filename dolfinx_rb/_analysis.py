@@ -86,7 +86,7 @@ def error_analysis(
     """
     require_problem(problem)
     problem._require_own(model, fingerprint.EVERYTHING)
-    fe, table = problem._fe, Points(mus, problem.parameter_space, problem._fe.comm)
+    forms, table = problem._forms, Points(mus, problem.parameter_space, problem._forms.comm)
     points = table.rows(np.arange(table.size))
     if sizes is None:
         sizes = np.unique(
@@ -103,12 +103,12 @@ def error_analysis(
         outputs, truth_seconds = [], 0.0
         for k, mu in enumerate(points):
             began = time.perf_counter()
-            u = fe.solve(mu)
+            u = forms.solve(mu)
             truth_seconds += time.perf_counter() - began
-            outputs.append(fe.evaluate(mu, u))
+            outputs.append(forms.evaluate(mu, u))
             differences = [u - problem._expand(each, mu) for each in models]
             norms[k], *errors[:, k] = problem._X.norms(np.array([u, *differences]), full=True)
-    truth = {name: np.array([values[name] for values in outputs]) for name in fe.outputs}
+    truth = {name: np.array([values[name] for values in outputs]) for name in forms.outputs}
     return ErrorAnalysis(
         np.array([each.size for each in models]),
         errors,
@@ -116,6 +116,6 @@ def error_analysis(
         {k: np.abs(np.array([answer.outputs[k] for answer in answers]) - truth[k]) for k in truth},
         {k: np.array([answer.output_bounds[k] for answer in answers]) for k in truth},
         norms,
-        fe.comm.bcast(truth_seconds / np.array(seconds)),
+        forms.comm.bcast(truth_seconds / np.array(seconds)),
         model.rigorous,
     )

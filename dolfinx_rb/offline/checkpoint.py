@@ -29,7 +29,7 @@ class Checkpoint:
     """
 
     def __init__(self, path: str | os.PathLike[str] | None, problem: Problem, comm: Comm) -> None:
-        self._comm, self._fe, self.active = comm, problem._fe, path is not None
+        self._comm, self._forms, self.active = comm, problem._forms, path is not None
         self._fingerprint = problem._fingerprint
         self._journal: Any = None
         self.names: list[str] = []
@@ -91,13 +91,13 @@ class Checkpoint:
 
     def read_vector(self, name: str) -> tuple[Array, Array]:
         """Return the point of a stored solution, and this rank's part of it."""
-        record, dofs = self.read(name), self._fe.dofs
+        record, dofs = self.read(name), self._forms.dofs
         portable = record.get("portable", False)  # Version 1 has the mesh's own orientation.
         return record["mu"], dofs.pick(record["keys"], record["values"], portable=portable)
 
     def vector(self, kind: str, mu: Array, compute: Callable[[Array], Array]) -> Array:
         """Return a full vector that belongs to a point, computing and storing it if need be."""
-        name, dofs = f"{kind} {digest(mu)}", self._fe.dofs
+        name, dofs = f"{kind} {digest(mu)}", self._forms.dofs
         if name in self.names:
             return self.read_vector(name)[1]
         vector = compute(mu)

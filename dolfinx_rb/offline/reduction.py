@@ -20,7 +20,7 @@ _NUMERICAL_RANK = 1e-12
 
 def _begin(problem: Problem, mus: Any) -> tuple[Builder, Array]:
     require_problem(problem)
-    comm = problem._fe.comm
+    comm = problem._forms.comm
     points = Points(mus, problem.parameter_space, comm)
     problem._refresh()
     builder = Builder(problem, points, None, Checkpoint(None, problem, comm))
@@ -71,7 +71,7 @@ def pod(problem: Problem, mus: Any, *, tol: float | None = None, size: int | Non
         builder, points = _begin(problem, mus)
         span, rows = _span_of_snapshots(problem, builder, points)
         coordinates = np.vstack([padded(row, span.size) for row in rows])
-        _, values, directions = problem._fe.comm.bcast(
+        _, values, directions = problem._forms.comm.bcast(
             np.linalg.svd(coordinates, full_matrices=False)
         )
         tails = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])

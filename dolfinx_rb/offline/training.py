@@ -154,14 +154,14 @@ def train(
     """
     began = time.perf_counter()
     require_problem(problem)
-    comm = _scan_communicator(problem._fe.comm, comm)
+    comm = _scan_communicator(problem._forms.comm, comm)
     with together(comm):
         goal = Goal(require_positive("tol", tol), bool(relative), output)
         chosen, seed = _strategy(strategy), require_integer("seed", seed, 0)
         max_size = None if max_size is None else require_integer("max_size", max_size)
-        if output is not None and output not in problem._fe.outputs:
+        if output is not None and output not in problem._forms.outputs:
             raise ValueError(
-                f"Unknown output {output!r}; the problem has {list(problem._fe.outputs)}"
+                f"Unknown output {output!r}; the problem has {list(problem._forms.outputs)}"
             )
     settings = comm.allgather(
         repr((goal, chosen, seed, max_size, verify, dual, rigorous, checkpoint is None))
@@ -200,5 +200,5 @@ def train(
     selected = np.reshape(builder.selected, (-1, problem.parameter_space.dim))
     timings = {**builder.timings, "scan": search.scan_seconds, "total": time.perf_counter() - began}
     history, timings = comm.bcast((search.history, timings))
-    PETSc.garbage_cleanup(problem._fe.comm)
+    PETSc.garbage_cleanup(problem._forms.comm)
     return Result(model, converged, reason, selected, largest, search.evaluations, history, timings)

@@ -11,7 +11,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.offline.interpolation.interpolator import Interpolation
 from dolfinx_rb.online.coefficients.expression import multiply
 from dolfinx_rb.online.coefficients.table import Coefficients, Group, Interpolant
-from dolfinx_rb.online.parameters.sampling import edge_heavy
+from dolfinx_rb.online.parameters.sampling import arcsine_points
 from dolfinx_rb.online.reduced.system import Span, columns
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
 from dolfinx_rb.truth.problem import Problem
@@ -60,13 +60,13 @@ class Expansion:
     def __init__(
         self, problem: Problem, proofs: Proofs, interpolate: Callable[[int, int], Interpolation]
     ) -> None:
-        self.problem, self.proofs, self.X, fe = problem, proofs, problem._X, problem._fe
+        self.problem, self.proofs, self.X, forms = problem, proofs, problem._X, problem._forms
         # What was seen includes the two roundings of the comparison itself.
         self.accuracy = max(UNIT_ROUND_OFF, problem._split.accuracy[0] - 2 * UNIT_ROUND_OFF)
-        self.inflation = np.ones(len(fe.sources))
+        self.inflation = np.ones(len(forms.sources))
         self._interpolants: list[Interpolant] = []
         self.interpolated: list[str] = []
-        a, f, *outputs = (self._pieces(k, interpolate) for k in range(len(fe.sources)))
+        a, f, *outputs = (self._pieces(k, interpolate) for k in range(len(forms.sources)))
         lifting = [_Piece((theta, None), [self._extend(g)]) for theta, g in problem._split.boundary]
         f = self._with_lifting(a, f, lifting)
         sums = [a, f, lifting, *outputs]
@@ -74,7 +74,7 @@ class Expansion:
         pieces = [piece for each in sums for piece in each]
         groups = [piece.group for piece in pieces]
         groups += [(piece.group[0], None) for piece in pieces if piece.error]
-        self.coefficients = Coefficients(fe.space.dim, tuple(groups), tuple(self._interpolants))
+        self.coefficients = Coefficients(forms.space.dim, tuple(groups), tuple(self._interpolants))
         width = self.coefficients.starts[-1]
         error_columns = iter(range(self.coefficients.starts[len(pieces)], width))
         affine, start = [], 0
@@ -86,30 +86,30 @@ class Expansion:
             round_offs = [piece.round_off for piece in each for _ in piece.values]
             error[start : start + len(values)] = round_offs
             if each is a:
-                values = [Operator(fe.dofs.restrict(value.mat)) for value in values]
+                values = [Operator(forms.dofs.restrict(value.mat)) for value in values]
             else:
-                values = np.array(values).reshape(len(values), fe.dofs.owned)
-                values = values[:, fe.dofs.free] if each is f else values
+                values = np.array(values).reshape(len(values), forms.dofs.owned)
+                values = values[:, forms.dofs.free] if each is f else values
             span = (start, start := start + len(values))
             affine.append(Affine(span, [piece.group for piece in each], values, error))
         self.a, self.f, self.lifting = affine[:3]
-        self.outputs = dict(zip(fe.outputs, affine[3:], strict=True))
+        self.outputs = dict(zip(forms.outputs, affine[3:], strict=True))
         if not self.a.values:
             raise ValueError("The form a is zero, so the problem is singular")
         self.hermitian = all(A.hermitian for A in self.a.values)
         vectors = (self.f.values, self.lifting.values)
         real = all(A.real for A in [*self.a.values, self.X.matrix])
         self.dtype = float if real and not any(map(np.iscomplexobj, vectors)) else complex
-        if fe.conjugating and self.dtype is complex:
+        if forms.conjugating and self.dtype is complex:
             raise ValueError(
-                f"Output {fe.conjugating[0]!r} conjugates the complex solution, so it is not "
+                f"Output {forms.conjugating[0]!r} conjugates the complex solution, so it is not "
                 "linear in it. Put the trial function first: inner(u, g), not inner(g, u)."
             )
 
     def _pieces(
         self, source: int, interpolate: Callable[[int, int], Interpolation]
     ) -> list[_Piece]:
-        pieces, fe = [], self.problem._fe
+        pieces, forms = [], self.problem._forms
         for position, term in enumerate(self.problem._split.terms[source]):
             if term.value is not None:
                 pieces.append(_Piece((term.theta, None), [term.value]))
@@ -118,8 +118,8 @@ class Expansion:
             group = (term.theta, len(self._interpolants))
             pieces.append(_Piece(group, result.values, result.error))
             self._interpolants.append(result.coefficients)
-            if fe.labels[source] not in self.interpolated:
-                self.interpolated.append(fe.labels[source])
+            if forms.labels[source] not in self.interpolated:
+                self.interpolated.append(forms.labels[source])
         return pieces
 
     def _extend(self, boundary: Array) -> Array:
@@ -150,7 +150,7 @@ class Expansion:
     @cached_property
     def gains(self) -> Array:
         """The dual norm of each term of the operator, applied to a smooth unit vector."""
-        w = self.X.smooth / self.X.norms(self.X.smooth)
+        w = self.X.lowest_mode / self.X.norms(self.X.lowest_mode)
         return self.X.dual_norms(np.array([A(w) for A in self.a.values]))
 
     @cached_property
@@ -160,13 +160,13 @@ class Expansion:
         It is measured on a smooth vector, which magnifies errors in the entries most.
         """
         X, space = self.X, self.problem.parameter_space
-        w = X.smooth / X.norms(X.smooth)
+        w = X.lowest_mode / X.norms(X.lowest_mode)
         seen = [float(X.norms(X.riesz(X.matrix(w)[None])[0] - w))] if X.solver.direct else []
         if "a" not in self.interpolated:
             images = np.array([A(w) for A in self.a.values])
-            mus = edge_heavy(space.lower, space.upper, np.arange(3), stream=14)
+            mus = arcsine_points(space.lower, space.upper, np.arange(3), stream=14)
             theta = self.theta(mus)
-            defects = np.array([self.problem._fe.operator(mu)(w) for mu in mus]) - theta @ images
+            defects = np.array([self.problem._forms.operator(mu)(w) for mu in mus]) - theta @ images
             sizes = np.maximum(np.abs(theta) @ self.gains, np.finfo(float).tiny)
             seen += list(X.dual_norms(defects) / sizes)
         return _ARITHMETIC + 3 * max(seen, default=0.0)
@@ -182,7 +182,9 @@ class Expansion:
     @cached_property
     def defects(self) -> Array:
         """For each term, a bound on the norm of its round-off, from X to its dual."""
-        return np.array([self.proofs.over_X(each) for each in self.uncertainties(self.X.scale)])
+        return np.array(
+            [self.proofs.multiple_of_X(each) for each in self.uncertainties(self.X.scale)]
+        )
 
     @cached_property
     def entry_errors(self) -> Array:
@@ -195,7 +197,7 @@ class Expansion:
         for A in [] if "a" in self.interpolated else self.a.values:
             diagonal = self.accuracy * A.dominating_diagonal(scale)
             diagonal += A.skew_part().dominating_diagonal(scale) if A.hermitian else 0
-            rows.append(self.proofs.sharply_over_X(diagonal) * diagonal)
+            rows.append(self.proofs.least_multiple_of_X(diagonal) * diagonal)
         return np.reshape(rows, (len(rows), len(scale)))
 
     def operator_noise(self, gains: Array, entry_errors: Array) -> Array:

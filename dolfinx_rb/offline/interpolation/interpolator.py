@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms.analysis import extract_constants, extract_type
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
@@ -21,10 +20,11 @@ from dolfinx_rb.offline.interpolation import polynomial_fit
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.table import Interpolant, SampledEntries
 from dolfinx_rb.online.parameters.points import as_points
-from dolfinx_rb.online.parameters.sampling import corners, edge_heavy, survey
+from dolfinx_rb.online.parameters.sampling import arcsine_points, corners, survey
+from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.assembly import forms
+from dolfinx_rb.truth.assembly import assemble
 from dolfinx_rb.truth.assembly.dofs import gather_sorted
 from dolfinx_rb.truth.mdeim.entries import (
     NUMERICAL_RANK,
@@ -84,13 +84,13 @@ class Interpolator:
     def __init__(
         self, problem: Problem, goal: Goal | None, checkpoint: Checkpoint, rough_stability: Any
     ) -> None:
-        self._problem, self._fe, self._X = problem, problem._fe, problem._X
+        self._problem, self._forms, self._X = problem, problem._forms, problem._X
         self._goal = goal if problem._mdeim.tol is None else None
         self._settings, self._checkpoint = problem._mdeim, checkpoint
         self._rough_stability = rough_stability
-        lower, upper = self._fe.space.lower, self._fe.space.upper
+        lower, upper = self._forms.space.lower, self._forms.space.upper
         self._probes = survey(lower, upper, _PROBES)
-        inside = edge_heavy(lower, upper, np.arange(_UNSEEN), stream=12)
+        inside = arcsine_points(lower, upper, np.arange(_UNSEEN), stream=12)
         self._unseen = np.vstack([corners(lower, upper, 16), _over_decades(inside, lower, upper)])
         self._missed: dict[int, list[Array]] = defaultdict(list)
         self._further_solutions: list[Array] = []
@@ -121,14 +121,12 @@ class Interpolator:
         return self._known[source, position]
 
     def _interpolate(self, source: int, position: int) -> Interpolation:
-        fe, term = self._fe, self._problem._split.terms[source][position]
+        forms, term = self._forms, self._problem._split.terms[source][position]
         settings, goal, missed = self._settings, self._goal, self._missed[source]
         samples = digest(self._given_points) if np.ndim(settings.samples) else settings.samples
         kind: tuple[Any, ...] = (settings.tol, settings.max_terms, samples)
         kind += (digest(np.array(missed)),) if missed else ()
-        prefix = (
-            f"mdeim {fe.labels[source]} {position} {kind} {goal and (goal.relative, goal.output)} "
-        )
+        prefix = f"mdeim {forms.labels[source]} {position} {kind} {goal and (goal.relative, goal.output)} "
         tol = goal.tol if goal else 0.0
         stored = [name for name in self._checkpoint.names if name.startswith(prefix)]
         stored = [name for name in stored if float(name.removeprefix(prefix)) <= _REUSE * tol]
@@ -136,23 +134,23 @@ class Interpolator:
         self._names[source, position] = name = stored[-1] if found else f"{prefix}{tol!r}"
         entries, modes, record = found or self._build(source, position)
         if self._checkpoint.active and not found:
-            labels, whole = gather_sorted(fe.comm, entries.labels, modes / entries.weights)
+            labels, whole = gather_sorted(forms.comm, entries.labels, modes / entries.weights)
             self._checkpoint.write(name, {**record, "labels": labels, "modes": whole})
         values = [entries.value(mode) for mode in modes]
         if record["hermitian"]:  # The weak modes have magnified round-off.
             values = [value.hermitian_part() for value in values]
         logging.getLogger("dolfinx_rb").info(
             "MDEIM: term %d of %s has %d modes; its error is about %.1e",
-            *(position, fe.labels[source], len(modes), record["error"]),
+            *(position, forms.labels[source], len(modes), record["error"]),
         )
         return Interpolation(record["coefficients"], values, record["error"])
 
     def _read(self, name: str, term: Term) -> _Built | None:
         """Return a stored interpolation, unless it turns out to be of another term."""
-        fe, record, mus = self._fe, self._checkpoint.read(name), self._unseen[-2:]
-        entries = Entries(fe, term, is_complex=bool((record["labels"] % 2).any()))
-        if fe.comm.allreduce(entries.length) != len(record["labels"]) or anywhere(
-            fe.comm, not np.isin(entries.labels, record["labels"]).all()
+        forms, record, mus = self._forms, self._checkpoint.read(name), self._unseen[-2:]
+        entries = Entries(forms, term, is_complex=bool((record["labels"] % 2).any()))
+        if forms.comm.allreduce(entries.length) != len(record["labels"]) or anywhere(
+            forms.comm, not np.isin(entries.labels, record["labels"]).all()
         ):
             return None
         modes = record["modes"][:, np.searchsorted(record["labels"], entries.labels)]
@@ -172,7 +170,7 @@ class Interpolator:
     @cached_property
     def _probe_solutions(self) -> tuple[Array, Array]:
         """Truth solutions at the probes, and their norms."""
-        remember, solve = self._checkpoint.vector, self._fe.solve
+        remember, solve = self._checkpoint.vector, self._forms.solve
         solutions = np.array([remember("probe", mu, solve) for mu in self._probes])
         return solutions, self._X.norms(solutions, full=True)
 
@@ -189,15 +187,15 @@ class Interpolator:
                 solutions = np.vstack([solutions, *further])
                 norms = np.append(norms, self._X.norms(np.array(further), full=True))
             rows = value(solutions / np.where(norms > 0, norms, 1)[:, None])
-        return float(self._X.dual_norms(rows[:, self._fe.dofs.free]).max())
+        return float(self._X.dual_norms(rows[:, self._forms.dofs.free]).max())
 
     def _budget(self, source: int, term: Term, size: float, goal: Goal) -> float:
         """Return the error that a term may have within the training tolerance."""
-        fe, (solutions, norms) = self._fe, self._probe_solutions
+        forms, (solutions, norms) = self._forms, self._probe_solutions
         allowed = goal.tol * (norms if goal.relative else np.ones(len(norms)))
         for k, mu in enumerate(self._probes if goal.output is not None else []):
-            functional = fe.functionals(mu)[str(goal.output)]
-            value = abs(fe.evaluate(mu, solutions[k])[str(goal.output)]) if goal.relative else 1
+            functional = forms.functionals(mu)[str(goal.output)]
+            value = abs(forms.evaluate(mu, solutions[k])[str(goal.output)]) if goal.relative else 1
             allowed[k] = goal.tol * value / max(self._action(functional), np.finfo(float).tiny)
         theta = np.abs(expression.evaluate(term.theta, self._probes))
         effect = [theta * norms / self._stability, theta / self._stability, norms / size][
@@ -210,11 +208,11 @@ class Interpolator:
 
     @cached_property
     def _given_points(self) -> Array:
-        return as_points(self._fe.space, self._settings.samples)[0]
+        return as_points(self._forms.space, self._settings.samples)[0]
 
     def _points(self, jumps: bool) -> Array:
         """Return the points of the snapshots, of which all may not be needed."""
-        space, settings = self._fe.space, self._settings
+        space, settings = self._forms.space, self._settings
         if np.ndim(settings.samples):
             return self._given_points
         most = min(_MOST_SNAPSHOTS, 4 * (settings.max_terms or _MOST_SNAPSHOTS) + _BATCH)
@@ -222,7 +220,7 @@ class Interpolator:
         if jumps:  # A new value may lie anywhere.
             ends = corners(space.lower, space.upper, 16)
             return np.vstack([ends, space.sample(count, method="sobol")[:]])[:count]
-        unit = edge_heavy(np.zeros(space.dim), np.ones(space.dim), np.arange(count), stream=13)
+        unit = arcsine_points(np.zeros(space.dim), np.ones(space.dim), np.arange(count), stream=13)
         # The errors are largest at the corners, so push every other snapshot nearer to them.
         unit[::2] = np.sin(0.5 * np.pi * unit[::2]) ** 2
         mus = space.lower + (space.upper - space.lower) * unit
@@ -230,15 +228,17 @@ class Interpolator:
 
     def _jumps(self, term: Term) -> bool:
         """Tell whether a term has a condition that moves with the parameters."""
-        conditions = extract_type(forms.source(term.form), ufl.classes.Condition)
-        moves = (self._fe.binding.components(extract_constants(each)) for each in conditions)
-        return any(moves) or bool(conditions and self._fe.motion)
+        conditions = backend.extract_type(assemble.source(term.form), ufl.classes.Condition)
+        moves = (
+            self._forms.binding.components(backend.extract_constants(each)) for each in conditions
+        )
+        return any(moves) or bool(conditions and self._forms.motion)
 
     def _modes(
         self, term: Term, entries: Entries, missed: list[Array], floor: float
     ) -> Iterator[Array]:
         """Yield the modes whenever few are new, for as long as further snapshots may add some."""
-        jumps, snapshots, quiet = self._jumps(term), Snapshots(self._fe, entries.length), 0
+        jumps, snapshots, quiet = self._jumps(term), Snapshots(self._forms, entries.length), 0
         points = np.vstack([*missed, self._points(jumps)])
         for start in range(0, len(points), _BATCH):
             new = snapshots.add(entries(points[start : start + _BATCH]), floor)
@@ -252,14 +252,16 @@ class Interpolator:
         yield snapshots.modes()
 
     def _build(self, source: int, position: int, *, is_complex: bool = False) -> _Built:
-        fe, term = self._fe, self._problem._split.terms[source][position]
-        entries = Entries(fe, term, is_complex=is_complex, weights=field_weights(fe, self._X.scale))
+        forms, term = self._forms, self._problem._split.terms[source][position]
+        entries = Entries(
+            forms, term, is_complex=is_complex, weights=field_weights(forms, self._X.scale)
+        )
         missed = self._missed[source]
         checked = np.vstack([*missed, self._unseen])
         unseen = entries(checked)
         if entries.lost_imaginary_parts:
             return self._build(source, position, is_complex=True)
-        norms = fe.dofs.norms(unseen)
+        norms = forms.dofs.norms(unseen)
         scale, largest = float(norms.max()), entries.value(unseen[norms.argmax()])
         relative, budget = self._settings.tol or _WITHOUT_GOAL, None
         if self._goal and (size := self._action(largest)) > 0:
@@ -271,7 +273,7 @@ class Interpolator:
 
         def enough(count: int) -> bool:
             errors = defects(count)
-            sizes = fe.dofs.norms(errors)
+            sizes = forms.dofs.norms(errors)
             if budget is None:
                 return bool(sizes.max() <= relative * scale / 2)
             worst = errors[np.argsort(sizes)[-_WORST_FEW:]]
@@ -282,7 +284,7 @@ class Interpolator:
             if entries.lost_imaginary_parts:
                 return self._build(source, position, is_complex=True)
             extra = np.vstack([unseen, entries.weights])
-            labels, table = choose_entries(fe, modes, entries.labels, extra)
+            labels, table = choose_entries(forms, modes, entries.labels, extra)
             # Interpolating in all modes and keeping the first few is nearly their best
             # approximation, several times closer than interpolating in those few.
             weights = np.linalg.inv(table[: len(modes)])
@@ -292,20 +294,22 @@ class Interpolator:
         weights *= table[-1][:, None]  # The sampler gives entries without their factors.
         most = min(len(modes), self._settings.max_terms or len(modes))
         count = bisect.bisect_left(range(most), True, key=enough)
-        chosen, width = entries.describe(labels), fe.space.upper - fe.space.lower
-        sampler = EntrySampler(fe, term, chosen)
+        chosen, width = entries.describe(labels), forms.space.upper - forms.space.lower
+        sampler = EntrySampler(forms, term, chosen)
         sampled = SampledEntries(
-            (fe.labels[source], position), chosen, weights[:, :count], width, sampler
+            (forms.labels[source], position), chosen, weights[:, :count], width, sampler
         )
-        truncation = float(fe.dofs.norms(defects(count)).max())
+        truncation = float(forms.dofs.norms(defects(count)).max())
         tol = max(0.3 * truncation, max(0.1 * relative, 10 * NUMERICAL_RANK) * scale)
         # Every rank could fit it, but must not reach another verdict.
         fitted = (
-            None if fe.comm.rank else polynomial_fit.fit(sampled, fe.space, term.components, tol)
+            None
+            if forms.comm.rank
+            else polynomial_fit.fit(sampled, forms.space, term.components, tol)
         )
-        coefficients = fe.comm.bcast(fitted) or sampled
+        coefficients = forms.comm.bcast(fitted) or sampled
         errors = unseen - coefficients(checked) @ modes[:count]
-        if missed and fe.dofs.norms(errors).max() > truncation + 2 * tol:
+        if missed and forms.dofs.norms(errors).max() > truncation + 2 * tol:
             coefficients, errors = sampled, defects(count)  # The fit had missed them too.
         error = _SAFETY * max(self._action(entries.value(error)) for error in errors)
         hermitian = source == 0 and entries.value(entries.mixture).hermitian

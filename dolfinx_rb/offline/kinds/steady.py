@@ -29,7 +29,7 @@ from dolfinx_rb.offline.interpolation.interpolator import Interpolator
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.online.kernel.batch import assemble
 from dolfinx_rb.online.kinds.steady import Evaluator
-from dolfinx_rb.online.parameters.sampling import edge_heavy
+from dolfinx_rb.online.parameters.sampling import arcsine_points
 from dolfinx_rb.online.reduced.system import columns, row_norms
 from dolfinx_rb.truth.basis import keep_basis
 from dolfinx_rb.truth.problem import Problem
@@ -50,7 +50,7 @@ _SKETCHED = f"the residual norm is a random sketch, too low with probability {SK
 
 def _foreseen_estimates(problem: Problem) -> list[str]:
     """Name the ingredients that are known to be estimates before any work is done."""
-    pairs = zip(problem._fe.labels, problem._split.terms, strict=True)
+    pairs = zip(problem._forms.labels, problem._split.terms, strict=True)
     interpolated = [label for label, terms in pairs if any(t.value is None for t in terms)]
     estimates = [_INTERPOLATED.format(", ".join(interpolated))] if interpolated else []
     if not getattr(problem._stability, "_proves", True):
@@ -85,7 +85,7 @@ class Builder:
         dual: bool = False,
         rigorous: bool = False,
     ) -> None:
-        self._problem, self._fe, self._X = problem, problem._fe, problem._X
+        self._problem, self._forms, self._X = problem, problem._forms, problem._X
         self._goal, self._checkpoint, self._comm = goal, checkpoint, points.comm
         self._points, self._dual, self._rigorous = points, dual, rigorous
         self._fingerprint = problem._fingerprint.record
@@ -93,7 +93,7 @@ class Builder:
         if rigorous:
             _refuse_estimates(_foreseen_estimates(problem))
             if not self._proofs.may_factorise:
-                self._proofs = Proofs(self._proofs.spectrum, insist=True)
+                self._proofs = Proofs(self._proofs.spectrum, always_factorise=True)
         self.timings: dict[str, float] = defaultdict(float)
         self._interpolator = Interpolator(problem, goal, checkpoint, stability.rough(problem))
         self.selected: list[Array] = []
@@ -120,7 +120,7 @@ class Builder:
                 for name in expansion.outputs
             }
             self._lifting_factor = self._X.coordinates(expansion.lifting.values).astype(self.dtype)
-        self._probes = self._fe.space.sample(_PROBES, seed=2)[:]
+        self._probes = self._forms.space.sample(_PROBES, seed=2)[:]
         self._theta = expansion.coefficients(self._probes)
         self.uncovered, self._focused_at = False, 0
 
@@ -192,8 +192,8 @@ class Builder:
         """Sharpen sketched residuals for the current bases."""
         if self._sketch:
             with self._timed("projection"):
-                space = self._fe.space
-                mus = edge_heavy(space.lower, space.upper, np.arange(_FOCUS_PROBES), stream=17)
+                space = self._forms.space
+                mus = arcsine_points(space.lower, space.upper, np.arange(_FOCUS_PROBES), stream=17)
                 for projection in filter(None, self._projections):
                     projection.focus(self._expansion.coefficients(mus))
             self._focused_at = self.size
@@ -201,7 +201,7 @@ class Builder:
     def truth(self, mu: Array) -> Array:
         """Return the full truth solution, from the checkpoint if it is there."""
         with self._timed("truth"):
-            solution = self._checkpoint.vector("snapshot", mu, self._fe.solve)
+            solution = self._checkpoint.vector("snapshot", mu, self._forms.solve)
         self._check_interpolation(mu, solution)
         return solution
 
@@ -209,7 +209,7 @@ class Builder:
         """Return a solution's free part after lifting, and the norm of the whole."""
         expansion = self._expansion
         weights = columns(expansion.coefficients(mu[None]), expansion.lifting.span)[0]
-        free = (solution - weights @ expansion.lifting.values)[self._fe.dofs.free]
+        free = (solution - weights @ expansion.lifting.values)[self._forms.dofs.free]
         free = free.real if expansion.dtype is float else free
         return free, float(self._X.norms(solution, full=True))
 
@@ -225,8 +225,8 @@ class Builder:
         for name, output in self._outputs.items():
             if output.dual is not None:
                 with self._timed("truth"):
-                    solve = partial(self._fe.solve_dual, name=name)
-                    z = self._checkpoint.vector(f"dual {name!r}", mu, solve)[self._fe.dofs.free]
+                    solve = partial(self._forms.solve_dual, name=name)
+                    z = self._checkpoint.vector(f"dual {name!r}", mu, solve)[self._forms.dofs.free]
                 with self._timed("projection"):
                     grew |= output.dual.add(z, float(self._X.norms(z)))
         return grew
@@ -279,7 +279,7 @@ class Builder:
     def enrich(self, mu: Array, repeated: bool) -> str | None:
         """Add the snapshot at a point, or return why that cannot help."""
         # Ranks with meshes of their own can fail alone; ranks that share a mesh fail together.
-        apart = self._fe.comm.size < self._comm.size and not self._checkpoint.active
+        apart = self._forms.comm.size < self._comm.size and not self._checkpoint.active
         floor, near_the_end = self._comm.bcast(self._assess(mu))
         if floor < _IRREDUCIBLE and not repeated:
             with together(self._comm) if apart else nullcontext():
@@ -337,7 +337,7 @@ class Builder:
 
     def model(self, **info: Any) -> Model:
         """Return the current model, with some facts for its record."""
-        expansion, dofs, estimates = self._expansion, self._fe.dofs, self._estimates()
+        expansion, dofs, estimates = self._expansion, self._forms.dofs, self._estimates()
         versions = {
             "dolfinx_rb": VERSION,
             "dolfinx": dolfinx.__version__,
@@ -351,4 +351,4 @@ class Builder:
         info |= {"rigorous": not estimates, "versions": versions}
         system = self.evaluator.system
         evaluator = replace(self.evaluator, system=replace(system, matrices=system.matrices.copy()))
-        return Model(self._fe.space, info, evaluator, self._fingerprint, basis)
+        return Model(self._forms.space, info, evaluator, self._fingerprint, basis)

@@ -13,7 +13,7 @@ from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.stability.method import Method, prepared
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.online.parameters.sampling import Samples, corners, edge_heavy
+from dolfinx_rb.online.parameters.sampling import Samples, arcsine_points, corners
 from dolfinx_rb.online.reduced.stability import ExpressionBound, InterpolatedBound
 
 _ROUND = 12
@@ -74,7 +74,7 @@ class Interpolated(Method):
             return np.log([problem._inf_sup(mu, 1e-2) for mu in mus])
 
         def fresh(start: int, count: int, stream: int) -> Array:
-            return edge_heavy(space.lower, space.upper, np.arange(start, start + count), stream)
+            return arcsine_points(space.lower, space.upper, np.arange(start, start + count), stream)
 
         if not axes:
             value = expression.constant(0.99 * np.exp(true(space.lower[None])[0]))

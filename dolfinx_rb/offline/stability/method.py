@@ -13,7 +13,7 @@ from dolfinx_rb.online.parameters.sampling import survey
 from dolfinx_rb.online.reduced.stability import ExpressionBound, StabilityBound
 from dolfinx_rb.truth.algebra.operator import Operator, combine
 from dolfinx_rb.truth.spectra.elementwise import FormSum
-from dolfinx_rb.truth.spectra.spectrum import Extreme
+from dolfinx_rb.truth.spectra.spectrum import Eigenpair
 
 WORKING_POINTS = 2048
 
@@ -116,7 +116,7 @@ class HermitianParts:
         sizes = A.row_sizes
         return self.proofs.semidefinite(self.combination(weights), sizes, self.forms(weights))
 
-    def coercivity(self, theta: Array, rtol: float) -> Extreme | None:
+    def coercivity(self, theta: Array, rtol: float) -> Eigenpair | None:
         """Return the lowest eigenvalue of Σ θ_q H_q, or None unless it is surely positive."""
         return self.proofs.coercivity(self.combination(theta), rtol, self.forms(theta))
 

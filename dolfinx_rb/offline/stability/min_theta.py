@@ -41,7 +41,7 @@ def _references(theta: Array, centre: Array) -> list[Array]:
 def _weights_of_inner_product(expansion: Expansion, terms: list[int]) -> Array | None:
     """Return coefficients with which the terms seem to add up to X; a guess at a good reference."""
     X = expansion.X
-    probe = X.dofs.noise(stream=5)[X.dofs.free]
+    probe = X.dofs.random_vector(stream=5)[X.dofs.free]
     images = np.array([expansion.a.values[q](probe) for q in terms])
     sizes, target = X.dofs.norms(images), X.matrix(probe)
     images /= sizes[:, None]
@@ -126,7 +126,7 @@ class MinTheta(Method):
                 raise _refuse("a term's Hermitian part is not positive semi-definite")
             slacks[q] = slack
         references = _references(theta[:, terms], centre)
-        if expansion.problem._fe.iterative is not None:
+        if expansion.problem._forms.iterative is not None:
             # A reference is dear on a large mesh, and sharpest if it gives X itself.
             own = _weights_of_inner_product(expansion, terms)
             references = [own if own is not None and (own * centre > 0).all() else references[0]]

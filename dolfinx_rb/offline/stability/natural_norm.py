@@ -102,7 +102,7 @@ class _Anchor:
         """Bound Re (A w, Ā w) / ‖Ā w‖² from below, or return None. The variable is z = X^-1 Ā w."""
         X, solve = self._X, self._solver
         self.solves += 1
-        lowest = self._spectrum.end(
+        lowest = self._spectrum.extreme(
             lambda z: (X.solver(A(solve(X.matrix(z)))) + solve(A(z, True), True)) / 2,
             -1,
             atol=accuracy,
@@ -187,7 +187,7 @@ class _Cover:
             offsets = np.linalg.norm((mus[far] - mus[far].mean(axis=0)) / width, axis=1)
             mu, mus = mus[far[offsets.argmin()]], np.delete(mus, far[offsets.argmin()], axis=0)
             try:
-                with self._expansion.problem._fe.naming(mu):
+                with self._expansion.problem._forms.naming(mu):
                     mus = self._add(mu, mus)
             except SolveError:
                 if required:  # At a singular point elsewhere, the bound stays infinite.

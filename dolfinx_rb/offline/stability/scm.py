@@ -30,9 +30,9 @@ def _lowest(hermitian: HermitianParts, q: int, sign: float) -> float:
     proofs, weights = hermitian.proofs, hermitian.unit(q, sign)
     H, forms = hermitian.combination(weights), hermitian.forms(weights)
     if q not in hermitian.terms:
-        return -proofs.over_X(H.dominating_diagonal(proofs.X.scale))
+        return -proofs.multiple_of_X(H.dominating_diagonal(proofs.X.scale))
     if forms and (slack := elementwise.semidefinite(proofs.X.dofs, forms)) is not None:
-        return -proofs.over_X(slack)
+        return -proofs.multiple_of_X(slack)
     highest = proofs.highest(hermitian.combination(-weights), hermitian.forms(-weights))
     return proofs.lowest(H, 1e-2).bound if highest is None else -highest
 

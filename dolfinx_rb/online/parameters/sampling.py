@@ -123,7 +123,7 @@ def corners(lower: Array, upper: Array, limit: int) -> Array:
     return np.where(high, upper, lower)
 
 
-def edge_heavy(lower: Array, upper: Array, rows: Array, stream: int) -> Array:
+def arcsine_points(lower: Array, upper: Array, rows: Array, stream: int) -> Array:
     """Return points of the arcsine law, which makes polynomial fits stable up to the edges."""
     unit = hashing.uniform(rows, len(lower), 0, stream)
     return np.minimum(lower + (upper - lower) * np.sin(0.5 * np.pi * unit) ** 2, upper)
@@ -132,5 +132,5 @@ def edge_heavy(lower: Array, upper: Array, rows: Array, stream: int) -> Array:
 def survey(lower: Array, upper: Array, n: int) -> Array:
     """Return about ``n`` fixed points that probe a box: centre, corners and interior."""
     edge = corners(lower, upper, max(2, n // 4))
-    inside = edge_heavy(lower, upper, np.arange(max(1, n - len(edge) - 1)), stream=3)
+    inside = arcsine_points(lower, upper, np.arange(max(1, n - len(edge) - 1)), stream=3)
     return np.vstack([(lower + upper) / 2, edge, inside])

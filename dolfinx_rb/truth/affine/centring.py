@@ -14,12 +14,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from ufl import classes as node
-from ufl.algorithms.analysis import extract_type
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients.expression import ONE, Expr, constant
 from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine import intervals, symbolic
 from dolfinx_rb.truth.affine.symbolic import Key, Sum
 
@@ -82,9 +81,11 @@ def _range_on_mesh(field: Any, points: Array) -> tuple[float, float]:
     Any offset is exact; this only picks one. Collective.
     """
     known = (node.SpatialCoordinate, node.ConstantValue, node.MultiIndex, node.Label)
-    data = [each for each in traverse_unique_terminals(field) if not isinstance(each, known)]
+    data = [
+        each for each in backend.traverse_unique_terminals(field) if not isinstance(each, known)
+    ]
     readable = all(isinstance(each, fem.Constant | fem.Function) for each in data)
-    if not readable or extract_type(field, (node.Derivative, node.Restricted)):
+    if not readable or backend.extract_type(field, (node.Derivative, node.Restricted)):
         return -math.inf, math.inf
     levels = {
         each: [each.value.real] * 3 if isinstance(each, fem.Constant) else _levels(each)

@@ -9,16 +9,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes as node
-from ufl.algorithms.analysis import extract_arguments, extract_elements
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
-from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
-from ufl.algorithms.domain_analysis import group_form_integrals
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import ONE, ZERO, Expr
+from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine import centring, intervals, symbolic, verbatim
 from dolfinx_rb.truth.affine.symbolic import Key, Sum, each, is_uniform
 from dolfinx_rb.truth.affine.verbatim import Component, Entry, Indices
@@ -55,21 +50,6 @@ def _entry(e: Any, component: Component, indices: Indices) -> Any:
     return tensor[tuple(indices[count] for count in free)]
 
 
-def _quadrature(integral: ufl.Integral) -> dict[str, Any]:
-    """Return metadata that names the rule which FFCx takes for an integral."""
-    metadata = dict(integral.metadata())
-    del metadata["estimated_polynomial_degree"]
-    for element in extract_elements(integral):
-        if element.has_custom_quadrature:
-            points, weights = element.custom_quadrature()
-            rule = {"quadrature_points": points, "quadrature_weights": weights}
-            metadata |= {"quadrature_rule": "custom", **rule}
-    if metadata.get("quadrature_degree", -1) < 0:
-        degree = apply_integral_scaling(integral).metadata()["estimated_polynomial_degree"]
-        metadata["quadrature_degree"] = int(np.max(degree))
-    return metadata
-
-
 class Splitter:
     """Walks expressions entry by entry, and stops at subtrees that hold no parameter.
 
@@ -89,11 +69,9 @@ class Splitter:
             kind: next((each for each in data if each is not None), None)
             for kind, data in form.subdomain_data()[domain].items()
         }
-        lowered = preprocess_form(form, COMPLEX_BUILD)
-        grouped = group_form_integrals(lowered, [domain], do_append_everywhere_integrals=False)
         integrals: dict[Key, list[ufl.Integral]] = {}
-        for integral in attach_estimated_degrees(grouped).integrals():
-            kind, metadata = integral.integral_type(), _quadrature(integral)
+        for integral, metadata in backend.lowered_integrals(form):
+            kind = integral.integral_type()
             for key, integrand in self._visit(integral.integrand(), (), {}).items():
                 for where in integral.subdomain_id():
                     where = "everywhere" if where == "otherwise" else where
@@ -103,7 +81,7 @@ class Splitter:
 
     def formulas(self, value: Any, what: str) -> list[Expr]:
         """Return the entries of a real UFL expression of the parameters alone, row by row."""
-        lowered = apply_derivatives(apply_algebra_lowering(ufl.as_ufl(value)))
+        lowered = backend.lowered(value)
         entries = [self._visit(lowered, index, {}) for index in np.ndindex(lowered.ufl_shape)]
         if not all(map(is_uniform, entries)):
             raise ValueError(f"{what} may depend on constants only, not on position or functions")
@@ -151,7 +129,7 @@ class Splitter:
             return self._visit(*entry)
         if isinstance(e, node.Sum | node.IndexSum):
             terms = symbolic.add(self._visit(*operand) for operand in verbatim.operands(*entry))
-            if self._mesh_points is None or len(terms) < 2 or extract_arguments(e):
+            if self._mesh_points is None or len(terms) < 2 or backend.extract_arguments(e):
                 return terms
             return centring.centred(terms, self._space, self._mesh_points)
         if type(e) in _LINEAR:

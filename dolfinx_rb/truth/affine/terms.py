@@ -11,14 +11,13 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import ONE, Expr
-from dolfinx_rb.online.parameters.sampling import edge_heavy, survey
+from dolfinx_rb.online.parameters.sampling import arcsine_points, survey
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth.affine import centring
 from dolfinx_rb.truth.affine.splitting import Splitter
 from dolfinx_rb.truth.affine.symbolic import Key
-from dolfinx_rb.truth.algebra.operator import Operator, combine, narrow
-from dolfinx_rb.truth.assembly import forms
-from dolfinx_rb.truth.assembly.parametrised import Discretisation
+from dolfinx_rb.truth.algebra.operator import Operator, combine, real_if_possible
+from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 
 _CHECKS = 3
 _MOST_BRANCHES = 6
@@ -42,38 +41,39 @@ class Term:
     value: Any
 
 
-def assemble(fe: Discretisation, form: fem.Form) -> Any:
-    """Return the full matrix or vector of a form, at the current constants."""
-    return Operator(forms.matrix(form)) if form.rank == 2 else narrow(fe.comm, forms.vector(form))
-
-
-def _check_points(fe: Discretisation, thetas: list[Expr]) -> Array:
+def _check_points(forms: ParametrisedForms, thetas: list[Expr]) -> Array:
     """Return a few points inside the box, and one for each other pattern of signs of the θ."""
-    lower, upper = fe.space.lower, fe.space.upper
-    mus = np.vstack([edge_heavy(lower, upper, np.arange(2048), stream=7), survey(lower, upper, 64)])
+    lower, upper = forms.space.lower, forms.space.upper
+    mus = np.vstack(
+        [arcsine_points(lower, upper, np.arange(2048), stream=7), survey(lower, upper, 64)]
+    )
     values = np.array([expression.evaluate(theta, mus) for theta in [ONE, *thetas]])
     firsts = np.unique(np.sign(np.nan_to_num(values)), axis=1, return_index=True)[1]
     others = [k for k in sorted(firsts) if k >= _CHECKS and np.isfinite(values[:, k]).all()]
     return mus[[*range(_CHECKS), *others[:_MOST_BRANCHES]]]
 
 
-def _matrix_mismatch(fe: Discretisation, weights: list[float], parts: list[Operator]) -> float:
+def _matrix_mismatch(
+    forms: ParametrisedForms, weights: list[float], parts: list[Operator]
+) -> float:
     """Return the largest share of a row's size that Σ w A keeps. The first part sets the scale."""
     scale, worst = parts[0].balance(), 0.0
     rest = combine(weights, parts).absolute()
     sizes = combine(np.abs(weights), [part.absolute() for part in parts])
-    for columns in fe.dofs.fields:
+    for columns in forms.dofs.fields:
         # A block that is next to nothing beside the rest of its rows may be all round-off.
         size = np.maximum(sizes(scale * columns), 1e-4 * sizes(scale))
         shares = rest(scale * columns) / np.where(size > 0, size, 1)
-        worst = max(worst, largest(fe.comm, shares[fe.dofs.free]))
+        worst = max(worst, largest(forms.comm, shares[forms.dofs.free]))
     return 2 * worst  # The sizes hold the form twice.
 
 
-def _vector_mismatch(fe: Discretisation, weights: list[float], parts: list[Array]) -> float:
+def _vector_mismatch(forms: ParametrisedForms, weights: list[float], parts: list[Array]) -> float:
     """Return the largest share of a field's size that Σ w b keeps."""
-    fields, terms = np.array(fe.dofs.fields), np.array(weights)[:, None] * parts
-    rests, sizes = (fe.dofs.norms(fields * x) for x in (terms.sum(axis=0), abs(terms).sum(axis=0)))
+    fields, terms = np.array(forms.dofs.fields), np.array(weights)[:, None] * parts
+    rests, sizes = (
+        forms.dofs.norms(fields * x) for x in (terms.sum(axis=0), abs(terms).sum(axis=0))
+    )
     return float(2 * (rests / np.maximum(sizes, 1e-6 * sizes.max() + 1e-300)).max())
 
 
@@ -84,63 +84,69 @@ class SplitForms:
         centred: False gives the terms that files of format version 1 refer to.
 
     Attributes:
-        terms: One list for each of ``fe.sources``.
+        terms: One list for each of ``forms.sources``.
         accuracy: For each of them, the relative difference that was seen between the form's
             entries and the sum of its terms'.
         boundary: The Dirichlet values as Σ θ g, with full vectors g.
     """
 
-    def __init__(self, fe: Discretisation, *, centred: bool = True) -> None:
-        self._fe = fe
-        self._mesh_points = centring.bounding_points(fe.V.mesh) if centred else None
-        splits = [self._split(k) for k in range(len(fe.sources))]
+    def __init__(self, forms: ParametrisedForms, *, centred: bool = True) -> None:
+        self._forms = forms
+        self._mesh_points = centring.bounding_points(forms.V.mesh) if centred else None
+        splits = [self._split(k) for k in range(len(forms.sources))]
         self.terms = [terms for terms, _ in splits]
         self.accuracy = [accuracy for _, accuracy in splits]
-        offset = fe.boundary_values(np.zeros(fe.space.dim))
-        slopes = [fe.boundary_values(unit) - offset for unit in np.eye(fe.space.dim)]
+        offset = forms.boundary_values(np.zeros(forms.space.dim))
+        slopes = [forms.boundary_values(unit) - offset for unit in np.eye(forms.space.dim)]
         parts = [(ONE, offset), *((("mu", k), slope) for k, slope in enumerate(slopes))]
         self.boundary: list[tuple[Expr, Array]] = [
-            (theta, narrow(fe.comm, g)) for theta, g in parts if anywhere(fe.comm, g.any())
+            (theta, real_if_possible(forms.comm, g))
+            for theta, g in parts
+            if anywhere(forms.comm, g.any())
         ]
 
     def _split(self, index: int) -> tuple[list[Term], float]:
         """Split a form. If the terms do not add up to it, leave it whole, to be interpolated."""
-        fe, source = self._fe, self._fe.sources[index]
+        forms, source = self._forms, self._forms.sources[index]
         if source is None:
             return [], 0.0
-        parts = Splitter(fe.binding, self._mesh_points).split(source)
+        parts = Splitter(forms.binding, self._mesh_points).split(source)
         terms = [self._term(key, form) for key, form in parts.items()]
-        points = _check_points(fe, [term.theta for term in terms])
+        points = _check_points(forms, [term.theta for term in terms])
         mismatch = max(
             self._mismatch(index, terms, points[k], k < _CHECKS) for k in range(len(points))
         )
         if mismatch <= _SPLIT_TOLERANCE:
             return terms, mismatch
         logging.getLogger("dolfinx_rb").info(
-            "The terms of %s differ from it by %.1e, so it is not split", fe.labels[index], mismatch
+            "The terms of %s differ from it by %.1e, so it is not split",
+            forms.labels[index],
+            mismatch,
         )
         return [self._term(Key(ONE), source)], 0.0
 
     def _term(self, key: Key, form: Any) -> Term:
-        fe = self._fe
-        components = fe.binding.components(form.constants())
-        components |= fe.motion.components if fe.motion else set()
-        compiled, value = fe.compile(form), None
-        if not components and not fe.motion:
-            value = assemble(fe, compiled)
+        forms = self._forms
+        components = forms.binding.components(form.constants())
+        components |= forms.motion.components if forms.motion else set()
+        compiled, value = forms.compile(form), None
+        if not components and not forms.motion:
+            value = forms.assemble(compiled)
         return Term(key.theta, compiled, tuple(form.constants()), tuple(sorted(components)), value)
 
     def _mismatch(self, index: int, terms: list[Term], mu: Array, inside: bool) -> float:
-        fe = self._fe
-        with fe.binding.at(mu):  # The split holds on any geometry, so the mesh stays.
-            parts = [assemble(fe, fe.compiled[index])]
-            parts += [assemble(fe, t.form) if t.value is None else t.value for t in terms]
-        if not fe.is_finite(parts[0]):
+        forms = self._forms
+        with forms.binding.at(mu):  # The split holds on any geometry, so the mesh stays.
+            parts = [forms.assemble(forms.compiled[index])]
+            parts += [forms.assemble(t.form) if t.value is None else t.value for t in terms]
+        if not forms.is_finite(parts[0]):
             if not inside:  # A form may be undefined on the very edge of the box.
                 return 0.0
-            where = describe(fe.space, mu)
-            raise ValueError(f"The form {fe.labels[index]} has NaN or infinite entries at {where}")
+            where = describe(forms.space, mu)
+            raise ValueError(
+                f"The form {forms.labels[index]} has NaN or infinite entries at {where}"
+            )
         weights = [-1.0, *(expression.evaluate(term.theta, mu[None])[0] for term in terms)]
-        if not np.isfinite(weights).all() or not all(map(fe.is_finite, parts[1:])):
+        if not np.isfinite(weights).all() or not all(map(forms.is_finite, parts[1:])):
             return np.inf
-        return (_vector_mismatch if index else _matrix_mismatch)(fe, weights, parts)
+        return (_vector_mismatch if index else _matrix_mismatch)(forms, weights, parts)

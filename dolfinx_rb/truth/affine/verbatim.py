@@ -17,6 +17,7 @@ from ufl import classes as node
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
+from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
 
 type Component = tuple[int, ...]
@@ -39,7 +40,8 @@ REAL_ONLY = ("erf", "bessel_j", "bessel_y", "atan2", "min", "max")
 
 def operator_name(e: Any) -> str:
     """Return the name that ``online/expression.py`` has for a UFL operator."""
-    return _NAMES.get(e._ufl_handler_name_, e._ufl_handler_name_)
+    name = backend.handler_name(e)
+    return _NAMES.get(name, name)
 
 
 def resolve(e: Any, component: Component, indices: Indices) -> Entry:

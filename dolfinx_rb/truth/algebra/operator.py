@@ -20,7 +20,7 @@ ROUND_OFF = 1e-13  # Relative size below which a scaled entry is taken for zero.
 _BALANCING_SWEEPS = 12  # Each halves the exponent of the imbalance.
 
 
-def narrow(comm: Comm, values: Array) -> Array:
+def real_if_possible(comm: Comm, values: Array) -> Array:
     """Return a distributed array as real, if it has no imaginary part on any rank."""
     if values.dtype.kind != "c" or anywhere(comm, values.imag.any()):
         return values

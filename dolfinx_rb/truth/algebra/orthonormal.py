@@ -80,11 +80,14 @@ class Orthonormal:
         # Normalising magnified the round-off along the old vectors, so pass again.
         for _ in range(_MOST_PASSES if len(new) else 0):
             weights = first[:, self.size :]
-            new, again, lost = self._sweep(new, np.full(len(new), 1e-10))
+            new, again, dropped_again = self._sweep(new, np.full(len(new), 1e-10))
             first = weights @ again
             first[:, : self.size] += coordinates
-            coordinates, dropped = first[:, : self.size], dropped + np.abs(weights) @ lost
-            if not lost.any() and (np.abs(np.diag(again, self.size)) > _STABLE_SHRINKAGE).all():
+            coordinates, dropped = first[:, : self.size], dropped + np.abs(weights) @ dropped_again
+            if (
+                not dropped_again.any()
+                and (np.abs(np.diag(again, self.size)) > _STABLE_SHRINKAGE).all()
+            ):
                 break
         else:  # Round-off in the product hides their directions, so leave the unit vectors out.
             dropped = dropped + np.abs(first[:, self.size :]).sum(axis=1)

@@ -165,12 +165,14 @@ class Solver:
         scale = A.balance()
         change = norm(self(residual) / scale) / norm(x / scale)
         # Where b is below the round-off of the product A x, even a small change proves nothing.
-        drowned = UNIT_ROUND_OFF * norm(scale * A.absolute()(np.abs(x))) > norm(scale * b) / 4
-        if not change <= (1e-3 if drowned else 0.1):
+        below_round_off = (
+            UNIT_ROUND_OFF * norm(scale * A.absolute()(np.abs(x))) > norm(scale * b) / 4
+        )
+        if not change <= (1e-3 if below_round_off else 0.1):
             size = norm(scale * residual) / norm(scale * b)
             raise self._failure(f": {self._cause} (relative residual {size:.1e})")
 
-    def many(self, rows: Array) -> Array:
+    def solve_rows(self, rows: Array) -> Array:
         """Solve for every row; a direct solver takes them in blocks."""
         result = np.empty(rows.shape, PETSc.ScalarType)
         if self._first or not self.direct or len(rows) == 1:
@@ -192,15 +194,15 @@ class Solver:
         self._check()
         return result
 
-    def many_real(self, rows: Array) -> Array:
+    def solve_real_rows(self, rows: Array) -> Array:
         """Solve a real system for real rows, two at a time in a complex build."""
         if not COMPLEX_BUILD:
-            return self.many(rows)
+            return self.solve_rows(rows)
         sizes = np.sqrt(total(self.comm, np.vecdot(rows, rows)))[:, None]
         scaled = rows / np.where(sizes > 0, sizes, 1)  # Partners share their round-off.
         packed = scaled[::2].astype(complex)
         packed[: len(rows) // 2].imag = scaled[1::2]
-        solved = self.many(packed)
+        solved = self.solve_rows(packed)
         scaled[::2], scaled[1::2] = solved.real, solved[: len(rows) // 2].imag
         return scaled * sizes
 

@@ -168,7 +168,7 @@ class Dofs:
         mine = values[..., np.searchsorted(keys, self.keys)]
         return self.orientation.from_portable(mine) if portable and self.orientation else mine
 
-    def noise(self, stream: int) -> Array:
+    def random_vector(self, stream: int) -> Array:
         """Return a full pseudo-random vector, the same on any partition."""
         return hashing.uniform(self.keys, 1, 0, stream)[:, 0] - 0.5
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.fem.forms import get_integration_domains
 from petsc4py import PETSc
 
 from dolfinx_rb._support import Array, native
-from dolfinx_rb.truth.assembly import forms
+from dolfinx_rb.truth import backend
+from dolfinx_rb.truth.assembly import assemble
 
 _SCALAR = np.dtype(PETSc.ScalarType)
 CHUNK_ENTRIES = 1 << 20
@@ -60,8 +60,7 @@ class Patch:
             constants: A row per point.
             coordinates: ``(entities, nodes, 3)``, with a first axis for points if they move.
         """
-        ffi, integral = form.module.ffi, form.ufcx_form.form_integrals[self.integral]
-        address = int(ffi.cast("uintptr_t", getattr(integral, f"tabulate_tensor_{_SCALAR.name}")))
+        address = backend.kernel_address(form, self.integral)
         tensors = np.zeros((len(constants), len(self.cells), self.width**form.rank), _SCALAR)
         doubles, geometry = _SCALAR.itemsize // 8, 3 * coordinates.shape[-2]
         strides = [doubles * x.shape[-1] for x in (tensors, self.coefficients, constants)]
@@ -80,41 +79,21 @@ class Patch:
         return tensors
 
 
-def _entities(form: fem.Form, kind: fem.IntegralType, k: int, integral: int) -> Array:
-    """Return the (cell, local entity) pairs of the k-th integral of its kind, flattened."""
-    if kind == fem.IntegralType.cell:
-        cells = form._cpp_object.domains(kind, k)
-        return np.column_stack([cells, np.zeros_like(cells)])
-    if kind in (fem.IntegralType.exterior_facet, fem.IntegralType.interior_facet):
-        return form._cpp_object.domains(kind, k)
-    # DOLFINx does not hand out the vertices and ridges of a compiled form: find them as it does.
-    source, tag = forms.source(form), form.ufcx_form.form_integral_ids[integral]
-    if tag >= 0:
-        tags = source.subdomain_data()[source.ufl_domain()][kind.name][0]
-        return dict(get_integration_domains(kind, tags, [tag]))[tag]
-    topology = source.arguments()[0].ufl_function_space().mesh.topology
-    dim = 0 if kind == fem.IntegralType.vertex else topology.dim - 2
-    owned = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
-    return fem.compute_integration_domains(kind, topology, owned)
-
-
 def patches(form: fem.Form, V: fem.FunctionSpace) -> Iterator[Patch]:
     """Yield this rank's entities of each integral."""
     packed, topology = fem.pack_coefficients(form), V.mesh.topology
-    for position, kind in enumerate(fem.IntegralType):
-        for k in range(form._cpp_object.num_integrals(kind, 0)):
-            integral = form.ufcx_form.form_integral_offsets[position] + k
-            sides = 2 if kind == fem.IntegralType.interior_facet else 1
-            entities = np.asarray(_entities(form, kind, k, integral), np.int32)
-            cells, local = entities.reshape(-1, sides, 2).transpose(2, 0, 1)
-            permutations = np.zeros(cells.shape, np.uint8)
-            if sides == 2 and form._cpp_object.needs_facet_permutations:
-                topology.create_entity_permutations()
-                table = topology.get_facet_permutations()
-                permutations = table[cells * V.mesh.ufl_cell().num_facets + local]
-            coefficients = packed[kind, k].reshape(len(cells), -1 if len(cells) else 0)
-            width = sides * V.element.space_dimension
-            yield Patch(integral, width, cells, local, permutations, coefficients)
+    for kind, k, position in backend.compiled_integrals(form):
+        sides = 2 if kind == fem.IntegralType.interior_facet else 1
+        entities = backend.entities(form, assemble.source(form), kind, k, position)
+        cells, local = np.asarray(entities, np.int32).reshape(-1, sides, 2).transpose(2, 0, 1)
+        permutations = np.zeros(cells.shape, np.uint8)
+        if sides == 2 and backend.needs_facet_permutations(form):
+            topology.create_entity_permutations()
+            table = topology.get_facet_permutations()
+            permutations = table[cells * V.mesh.ufl_cell().num_facets + local]
+        coefficients = packed[kind, k].reshape(len(cells), -1 if len(cells) else 0)
+        width = sides * V.element.space_dimension
+        yield Patch(position, width, cells, local, permutations, coefficients)
 
 
 def matrices(patch: Patch, form: fem.Form) -> Array:

@@ -1,149 +1,128 @@
-"""Checking, compiling and assembling one form."""
+"""The user's forms, as functions of the parameters."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
-from weakref import WeakKeyDictionary
 
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
-from dolfinx import fem, la
-from petsc4py import PETSc
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.algorithms.compute_form_data import preprocess_form
+from dolfinx import fem
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
+from dolfinx_rb._support.collective import anywhere, total
+from dolfinx_rb.online.parameters.space import ParameterSpace, describe
+from dolfinx_rb.truth import backend
+from dolfinx_rb.truth.algebra.operator import Operator, real_if_possible
+from dolfinx_rb.truth.algebra.solver import SolveError
+from dolfinx_rb.truth.assembly import assemble
+from dolfinx_rb.truth.assembly.dofs import Dofs
+from dolfinx_rb.truth.assembly.parameters import Binding
+from dolfinx_rb.truth.assembly.validation import as_functional, require_form
+from dolfinx_rb.truth.geometry.motion import Motion
 
-_SOURCES: WeakKeyDictionary[fem.Form, ufl.Form] = WeakKeyDictionary()
+# Positions in ``ParametrisedForms.sources``. The outputs follow each other.
+OPERATOR, LOAD, FIRST_OUTPUT = 0, 1, 2
 
 
-def _arity_fault(form: ufl.Form) -> str | None:
+@contextmanager
+def naming_point(space: ParameterSpace, mu: Array) -> Iterator[None]:
+    """Add the point to the message of a failed solve."""
     try:
-        check_form_arity(preprocess_form(form, COMPLEX_BUILD), form.arguments(), COMPLEX_BUILD)
-    except ArityMismatch as error:
-        return str(error)
-    return None
+        yield
+    except SolveError as error:
+        raise SolveError(f"{error}, at {describe(space, mu)}") from None
 
 
-def require_scalar_type(subject: str, data: Any) -> None:
-    """Raise unless a constant or a function holds PETSc's kind of number, as DOLFINx needs."""
-    wanted = np.dtype(PETSc.ScalarType)
-    if isinstance(data, fem.Constant | fem.Function) and data.dtype != wanted:
-        raise TypeError(
-            f"{subject} holds {np.dtype(data.dtype)} values, but this PETSc build computes with "
-            f"{wanted}. Use dolfinx.default_scalar_type, as in "
-            "fem.Constant(mesh, default_scalar_type(1))."
-        )
+class ParametrisedForms:
+    """The compiled forms and boundary conditions, which can be assembled at any point.
 
-
-def require_form(name: str, form: Any, rank: int, V: fem.FunctionSpace | None = None) -> None:
-    """Raise unless this is a linear (rank 1) or bilinear UFL form on the space V."""
-    kind = "bilinear in a trial and a test function" if rank == 2 else "linear in one argument"
-    if not isinstance(form, ufl.Form):
-        raise TypeError(
-            f"{name} must be a UFL form (an integrand times a measure, not compiled by fem.form); "
-            f"it is a {type(form).__name__}"
-        )
-    arguments = form.arguments()
-    if len(arguments) != rank:
-        raise ValueError(
-            f"{name} must be {kind}, but it has {len(arguments)} such arguments. Write the unknown "
-            "as ufl.TrialFunction: nonlinear problems are not supported."
-        )
-    V = V or arguments[0].ufl_function_space()
-    if any(argument.ufl_function_space() != V for argument in arguments):
-        raise ValueError(f"{name} must have all its arguments in the problem's one function space")
-    if len(form.ufl_domains()) != 1 or form.ufl_domain() != V.mesh.ufl_domain():
-        raise ValueError(f"{name} must be integrated over the mesh of the function space")
-    for data in (*form.constants(), *form.coefficients()):
-        require_scalar_type(f"{name} has a fem.{type(data).__name__} that", data)
-    if fault := _arity_fault(form):
-        if "conjugate" in fault.lower():
-            raise ValueError(
-                f"{name} must conjugate its test function in a complex PETSc build: write "
-                f"inner(f, v), not f * v or dot(f, v). ({fault})"
-            )
-        raise ValueError(
-            f"{name} is nonlinear or has a constant part; it must be {kind}. ({fault})"
-        )
-
-
-def as_functional(name: str, form: Any, V: fem.FunctionSpace) -> tuple[ufl.Form, bool]:
-    """Rewrite an output as a form in the test function, whose entries are its values at the basis.
-
-    Returns:
-        That form, and whether the output conjugates the solution.
+    Attributes:
+        sources: The UFL forms: ``a``, ``L`` (None if zero), then the outputs as functionals.
+        labels: Their names in messages and files.
+        conjugating: The outputs that conjugate the solution.
+        motion: Moves the mesh with the parameters, if anything does.
     """
-    if isinstance(form, ufl.Form) and len(form.arguments()) == 1:
-        (argument,) = form.arguments()
-        v = ufl.TestFunction(argument.ufl_function_space())
-        plain = ufl.replace(form, {argument: v})
-        if COMPLEX_BUILD and not _arity_fault(plain):
-            require_form(name, plain, 1, V)
-            return plain, True
-        form = ufl.replace(form, {argument: ufl.conj(v)}) if COMPLEX_BUILD else plain
-    require_form(name, form, 1, V)
-    return form, False
 
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form,
+        outputs: Mapping[str, ufl.Form],
+        bcs: Sequence[fem.DirichletBC],
+        binding: Binding,
+        compiler: assemble.Compiler,
+    ) -> None:
+        require_form("The form a", a, 2)
+        self.V = V = a.arguments()[0].ufl_function_space()
+        self.comm, self.binding, self.space = V.mesh.comm, binding, binding.space
+        if isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, ufl.Form) and L.empty()):
+            L = None
+        else:
+            require_form("The form L", L, 1, V)
+        if not isinstance(outputs, Mapping) or not all(isinstance(k, str) for k in outputs):
+            raise TypeError("outputs must be a dict from names to UFL forms")
+        functionals = {k: as_functional(f"Output {k!r}", s, V) for k, s in outputs.items()}
+        self.conjugating = [name for name, (_, conjugates) in functionals.items() if conjugates]
+        self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
+        if not all(
+            isinstance(bc, fem.DirichletBC) and backend.constrains(bc, V) for bc in self.bcs
+        ):
+            raise ValueError("bcs must be a list of fem.dirichletbc on the forms' function space")
+        self.sources = [a, L, *(form for form, _ in functionals.values())]
+        self.labels = ["a", "L", *(f"output {name!r}" for name in outputs)]
+        self.compile = compiler
+        self.compiled = [None if form is None else compiler(form) for form in self.sources]
+        self.a: fem.Form = self.compiled[0]
+        self.L = self.compiled[1]
+        self.outputs = dict(zip(outputs, self.compiled[2:], strict=True))
+        self.dofs = Dofs(V, self.bcs)
+        self.motion: Motion | None = None
 
-def _has_gradient(element: Any) -> list[bool]:
-    """Tell for each component whether it has a gradient that FFCx can tabulate."""
-    if element.is_mixed:
-        return [each for part in element.sub_elements for each in _has_gradient(part)]
-    scalar = element.sub_elements[0] if element.sub_elements else element
-    return [not (scalar.is_quadrature or scalar.is_real)] * element.reference_value_size
+    @contextmanager
+    def at(self, mu: Array) -> Iterator[None]:
+        """Set the constants and move the mesh, then restore both."""
+        moved = self.motion.at(mu, describe(self.space, mu)) if self.motion else nullcontext()
+        with self.binding.at(mu), moved:
+            yield
 
+    def assemble(self, form: fem.Form) -> Any:
+        """Return the full matrix or vector of a form, at the present constants and geometry."""
+        if form.rank == 2:
+            return Operator(assemble.matrix(form))
+        return real_if_possible(self.comm, assemble.vector(form))
 
-def h1_product(V: fem.FunctionSpace) -> ufl.Form:
-    """Return the H¹ product. Fields of real or quadrature elements enter by their values alone."""
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    if all(smooth := _has_gradient(V.ufl_element())):
-        return (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * ufl.dx
-    slopes = (ufl.inner(ufl.grad(u[k]), ufl.grad(v[k])) for k, has in enumerate(smooth) if has)
-    return sum(slopes, ufl.inner(u, v)) * ufl.dx
+    def is_finite(self, value: Operator | Array) -> bool:
+        """Tell whether all entries of a matrix or a vector are finite, on every rank."""
+        entries = value.local_rows().data if isinstance(value, Operator) else value
+        return not anywhere(self.comm, not np.isfinite(entries).all())
 
+    def boundary_values(self, mu: Array) -> Array:
+        """Return the full vector of Dirichlet values."""
+        values = np.zeros(len(self.dofs.global_index), self.a.dtype)
+        with self.binding.at(mu):
+            for bc in self.bcs:
+                bc.set(values)
+        return values[: self.dofs.owned]
 
-@dataclass(frozen=True)
-class Compiler:
-    """The user's options for FFCx."""
+    def operator(self, mu: Array) -> Operator:
+        """Return the matrix of the free dofs."""
+        with self.at(mu):
+            return Operator(self.dofs.restrict(assemble.matrix(self.a)))
 
-    form_compiler_options: Mapping[str, Any] | None
-    jit_options: Mapping[str, Any] | None
+    def residual(self, mu: Array, u: Array) -> Array:
+        """Return L - a(u, ·) as a full vector."""
+        with self.at(mu):
+            load = 0 if self.L is None else assemble.vector(self.L)
+            return real_if_possible(self.comm, load - self.assemble(self.a)(u))
 
-    def __call__(self, form: ufl.Form) -> Any:
-        compiled = fem.form(
-            form,
-            dtype=PETSc.ScalarType,
-            form_compiler_options=dict(self.form_compiler_options or {}),
-            jit_options=dict(self.jit_options or {}),
-        )
-        _SOURCES[compiled] = form
-        return compiled
+    def functionals(self, mu: Array) -> dict[str, Array]:
+        """Return each output as a full vector l, with s = l·u."""
+        with self.at(mu):
+            return {name: self.assemble(s) for name, s in self.outputs.items()}
 
-
-def source(compiled: fem.Form) -> ufl.Form:
-    """Return the UFL form that a ``Compiler`` made this one from."""
-    return _SOURCES[compiled]
-
-
-def matrix(form: fem.Form, into: PETSc.Mat | None = None, bcs: Any = ()) -> PETSc.Mat:
-    """Assemble a bilinear form."""
-    if into is None:
-        into = dolfinx.fem.petsc.create_matrix(form)
-    into.zeroEntries()
-    dolfinx.fem.petsc.assemble_matrix(into, form, bcs=list(bcs))
-    into.assemble()
-    return into
-
-
-def vector(form: fem.Form) -> Array:
-    """Assemble a linear form, and return the owned entries."""
-    return owned(fem.assemble_vector(form))
-
-
-def owned(b: la.Vector) -> Array:
-    """Send a vector's ghost entries to their owners, and return the owned entries."""
-    b.scatter_reverse(la.InsertMode.add)
-    return np.array(b.array[: b.index_map.size_local * b.block_size])
+    def evaluate(self, mu: Array, u: Array) -> dict[str, Any]:
+        """Return the outputs of a full solution."""
+        return {
+            name: total(self.comm, vector @ (u.conj() if name in self.conjugating else u)).item()
+            for name, vector in self.functionals(mu).items()
+        }

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.parameters.space import ParameterSpace, real_array
-from dolfinx_rb.truth.assembly.forms import require_scalar_type
+from dolfinx_rb.truth.assembly.validation import require_scalar_type
 
 
 class Parameter:

@@ -6,42 +6,37 @@ their format.
 """
 
 import zlib
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from ufl.algorithms.analysis import extract_coefficients, extract_constants
-from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_rb._support import Array, hashing
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.online.parameters.sampling import edge_heavy
-from dolfinx_rb.truth.affine.terms import SplitForms, Term, assemble
+from dolfinx_rb.online.parameters.sampling import arcsine_points
+from dolfinx_rb.truth import backend
+from dolfinx_rb.truth.affine.terms import SplitForms, Term
 from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.assembly import forms
-from dolfinx_rb.truth.assembly.parametrised import Discretisation
-from dolfinx_rb.truth.fingerprints import fingerprint_v1
+from dolfinx_rb.truth.assembly import assemble
+from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, LOAD, OPERATOR, ParametrisedForms
+from dolfinx_rb.truth.fingerprints import fingerprint_v1, numbers
 
 SOLUTION = ("space", "mesh", "parameters", "boundary conditions", "deformation", "form a", "form L")
 EVERYTHING = (*SOLUTION, "outputs", "inner product")
-_TOLERANCE = 1e-9  # Data that were themselves computed differ a little between partitions.
 _SAME_ENTRIES = 1e-13
 _SWEEP_POINTS = 512
-_MOST_MATERIALS = 64
 
 
 class _Probes:
     """Projections of distributed data. Each is a real part, an imaginary part and a size."""
 
-    def __init__(self, fe: Discretisation) -> None:
-        self._dofs = dofs = fe.dofs
-        self._left, self._right = dofs.noise(stream=8), dofs.noise(stream=9)
+    def __init__(self, forms: ParametrisedForms) -> None:
+        self._dofs = dofs = forms.dofs
+        self._left, self._right = dofs.random_vector(stream=8), dofs.random_vector(stream=9)
 
     def project(self, values: Array, weights: Array | None = None) -> list[float]:
         values = np.where(np.isfinite(values), values, 0)
@@ -76,72 +71,6 @@ class _Probes:
         return probes, scale
 
 
-def _materials(f: fem.Function) -> list[complex]:
-    """Return the values of a function that is a table of materials, or nothing."""
-    V = f.function_space
-    if V.ufl_element().embedded_superdegree != 0:
-        return []
-    own = np.unique(f.x.array[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs])
-    values = np.unique(np.concatenate(V.mesh.comm.allgather(own[: _MOST_MATERIALS + 1])))
-    few = len(values) <= min(_MOST_MATERIALS, V.dofmap.index_map.size_global // 4)
-    return values.tolist() if few else []
-
-
-def _numbers(fe: Discretisation, sources: Iterable[ufl.Form]) -> dict[str, Any]:
-    """Return the outline of some forms, and the numbers in them.
-
-    Between forms of one outline, these show a change too small for any assembled entry to show.
-    """
-    operators: Counter[str] = Counter()
-    values: list[complex] = []
-    for form in sources:
-        for f in form.coefficients():
-            values += (materials := _materials(f))
-            operators["table"] += bool(materials)
-        values += [x for c in form.constants() if c not in fe.binding.slots for x in c.value.flat]
-        for integral in form.integrals():
-            for node in unique_pre_traversal(integral.integrand()):
-                if isinstance(node, ufl.classes.ScalarValue):
-                    values.append(node.value())
-                elif not node._ufl_is_terminal_:
-                    operators[type(node).__name__] += 1
-    return _listed(repr(sorted(operators.items())), values)
-
-
-def _listed(outline: str, values: list[complex]) -> dict[str, Any]:
-    parts = np.array(values, complex).view(float)
-    return {"outline": outline, "values": np.unique(parts[parts != 0])}
-
-
-def _boundary_numbers(fe: Discretisation) -> dict[str, Any]:
-    """Return the Dirichlet values that are constants, or a few levels that several dofs share.
-
-    Other values may be round-off about zero, which differs between partitions.
-    """
-    constants = [bc.g for bc in fe.bcs if not hasattr(bc.g, "x")]
-    with fe.binding.at(fe.space.lower):
-        values = [x for c in constants for x in np.ravel(c.value).tolist()]
-    own, counts = np.unique(fe.boundary_values(fe.space.lower), return_counts=True)
-    most = slice(_MOST_MATERIALS + 2)
-    levels: Counter[complex] = Counter()
-    for part in fe.comm.allgather(
-        dict(zip(own[most].tolist(), counts[most].tolist(), strict=True))
-    ):
-        levels.update(part)
-    del levels[0]
-    few = len(levels) <= _MOST_MATERIALS and 1 not in levels.values() and not fe.dofs.orientation
-    table = list(levels) if few else []
-    return _listed(f"{len(values)} constants, {len(table)} levels", values + table)
-
-
-def _same_numbers(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
-    def all_near(x: Array, y: Array) -> bool:
-        return bool(np.isclose(x[:, None], y, rtol=_TOLERANCE, atol=0).any(axis=1).all())
-
-    x, y = ours["values"], theirs["values"]
-    return ours["outline"] != theirs["outline"] or (all_near(x, y) and all_near(y, x))
-
-
 def _same_probes(ours: Any, theirs: Any, tolerance: float) -> bool:
     x, y = (np.reshape(side, (-1, 3)) for side in (ours, theirs))
     return x.shape == y.shape and bool((np.abs(x - y) <= tolerance * x[:, 2:]).all())
@@ -151,17 +80,17 @@ class Fingerprint:
     """The fingerprints of a problem as it is now, computed when first asked for. Collective."""
 
     def __init__(
-        self, fe: Discretisation, split: SplitForms, X_form: fem.Form, X: Operator
+        self, forms: ParametrisedForms, split: SplitForms, X_form: fem.Form, X: Operator
     ) -> None:
-        self._fe, self._split, self._X_form, self._X = fe, split, X_form, X
+        self._forms, self._split, self._X_form, self._X = forms, split, X_form, X
 
     def _at_rest(self) -> Any:
-        return self._fe.motion.at_rest() if self._fe.motion else nullcontext()
+        return self._forms.motion.at_rest() if self._forms.motion else nullcontext()
 
     @cached_property
     def _version_1(self) -> dict[str, Any]:
         with self._at_rest():
-            return fingerprint_v1.fingerprint(self._fe, self._X)
+            return fingerprint_v1.fingerprint(self._forms, self._X)
 
     @cached_property
     def record(self) -> dict[str, Any]:
@@ -170,43 +99,49 @@ class Fingerprint:
             return self._take()
 
     def _take(self) -> dict[str, Any]:
-        fe, probes = self._fe, _Probes(self._fe)
-        space, dofs = fe.space, fe.dofs
+        forms, probes = self._forms, _Probes(self._forms)
+        space, dofs = forms.space, forms.dofs
         found: dict[str, list[Any]] = {aspect: [] for aspect in EVERYTHING}
-        nodes, weights = fingerprint_v1.weighted_nodes(fe)
-        found["mesh"].append(probes.project(fe.V.mesh.geometry.x[nodes].ravel(), weights))
+        nodes, weights = fingerprint_v1.weighted_nodes(forms)
+        found["mesh"].append(probes.project(forms.V.mesh.geometry.x[nodes].ravel(), weights))
         found["boundary conditions"].append(probes.project(dofs.extend(np.ones(len(dofs.free)))))
         found["inner product"] += probes.matrix(self._X)[0]
         # The forms, by their aspect; outputs in the order of their names.
-        names = sorted(range(2, len(fe.sources)), key=fe.labels.__getitem__)
-        indices = {"form a": [0], "form L": [] if fe.L is None else [1], "outputs": names}
-        inside, scales = edge_heavy(space.lower, space.upper, np.arange(2), stream=11), []
+        names = sorted(range(FIRST_OUTPUT, len(forms.sources)), key=forms.labels.__getitem__)
+        indices = {
+            "form a": [OPERATOR],
+            "form L": [] if forms.L is None else [LOAD],
+            "outputs": names,
+        }
+        inside, scales = arcsine_points(space.lower, space.upper, np.arange(2), stream=11), []
         for mu in [*inside, space.lower, space.upper]:
-            with fe.binding.at(mu):
-                values = {k: assemble(fe, form) for k, form in enumerate(fe.compiled) if form}
-            if not all(map(fe.is_finite, values.values())):  # As 1 / k is at k = 0.
+            with forms.binding.at(mu):
+                values = {k: forms.assemble(form) for k, form in enumerate(forms.compiled) if form}
+            if not all(map(forms.is_finite, values.values())):  # As 1 / k is at k = 0.
                 continue
-            of_matrix, scale = probes.matrix(values[0])
+            of_matrix, scale = probes.matrix(values[OPERATOR])
             scales.append(scale)
             found["form a"] += of_matrix
             for aspect in ("form L", "outputs"):
                 for k in indices[aspect]:
                     found[aspect] += probes.by_field(probes.vector(values[k], scale))
-            boundary = fe.boundary_values(mu)
+            boundary = forms.boundary_values(mu)
             boundary = dofs.orientation.to_portable(boundary) if dofs.orientation else boundary
             found["boundary conditions"] += probes.by_field(boundary)
-            if fe.motion:
-                moves = fe.motion.basis @ fe.motion.displacements(mu[None])[0]
+            if forms.motion:
+                moves = forms.motion.basis @ forms.motion.displacements(mu[None])[0]
                 found["deformation"].append(probes.project(moves[nodes].ravel(), weights))
-        labels = fingerprint_v1.labels(fe)
+        labels = fingerprint_v1.labels(forms)
         record: dict[str, Any] = {
             aspect: {"label": labels.get(aspect, ""), "probes": np.reshape(rows, (-1, 3))}
             for aspect, rows in found.items()
         }
-        record["inner product"]["numbers"] = _numbers(fe, [forms.source(self._X_form)])
-        record["boundary conditions"]["numbers"] = _boundary_numbers(fe)
+        record["inner product"]["numbers"] = numbers.of_forms(
+            forms, [assemble.source(self._X_form)]
+        )
+        record["boundary conditions"]["numbers"] = numbers.of_boundary_values(forms)
         for aspect, chosen in indices.items():
-            record[aspect]["numbers"] = _numbers(fe, [fe.sources[k] for k in chosen])
+            record[aspect]["numbers"] = numbers.of_forms(forms, [forms.sources[k] for k in chosen])
             sums = [self._split.terms[k] for k in chosen]
             if scales and all(term.value is not None for terms in sums for term in terms):
                 sweeps = [self._sweep(probes, terms, scales[0]) for terms in sums]
@@ -215,7 +150,7 @@ class Fingerprint:
 
     def _sweep(self, probes: _Probes, terms: Sequence[Term], scale: Array) -> Array:
         """Probe an affine form at many points, for coefficients that differ in a small region."""
-        space = self._fe.space
+        space = self._forms.space
         unit = hashing.uniform(np.arange(_SWEEP_POINTS), space.dim, 0, stream=21)
         mus, result = space.lower + (space.upper - space.lower) * unit, np.zeros((len(unit), 3))
         for term in terms:
@@ -227,7 +162,7 @@ class Fingerprint:
     @cached_property
     def operator(self) -> dict[str, Any]:
         """The terms of the operator and the inner product, which a stability bound is about."""
-        probes, terms = _Probes(self._fe), self._split.terms[0]
+        probes, terms = _Probes(self._forms), self._split.terms[OPERATOR]
         exact = [term.value for term in terms if term.value is not None]
         rows = [row for A in exact for row in probes.matrix(A)[0]]
         whole = [self.record[aspect]["probes"] for aspect in ("form a", "inner product")]
@@ -256,21 +191,21 @@ def _difference(aspect: str, ours: dict[str, Any], theirs: dict[str, Any]) -> st
     if ours["label"] != theirs["label"]:
         hint = "mesh or function space" if aspect == "space" else aspect
         return f"a different {hint} ({theirs['label']}; here {ours['label']})"
-    same = _same_probes(ours["probes"], theirs["probes"], _TOLERANCE)
+    same = _same_probes(ours["probes"], theirs["probes"], numbers.TOLERANCE)
     if "sweep" in ours and "sweep" in theirs:  # Another split has other sizes: compare the values.
         sweep = np.column_stack([theirs["sweep"][:, :2], ours["sweep"][:, 2]])
-        same &= _same_probes(ours["sweep"], sweep, _TOLERANCE)
-    if same and ("numbers" not in ours or _same_numbers(ours["numbers"], theirs["numbers"])):
+        same &= _same_probes(ours["sweep"], sweep, numbers.TOLERANCE)
+    if same and ("numbers" not in ours or numbers.same(ours["numbers"], theirs["numbers"])):
         return None
     return f"different {aspect}" if aspect.endswith("s") else f"a different {aspect}"
 
 
-def data_checksum(fe: Discretisation, others: list[Any]) -> int:
+def data_checksum(forms: ParametrisedForms, others: list[Any]) -> int:
     """Digest what the forms and other UFL objects read on this rank, to notice any change."""
-    arrays = [fe.V.mesh.geometry.x, fe.boundary_values(fe.space.lower)]
-    for each in [*filter(None, fe.sources), *others]:
-        arrays += [c.value for c in extract_constants(each) if c not in fe.binding.slots]
-        arrays += [f.x.array for f in extract_coefficients(each)]
+    arrays = [forms.V.mesh.geometry.x, forms.boundary_values(forms.space.lower)]
+    for each in [*filter(None, forms.sources), *others]:
+        arrays += [c.value for c in backend.extract_constants(each) if c not in forms.binding.slots]
+        arrays += [f.x.array for f in backend.extract_coefficients(each)]
     checksum = 0
     for array in arrays:
         checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)

@@ -10,57 +10,63 @@ import numpy as np
 
 from dolfinx_rb._support import Array, hashing
 from dolfinx_rb._support.collective import total
-from dolfinx_rb.online.parameters.sampling import edge_heavy
+from dolfinx_rb.online.parameters.sampling import arcsine_points
 from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.assembly import forms
-from dolfinx_rb.truth.assembly.parametrised import Discretisation
+from dolfinx_rb.truth.assembly import assemble
+from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 
 _POINTS = 4
 
 
-def labels(fe: Discretisation) -> dict[str, str]:
+def labels(forms: ParametrisedForms) -> dict[str, str]:
     """Return the aspects that are compared as text."""
-    space = fe.space
+    space = forms.space
     return {
-        "space": f"{fe.dofs.size} dofs, {fe.V.element.space_dimension} per cell",
+        "space": f"{forms.dofs.size} dofs, {forms.V.element.space_dimension} per cell",
         "parameters": repr([space.labels, space.lower.tolist(), space.upper.tolist()]),
-        "outputs": repr(sorted(fe.outputs)),
+        "outputs": repr(sorted(forms.outputs)),
     }
 
 
-def weighted_nodes(fe: Discretisation) -> tuple[Array, Array]:
+def weighted_nodes(forms: ParametrisedForms) -> tuple[Array, Array]:
     """Return the nodes of the owned cells, and a random weight for each of their coordinates."""
-    msh = fe.V.mesh
+    msh = forms.V.mesh
     cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local)
     nodes = msh.geometry.dofmaps[0][cells]
-    weights = hashing.uniform(fe.dofs.cell_labels[cells], 3 * nodes.shape[1], 0, stream=10)
+    weights = hashing.uniform(forms.dofs.cell_labels[cells], 3 * nodes.shape[1], 0, stream=10)
     return nodes, weights.ravel() - 0.5
 
 
-def fingerprint(fe: Discretisation, X: Operator) -> dict[str, Any]:
+def fingerprint(forms: ParametrisedForms, X: Operator) -> dict[str, Any]:
     """Return, for each aspect, an exact label and random projections of its data."""
-    dofs, msh, space = fe.dofs, fe.V.mesh, fe.space
-    left, right = dofs.noise(stream=8), dofs.noise(stream=9)
+    dofs, msh, space = forms.dofs, forms.V.mesh, forms.space
+    left, right = dofs.random_vector(stream=8), dofs.random_vector(stream=9)
 
     def project(values: Array, weights: Array = left) -> list[float]:
         product = weights @ values
-        sums = total(fe.comm, np.array([product.real, product.imag, np.vdot(values, values).real]))
+        sums = total(
+            forms.comm, np.array([product.real, product.imag, np.vdot(values, values).real])
+        )
         return [float(sums[0]), float(sums[1]), float(np.sqrt(sums[2]))]
 
-    nodes, node_weights = weighted_nodes(fe)
+    nodes, node_weights = weighted_nodes(forms)
     probes: dict[str, list[list[float]]] = defaultdict(list)
     probes["mesh"].append(project(msh.geometry.x[nodes].ravel(), node_weights))
     probes["boundary conditions"].append(project(dofs.extend(np.ones(len(dofs.free)))))
     probes["inner product"].append(project(X(right)))
-    for mu in edge_heavy(space.lower, space.upper, np.arange(_POINTS), stream=11):
-        probes["boundary conditions"].append(project(fe.boundary_values(mu)))
-        if fe.motion:
-            moves = fe.motion.basis @ fe.motion.displacements(mu[None])[0]
+    for mu in arcsine_points(space.lower, space.upper, np.arange(_POINTS), stream=11):
+        probes["boundary conditions"].append(project(forms.boundary_values(mu)))
+        if forms.motion:
+            moves = forms.motion.basis @ forms.motion.displacements(mu[None])[0]
             probes["deformation"].append(project(moves[nodes].ravel(), node_weights))
-        with fe.binding.at(mu):
-            probes["form a"].append(project(Operator(forms.matrix(fe.a))(right)))
-            probes["form L"].append(project(0 * left if fe.L is None else forms.vector(fe.L)))
-            probes["outputs"] += [project(forms.vector(fe.outputs[k])) for k in sorted(fe.outputs)]
-    exact = labels(fe)
+        with forms.binding.at(mu):
+            probes["form a"].append(project(Operator(assemble.matrix(forms.a))(right)))
+            probes["form L"].append(
+                project(0 * left if forms.L is None else assemble.vector(forms.L))
+            )
+            probes["outputs"] += [
+                project(assemble.vector(forms.outputs[k])) for k in sorted(forms.outputs)
+            ]
+    exact = labels(forms)
     names = {*exact, *probes, "deformation"}
     return {name: {"label": exact.get(name, ""), "probes": probes[name]} for name in names}

@@ -1,15 +1,21 @@
 """Chosen entries of a form, from the few cells that touch them."""
 
+from dataclasses import replace
+
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.truth.affine.terms import Term
+from dolfinx_rb._support.errors import ModelFileError
+from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.online.coefficients.expression import Expr
+from dolfinx_rb.online.coefficients.table import SampledEntries
+from dolfinx_rb.truth.affine.terms import SplitForms, Term
 from dolfinx_rb.truth.assembly import elements
 from dolfinx_rb.truth.assembly.dofs import Dofs
+from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 from dolfinx_rb.truth.assembly.orientation import orient
-from dolfinx_rb.truth.assembly.parametrised import Discretisation
 
 _CHUNK_ENTRIES = 1 << 18
 
@@ -34,20 +40,24 @@ class EntrySampler:
     """
 
     def __init__(
-        self, fe: Discretisation, term: Term, entries: Array, *, portable: bool = True
+        self, forms: ParametrisedForms, term: Term, entries: Array, *, portable: bool = True
     ) -> None:
         form = term.form
-        self._form, self._motion, self._imaginary = form, fe.motion, entries[:, 2] == 1
+        self._form, self._motion, self._imaginary = form, forms.motion, entries[:, 2] == 1
         self._constants = fem.pack_constants(form).copy()
         slots = [
-            fe.binding.slots[c].ravel() if c in fe.binding.slots else np.full(c.value.size, -1)
+            forms.binding.slots[c].ravel()
+            if c in forms.binding.slots
+            else np.full(c.value.size, -1)
             for c in term.constants
         ]
         self._slots = np.concatenate([np.zeros(0, int), *slots])
-        indices = np.argsort(fe.dofs.ranking)[entries[:, : form.rank]]
-        functions = _basis_functions(fe.dofs, indices.ravel(), portable)
-        mine = [self._select(fe, patch, functions) for patch in elements.patches(form, fe.V)]
-        self._parts = [part for parts in fe.comm.allgather(mine) for part in parts if part[1].size]
+        indices = np.argsort(forms.dofs.ranking)[entries[:, : form.rank]]
+        functions = _basis_functions(forms.dofs, indices.ravel(), portable)
+        mine = [self._select(forms, patch, functions) for patch in elements.patches(form, forms.V)]
+        self._parts = [
+            part for parts in forms.comm.allgather(mine) for part in parts if part[1].size
+        ]
 
     @property
     def entities(self) -> int:
@@ -55,10 +65,10 @@ class EntrySampler:
         return sum(len(part[0].cells) for part in self._parts)
 
     def _select(
-        self, fe: Discretisation, patch: elements.Patch, functions: sparse.csr_array
+        self, forms: ParametrisedForms, patch: elements.Patch, functions: sparse.csr_array
     ) -> tuple[elements.Patch, Array, Array | None, sparse.csr_array]:
         """Return the entities that matter, their geometry, and the map from tensors to entries."""
-        dofs = fe.dofs.global_index[fe.dofs.of_cells(patch.cells)]
+        dofs = forms.dofs.global_index[forms.dofs.of_cells(patch.cells)]
         dofs = dofs.reshape(len(patch.cells), patch.width)
         near = np.flatnonzero((np.diff(functions.indptr) > 0)[dofs].any(axis=1))
         count, rank = len(self._imaginary), self._form.rank
@@ -70,7 +80,7 @@ class EntrySampler:
         patch, hits = patch.take(near[used]), hits[used]
         entity, entry = np.nonzero(touching[used])
         identity = np.broadcast_to(np.eye(patch.width), (len(hits), patch.width, patch.width))
-        picks = hits[entity, entry] @ orient(fe.V, patch.cells, identity)[entity]
+        picks = hits[entity, entry] @ orient(forms.V, patch.cells, identity)[entity]
         size = patch.width**self._form.rank
         weights = picks[:, 0]
         if self._form.rank == 2:
@@ -81,8 +91,8 @@ class EntrySampler:
             shape=(count, len(hits) * size),
         )
         nodes = patch.nodes(self._form)
-        basis = fe.motion.basis[nodes.ravel()] if fe.motion else None
-        return patch, fe.V.mesh.geometry.x[nodes], basis, matrix
+        basis = forms.motion.basis[nodes.ravel()] if forms.motion else None
+        return patch, forms.V.mesh.geometry.x[nodes], basis, matrix
 
     def __call__(self, mus: Array) -> Array:
         values = np.zeros((len(mus), len(self._imaginary)), self._constants.dtype)
@@ -97,3 +107,23 @@ class EntrySampler:
                 tensors = patch.tabulate(self._form, constants, coordinates)
                 values[start : start + step] += tensors.reshape(len(block), -1) @ matrix.T
         return np.where(self._imaginary, values.imag, values.real)
+
+
+def reconnected(
+    forms: ParametrisedForms, split: SplitForms, stored: SampledEntries, theta: Expr | None
+) -> SampledEntries:
+    """Give stored entries a sampler for the term that they belong to, whose coefficient is θ."""
+    label, position = stored.term
+    split = split if stored.version > 1 else SplitForms(forms, centred=False)
+    terms = split.terms[forms.labels.index(label)] if label in forms.labels else []
+    mus = forms.space.sample(16)[:]
+
+    def fits(term: Term) -> bool:
+        x, y = (expression.evaluate(each, mus) for each in (term.theta, theta or term.theta))
+        return term.value is None and np.allclose(x, y, rtol=1e-9, atol=0)
+
+    term = next(filter(fits, terms[position : position + 1] + terms), None)
+    if term is None or (stored.entries[:, :2] >= forms.dofs.size).any():
+        raise ModelFileError(f"The model belongs to another problem: its {label} splits otherwise")
+    sampler = EntrySampler(forms, term, stored.entries, portable=stored.version > 1)
+    return replace(stored, sampler=sampler)

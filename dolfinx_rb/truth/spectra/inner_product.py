@@ -32,8 +32,8 @@ class InnerProduct:
 
     Attributes:
         scale: Scales the rows and columns of X to a unit diagonal.
-        smooth: A free vector close to the lowest mode of X.
-        lowest: Its Rayleigh quotient against the diagonal of X.
+        lowest_mode: A free vector close to the lowest mode of X.
+        lowest_eigenvalue: Its Rayleigh quotient against the diagonal of X.
         elementwise: Whether each element matrix is semi-definite.
     """
 
@@ -52,7 +52,7 @@ class InnerProduct:
         self.solver = Solver(self.matrix.mat, tightened(options), symmetric=self.real)
         self.elementwise = elementwise.semidefinite(dofs, [(1.0, form)]) is not None
         try:
-            self.smooth, self.lowest = self._lowest_mode()
+            self.lowest_mode, self.lowest_eigenvalue = self._inverse_iteration()
         except SolveError as error:
             if not self.solver.direct:
                 raise SolveError(
@@ -60,7 +60,7 @@ class InnerProduct:
                     "petsc_options suit it?"
                 ) from None
             raise ValueError(_NOT_DEFINITE.format(f"solving with it failed ({error})")) from error
-        if not self.lowest > 1 / _LARGEST_CONDITION:
+        if not self.lowest_eigenvalue > 1 / _LARGEST_CONDITION:
             raise ValueError(_NOT_DEFINITE.format("it is singular or indefinite"))
 
     @staticmethod
@@ -68,9 +68,9 @@ class InnerProduct:
         """Return the error to raise for a negative eigenvalue."""
         return ValueError(_NOT_DEFINITE.format("it has a negative eigenvalue"))
 
-    def _lowest_mode(self) -> tuple[Array, float]:
+    def _inverse_iteration(self) -> tuple[Array, float]:
         """Inverse iteration on X w = λ diag(X) w."""
-        w = (self.dofs.noise(stream=4)[self.dofs.free] + 0.5) / np.sqrt(self._diagonal)
+        w = (self.dofs.random_vector(stream=4)[self.dofs.free] + 0.5) / np.sqrt(self._diagonal)
         for _ in range(_INVERSE_ITERATIONS):
             w = self.riesz((self._diagonal * w)[None])[0]
             w /= self.dofs.norms(np.sqrt(self._diagonal) * w)
@@ -79,11 +79,11 @@ class InnerProduct:
     def riesz(self, functionals: Array) -> Array:
         """Return X^-1 b for each row b."""
         if self.real and functionals.dtype.kind != "c":
-            return self.solver.many_real(functionals)
-        return self.solver.many(functionals)
+            return self.solver.solve_real_rows(functionals)
+        return self.solver.solve_rows(functionals)
 
     def dual_norms(self, functionals: Array) -> Array:
-        """Return the dual norm of each row."""
+        """Return the dual norm of each row b, (b^H X^-1 b)^½."""
         squares = np.vecdot(functionals, self.riesz(functionals)).real
         return np.sqrt(np.maximum(total(self.comm, squares), 0))
 

@@ -18,7 +18,7 @@ from dolfinx_rb.truth.algebra.solver import SolveError
 from dolfinx_rb.truth.assembly.dofs import Dofs
 from dolfinx_rb.truth.spectra import elementwise
 from dolfinx_rb.truth.spectra.elementwise import FormSum
-from dolfinx_rb.truth.spectra.spectrum import Extreme, Spectrum
+from dolfinx_rb.truth.spectra.spectrum import Eigenpair, Spectrum
 
 _SMALL = 20_000  # Up to this many dofs, proofs factorise even if the truth solver does not.
 _TINY = 5_000  # Up to this many, solves cost so little that they also sharpen round-off allowances.
@@ -44,20 +44,20 @@ class Proofs:
     """Bounds in one inner product X. ``forms`` arguments give the same matrix as a sum of forms.
 
     Args:
-        insist: Factorise whatever it costs, where the elements show nothing.
+        always_factorise: Factorise whatever it costs, where the elements show nothing.
 
     Attributes:
         spectrum: Gives the estimates.
         doubts: What was returned without a proof, and why.
     """
 
-    def __init__(self, spectrum: Spectrum, *, insist: bool = False) -> None:
+    def __init__(self, spectrum: Spectrum, *, always_factorise: bool = False) -> None:
         self.X, self._dofs = spectrum.X, spectrum.X.dofs
         available = inertia.package(self.X.comm) is not None
         cheap = spectrum.factorises
         self._elements_first = not (available and cheap)
-        self.may_factorise = available and (cheap or insist)
-        self.spectrum = spectrum.factorising() if insist else spectrum
+        self.may_factorise = available and (cheap or always_factorise)
+        self.spectrum = spectrum.factorising() if always_factorise else spectrum
         self._sharpens = available and self._dofs.free_size <= _TINY
         self._obstacle = (
             "the solver is iterative (train with rigorous=True to factorise for the proof)"
@@ -71,13 +71,13 @@ class Proofs:
         cause = "its matrix is too ill-conditioned" if self.may_factorise else self._obstacle
         return f"{what} comes from an iteration and is not proven, since {cause}"
 
-    def over_X(self, diagonal: Array) -> float:
+    def multiple_of_X(self, diagonal: Array) -> float:
         """Return c with diag(d) ⪯ c X."""
         return largest(self.X.comm, diagonal / self.diagonal.weights)
 
-    def sharply_over_X(self, diagonal: Array) -> float:
-        """As ``over_X``, but near the least such c on a small mesh."""
-        X, x, crude = self.X, self.X.smooth, self.over_X(diagonal)
+    def least_multiple_of_X(self, diagonal: Array) -> float:
+        """As ``multiple_of_X``, but near the least such c on a small mesh."""
+        X, x, crude = self.X, self.X.lowest_mode, self.multiple_of_X(diagonal)
         if not (self._sharpens and crude):
             return crude
         for _ in range(_POWER_ITERATIONS):
@@ -124,7 +124,7 @@ class Proofs:
         weights = self.diagonal_below(X.matrix, [(1.0, X.form)])
         if weights is None:
             doubt = self.unproven("the lowest eigenvalue of the inner product")
-            return Diagonal(X.lowest / 4 * X.matrix.diagonal(), (doubt,))
+            return Diagonal(X.lowest_eigenvalue / 4 * X.matrix.diagonal(), (doubt,))
         return Diagonal(weights, ())
 
     def diagonal_below(self, H: Operator, forms: FormSum | None) -> Array | None:
@@ -135,7 +135,7 @@ class Proofs:
         if weights is not None or not self.may_factorise:
             return weights
         diagonal, round_off = H.diagonal(), self._round_off(H)
-        multiple, step = 0.8 * self.X.lowest, 3
+        multiple, step = 0.8 * self.X.lowest_eigenvalue, 3
         while multiple > UNIT_ROUND_OFF:
             if inertia.definite(H.shifted(-multiple * diagonal - round_off)):
                 return multiple * diagonal
@@ -169,12 +169,14 @@ class Proofs:
                 break
             if found := elementwise.multiple(self._dofs, forms, X, diagonal):
                 multiple, slack = found
-                loss = self.over_X(slack + self._round_off(H))
+                loss = self.multiple_of_X(slack + self._round_off(H))
                 if loss < multiple / 2:
                     return (multiple - loss) / share
         return None
 
-    def coercivity(self, H: Operator, rtol: float, forms: FormSum | None = None) -> Extreme | None:
+    def coercivity(
+        self, H: Operator, rtol: float, forms: FormSum | None = None
+    ) -> Eigenpair | None:
         """Return the lowest eigenvalue of H x = λ X x, or None unless it is surely positive."""
         if bound := self._by_elements(H, forms):
             return self.spectrum.quotient(H)._replace(bound=bound)
@@ -187,7 +189,7 @@ class Proofs:
         lowest = self._proven(H, rtol, is_above, definite=True)
         return lowest if lowest.bound > 0 else None
 
-    def lowest(self, H: Operator, rtol: float) -> Extreme:
+    def lowest(self, H: Operator, rtol: float) -> Eigenpair:
         """Return the lowest eigenvalue of H x = λ X x, of either sign."""
         if not self.may_factorise:
             self.doubts.append(self.unproven("an eigenvalue in the stability bound"))
@@ -201,7 +203,7 @@ class Proofs:
         X = [(1.0, self.X.form)]
         if by_elements and forms and (found := elementwise.multiple(self._dofs, X, forms)):
             multiple, slack = found  # X + diag(slack) ⪰ c H
-            return (1 + self.over_X(slack + self._round_off_of_X)) / multiple
+            return (1 + self.multiple_of_X(slack + self._round_off_of_X)) / multiple
         if not self.may_factorise:
             return None
         negated = combine([-1.0], [H])
@@ -209,7 +211,7 @@ class Proofs:
 
     def _proven(
         self, H: Operator, rtol: float, is_above: Callable[[float], bool], *, definite: bool
-    ) -> Extreme:
+    ) -> Eigenpair:
         spectrum = self.spectrum
         best, proven = spectrum.lowest(H, rtol, definite=definite), -np.inf
         for _ in range(_ROUNDS):

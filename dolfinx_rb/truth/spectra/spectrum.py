@@ -28,7 +28,7 @@ _COARSE = 2e-3
 _SHIFTS = 8
 
 
-class Extreme(NamedTuple):
+class Eigenpair(NamedTuple):
     """An end of a spectrum: the value found, a bound beyond it, and the unit eigenvector."""
 
     value: float
@@ -105,11 +105,11 @@ class Spectrum:
 
     def __init__(self, X: InnerProduct, options: Mapping[str, Any] | None) -> None:
         self.X, self._options = X, tightened(options)
-        noise = X.dofs.noise(stream=5)[X.dofs.free].astype(PETSc.ScalarType)
-        if not X.elementwise and not self._seems_definite(noise * X.scale):
+        random = X.dofs.random_vector(stream=5)[X.dofs.free].astype(PETSc.ScalarType)
+        if not X.elementwise and not self._seems_definite(random * X.scale):
             raise X.indefinite()
         # The start has a share of every wavelength, and of every field whatever its units.
-        parts = np.array([noise * X.scale, X.solver(noise / X.scale), X.smooth])
+        parts = np.array([random * X.scale, X.solver(random / X.scale), X.lowest_mode])
         self._start = np.array([1, 0.7, 0.3]) @ (parts / X.norms(parts)[:, None])
         self._start /= X.norms(self._start)
 
@@ -121,7 +121,7 @@ class Spectrum:
     def factorising(self) -> "Spectrum":
         """Return a copy that factorises."""
         other = copy.copy(self)
-        other._options = None
+        other._options = None  # noqa: SLF001
         return other
 
     def _seems_definite(self, start: Array) -> bool:
@@ -148,11 +148,11 @@ class Spectrum:
         value = self.pairing(image, self.X.matrix(x))
         return value, float(self.X.norms(image - value * x)), x
 
-    def size(self, T: Map) -> float:
-        """Return the rough size of a map: its gain on a random vector."""
+    def _typical_gain(self, T: Map) -> float:
+        """Return the approximate size of a map: its gain on a random vector."""
         return float(self.X.norms(T(self._start)))
 
-    def end(self, T: Map, side: int, *, atol: float = 0.0, rtol: float = 0.0) -> Extreme:
+    def extreme(self, T: Map, side: int, *, atol: float = 0.0, rtol: float = 0.0) -> Eigenpair:
         """Return the lowest (side -1), highest (1) or largest in size (0) eigenvalue."""
         value, residual, x = self._rayleigh(T, self._start)
         if not np.isfinite(residual):
@@ -173,14 +173,14 @@ class Spectrum:
         else:  # One direction may still differ; the start holds about 1/√n of it.
             residual *= np.sqrt(self.X.dofs.free_size)
         margin = residual + ROUND_OFF * max(scale, abs(value))
-        return Extreme(value, value + (side or np.sign(value)) * margin, x)
+        return Eigenpair(value, value + (side or np.sign(value)) * margin, x)
 
     def _relative(self, H: Operator) -> Map:
         return lambda x: self.X.solver(H(x))
 
     def magnitude(self, A: Operator) -> float:
-        """Return the rough size of a matrix against X."""
-        return self.size(self._relative(A))
+        """Return the approximate size of a matrix against X."""
+        return self._typical_gain(self._relative(A))
 
     def round_off(self, A: Operator, x: Array, y: Array | None = None) -> float:
         """Return how far rounding the entries of A can move y^H A x; y is x by default."""
@@ -188,11 +188,11 @@ class Spectrum:
         sizes = self.X.dofs.norms(roots * np.array([x, x if y is None else y]))
         return 8 * UNIT_ROUND_OFF * float(sizes.prod())
 
-    def quotient(self, H: Operator) -> Extreme:
+    def quotient(self, H: Operator) -> Eigenpair:
         """Return the Rayleigh quotient of some unit vector, which bounds nothing from below."""
-        return Extreme(self.pairing(self._start, H(self._start)), -np.inf, self._start)
+        return Eigenpair(self.pairing(self._start, H(self._start)), -np.inf, self._start)
 
-    def lowest(self, H: Operator, rtol: float, *, definite: bool = False) -> Extreme:
+    def lowest(self, H: Operator, rtol: float, *, definite: bool = False) -> Eigenpair:
         """Return the smallest eigenvalue of H x = λ X x.
 
         Lanczos locates the end of the spectrum, and shifts just below it, inverted, sharpen it.
@@ -202,7 +202,7 @@ class Spectrum:
                 however small it is beside the others.
         """
         T, scale = self._relative(H), self.magnitude(H)
-        best = self.end(T, -1, atol=_COARSE * scale)
+        best = self.extreme(T, -1, atol=_COARSE * scale)
         atol = 0.0 if definite else 100 * ROUND_OFF * scale
         gap = best.value - best.bound
         if gap <= rtol * abs(best.value) + atol:
@@ -213,22 +213,22 @@ class Spectrum:
         for _ in range(_SHIFTS):  # No factors, so iterate further if it matters.
             if gap <= 0.05 * abs(best.value) or gap <= 1e-6 * scale:
                 break
-            best = self.end(T, -1, atol=gap / 8)
+            best = self.extreme(T, -1, atol=gap / 8)
             gap = best.value - best.bound
         return best
 
-    def nearest_above(self, H: Operator, shift: float, rtol: float, atol: float = 0.0) -> Extreme:
+    def nearest_above(self, H: Operator, shift: float, rtol: float, atol: float = 0.0) -> Eigenpair:
         """Return the smallest eigenvalue of H x = λ X x, given a shift that should be below it."""
         X = self.X.matrix
         for _ in range(_SHIFTS):
             solver = Solver(combine([1, -shift], [H, X]).mat)
-            nearest = self.end(lambda x, solve=solver: solve(X(x)), 0, rtol=1e-3)  # type: ignore[misc]
+            nearest = self.extreme(lambda x, solve=solver: solve(X(x)), 0, rtol=1e-3)  # type: ignore[misc]
             solver.destroy()
             value = shift + 1 / nearest.value
             # If the eigenvalue lies below the shift, start again from below it.
             bound = shift + 1 / nearest.bound if nearest.value > 0 else 2 * value - shift
             round_off = self.round_off(H, nearest.vector)
-            best = Extreme(value, bound - round_off, nearest.vector)
+            best = Eigenpair(value, bound - round_off, nearest.vector)
             if value - bound <= rtol * abs(value) + atol + 10 * round_off:
                 break
             shift = 2 * best.bound - value - 1e-10 * abs(value)
@@ -237,17 +237,19 @@ class Spectrum:
     def norm(self, A: Operator) -> float:
         """Return about the norm of A from X to its dual, from above."""
         riesz = self.X.solver
-        return float(np.sqrt(self.end(lambda x: riesz(A(riesz(A(x)), True)), 1, rtol=0.05).bound))
+        return float(
+            np.sqrt(self.extreme(lambda x: riesz(A(riesz(A(x)), True)), 1, rtol=0.05).bound)
+        )
 
-    def inf_sup(self, A: Operator, solve: Solver, rtol: float) -> Extreme:
+    def inf_sup(self, A: Operator, solve: Solver, rtol: float) -> Eigenpair:
         """Return the smallest β of A^H X^-1 A x = β² X x, by shift-and-invert about zero."""
         X = self.X.matrix
         try:
-            top = self.end(lambda x: solve(X(solve(X(x), True))), 1, rtol=rtol)
+            top = self.extreme(lambda x: solve(X(solve(X(x), True))), 1, rtol=rtol)
         except _UnconvergedError:
-            top = self.end(lambda x: solve(X(solve(X(x), True))), 1, rtol=max(rtol, 1e-4))
+            top = self.extreme(lambda x: solve(X(solve(X(x), True))), 1, rtol=max(rtol, 1e-4))
         left = solve(X(top.vector), True)
         round_off = self.round_off(A, top.vector, left / self.X.norms(left))
         if not 0 < top.value * round_off**2 < 1:
             raise SolveError("The inf-sup constant is zero: the operator is singular")
-        return Extreme(top.value**-0.5, top.bound**-0.5, top.vector)
+        return Eigenpair(top.value**-0.5, top.bound**-0.5, top.vector)

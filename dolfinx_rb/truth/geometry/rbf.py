@@ -1,21 +1,18 @@
 """Mesh motion by radial basis functions."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import mesh
 from numpy.typing import ArrayLike
 from scipy.interpolate import RBFInterpolator
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_positive
-from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.online.parameters.space import real_array
+from dolfinx_rb.truth.geometry.motion import Motion
 
 # SciPy's name, and its ε times the width; None where the kernel has no scale.
 _KERNELS = {
@@ -94,70 +91,12 @@ class RBFDeformation:
         return points
 
 
-class Motion:
-    """A deformation bound to a mesh.
-
-    Attributes:
-        basis: Each geometry node's displacement for a unit move of each control point.
-        components: The parameter components that move the mesh.
-    """
-
-    def __init__(self, deformation: RBFDeformation, msh: mesh.Mesh, formulas: list[Expr]) -> None:
-        self._mesh, self.formulas, self._shape = msh, formulas, deformation.displacement.ufl_shape
-        if not self._shape[1] == msh.geometry.dim == msh.topology.dim:
-            raise ValueError(
-                f"The deformation has dimension {self._shape[1]}, but the mesh has "
-                f"{msh.topology.dim}-dimensional cells in {msh.geometry.dim} dimensions"
-            )
-        self._reference: Array | None = None
-        self.components = set().union(*map(expression.components, formulas))
-        self.basis = deformation._basis(msh.geometry.x[:, : self._shape[1]])
-        self._cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
-        points = basix.geometry(msh.basix_cell())
-        if msh.ufl_domain().is_piecewise_linear_simplex_domain():
-            points = points[:1]
-        else:
-            points = np.vstack([points, basix.make_quadrature(msh.basix_cell(), 4)[0]])
-        self._jacobian = fem.Expression(ufl.JacobianDeterminant(msh), points, comm=msh.comm)
-        self._signs = np.sign(self._jacobian.eval(msh, self._cells).real)
-
-    @property
-    def moved(self) -> bool:
-        """Whether the mesh is away from its reference shape just now."""
-        return self._reference is not None
-
-    def displacements(self, mus: Array) -> Array:
-        """Return the ``(n, m, 3)`` moves of the control points."""
-        moves = np.zeros((len(mus), self._shape[0], 3))
-        values = np.column_stack([expression.evaluate(f, mus) for f in self.formulas])
-        moves[:, :, : self._shape[1]] = values.reshape(len(mus), *self._shape)
-        return moves
-
-    @contextmanager
-    def at_rest(self) -> Iterator[None]:
-        """Give the mesh its reference shape, and afterwards put it back."""
-        x = self._mesh.geometry.x
-        kept = x.copy()
-        try:
-            x[:] = kept if self._reference is None else self._reference
-            yield
-        finally:
-            x[:] = kept
-
-    @contextmanager
-    def at(self, mu: Array, label: str) -> Iterator[None]:
-        """Move the mesh, and afterwards put it back. Collective."""
-        x = self._mesh.geometry.x
-        kept, outer = x.copy(), self._reference
-        self._reference = kept if outer is None else outer
-        try:
-            x[:] = self._reference + self.basis @ self.displacements(mu[None])[0]
-            upright = self._jacobian.eval(self._mesh, self._cells).real * self._signs > 0
-            if count := self._mesh.comm.allreduce(int((~upright.all(axis=1)).sum())):
-                raise ValueError(
-                    f"The deformation inverts {count} cells at {label}: narrow the parameter "
-                    "ranges, or widen the kernel"
-                )
-            yield
-        finally:
-            x[:], self._reference = kept, outer
+def motion_of(deformation: RBFDeformation, msh: mesh.Mesh, formulas: list[Expr]) -> Motion:
+    """Bind a deformation to a mesh, given the entries of its displacement as formulas."""
+    dim = deformation.displacement.ufl_shape[1]
+    if not dim == msh.geometry.dim == msh.topology.dim:
+        raise ValueError(
+            f"The deformation has dimension {dim}, but the mesh has "
+            f"{msh.topology.dim}-dimensional cells in {msh.geometry.dim} dimensions"
+        )
+    return Motion(msh, deformation._basis(msh.geometry.x[:, :dim]), formulas)  # noqa: SLF001

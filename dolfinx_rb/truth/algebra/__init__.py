@@ -1,0 +1,1 @@
+"""Distributed matrices and solvers. They know no finite elements."""

@@ -1,0 +1,1 @@
+"""The user's forms and parameters, their dofs, and assembly."""

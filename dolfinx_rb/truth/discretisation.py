@@ -1,0 +1,173 @@
+"""The finite element side of a problem, as the offline stage sees it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import anywhere
+from dolfinx_rb._support.errors import ModelFileError
+from dolfinx_rb.online.coefficients.expression import Expr
+from dolfinx_rb.online.coefficients.table import SampledEntries
+from dolfinx_rb.online.contents import Contents
+from dolfinx_rb.truth.affine.splitting import Splitter
+from dolfinx_rb.truth.affine.terms import SplitForms
+from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
+from dolfinx_rb.truth.assembly.forms import ParametrisedForms, naming_point
+from dolfinx_rb.truth.fingerprints import fingerprint
+from dolfinx_rb.truth.geometry.rbf import motion_of
+from dolfinx_rb.truth.mdeim.sampler import reconnected
+from dolfinx_rb.truth.settings import Settings
+from dolfinx_rb.truth.spectra import inf_sup
+from dolfinx_rb.truth.spectra.inner_product import InnerProduct
+from dolfinx_rb.truth.spectra.norms import inner_product_form
+from dolfinx_rb.truth.spectra.proofs import Proofs, worth_factorising
+from dolfinx_rb.truth.spectra.spectrum import Spectrum
+
+
+class Discretisation(ABC):
+    """The forms, and what is derived from their data. A kind of problem adds how it is solved.
+
+    All methods are collective.
+
+    Args:
+        iterative: The PETSc options of the truth solver if that is iterative, else None.
+
+    Attributes:
+        kind: The name of the module in ``offline/kinds`` that reduces it.
+        split: The forms as affine terms.
+        fingerprint: Tells this problem from others.
+    """
+
+    kind: ClassVar[str]
+
+    def __init__(
+        self, forms: ParametrisedForms, settings: Settings, iterative: Mapping[str, Any] | None
+    ) -> None:
+        self.forms, self.settings, self.iterative = forms, settings, iterative
+        self.comm, self.dofs, self.space = forms.comm, forms.dofs, forms.space
+        inner_product = inner_product_form(forms, settings.inner_product)
+        self._X_form, self._watched = forms.compile(inner_product), [inner_product]
+        if settings.deformation:
+            self._watched.append(settings.deformation.displacement)
+        self._derive()
+        self._require_all_parameters_used()
+
+    @abstractmethod
+    def solve(self, mu: Array) -> Array:
+        """Return the truth solution, with this rank's dofs along its last axis."""
+
+    @abstractmethod
+    def outputs(self, mu: Array, solution: Array) -> dict[str, Any]:
+        """Return the outputs of a solution by name."""
+
+    @abstractmethod
+    def function(self, solution: Array) -> Any:
+        """Return a solution as the user gets it."""
+
+    def _derive(self) -> None:
+        """Build what depends on the data of the forms."""
+        forms = self.forms
+        if deformation := self.settings.deformation:
+            formulas = Splitter(forms.binding).formulas(deformation.displacement, "A displacement")
+            forms.motion = motion_of(deformation, forms.V.mesh, formulas)
+        self.own_bound()
+        self.split = SplitForms(forms)
+        self._X_matrix = forms.assemble(self._X_form)
+        self.fingerprint = fingerprint.Fingerprint(forms, self.split, self._X_form, self._X_matrix)
+        # Making the proofs checks the inner product. Do that now, unless it takes iterations.
+        self._proofs = None if self.iterative else self._make_proofs()
+        self._checksum = fingerprint.data_checksum(forms, self._watched)
+
+    def refresh(self, *, moved_is_fine: bool = False) -> None:
+        """Follow changes that the user has made to other constants, functions or the mesh."""
+        if self.forms.motion and self.forms.motion.moved:
+            if not moved_is_fine:
+                raise ValueError("A model cannot be built or opened inside a problem.at block")
+            return
+        checksum = fingerprint.data_checksum(self.forms, self._watched)
+        if anywhere(self.comm, checksum != self._checksum):
+            self._derive()
+
+    def _require_all_parameters_used(self) -> None:
+        forms, binding = self.forms, self.forms.binding
+        used = binding.components([c for f in filter(None, forms.sources) for c in f.constants()])
+        used |= {theta[1] for theta, _ in self.split.boundary if theta[0] == "mu"}
+        used |= forms.motion.components if forms.motion else set()
+        for parameter in binding.parameters:
+            if not used & binding.components([parameter.constant]):
+                raise ValueError(
+                    f"Parameter {parameter.name!r} does not appear in the forms, the outputs, the "
+                    "Dirichlet values or the deformation. Write them with its fem.Constant itself, "
+                    "not with the constant's value or a function interpolated from it."
+                )
+
+    def own_bound(self) -> Expr | None:
+        """Return the user's own stability bound, if there is one."""
+        if (given := self.settings.own_bound) is None:
+            return None
+        formulas = Splitter(self.forms.binding).formulas(given, "The stability bound")
+        if len(formulas) != 1:
+            raise ValueError("The stability bound must be a scalar")
+        return formulas[0]
+
+    def _make_proofs(self) -> Proofs:
+        options = None if worth_factorising(self.dofs) else self.iterative
+        X = InnerProduct(self._X_form, self._X_matrix, self.dofs, options)
+        return Proofs(Spectrum(X, options))
+
+    @property
+    def proofs(self) -> Proofs:
+        """Eigenvalue bounds in the inner product."""
+        if self._proofs is None:
+            self._proofs = self._make_proofs()
+        return self._proofs
+
+    @property
+    def X(self) -> InnerProduct:
+        """The inner product."""
+        return self.proofs.X
+
+    def norms(self, solutions: Array) -> Array:
+        """Return the norms that errors are measured in, of solutions along the first axis."""
+        return self.X.norms(solutions, full=True)
+
+    def inf_sup_constant(self, mu: Array, rtol: float) -> float:
+        """Return β = min_w ‖A w‖' / ‖w‖ for the form a; a value, not a bound."""
+        A = self.forms.operator(mu)
+        with naming_point(self.space, mu):
+            return inf_sup.constant(self.proofs, A, rtol)
+
+    def coercivity_constant(self, mu: Array, rtol: float) -> float:
+        """Return α = min_w Re a(w, w) / ‖w‖², which may be negative; a value, not a bound."""
+        with naming_point(self.space, mu):
+            return self.proofs.lowest(self.forms.operator(mu).hermitian_part(), rtol).value
+
+    def require_own(self, model: Contents, aspects: Sequence[str]) -> None:
+        """Raise unless a model's problem is this one in some aspects of the fingerprint."""
+        self.refresh(moved_is_fine=model.evaluator.portable)
+        if fault := self.fingerprint.difference(model.fingerprint, aspects):
+            raise ModelFileError(f"The model belongs to another problem: it has {fault}")
+        if model.evaluator.is_complex and not COMPLEX_BUILD:
+            raise ModelFileError("The model is complex, but this PETSc build is real")
+
+    def adopt(self, model: Contents) -> Contents:
+        """Check a model from a file, and reconnect its sampled entries to the forms."""
+        portable, table = model.evaluator.portable, model.evaluator.coefficients
+        self.require_own(model, fingerprint.SOLUTION if portable else fingerprint.EVERYTHING)
+        thetas = {k: theta for theta, k in reversed(table.groups)}
+        interpolants = tuple(
+            reconnected(self.forms, self.split, each, thetas.get(k))
+            if isinstance(each, SampledEntries)
+            else each
+            for k, each in enumerate(table.interpolants)
+        )
+        table = replace(table, interpolants=interpolants)
+        return model._replace(evaluator=replace(model.evaluator, coefficients=table))
+
+    def reduced_solution(self, model: Contents, mu: Array) -> Array:
+        """Return a model's solution in the form that ``solve`` gives."""
+        if model.basis is None:
+            raise ValueError("The model was saved without its basis; save it with basis=True")
+        return model.basis.combine(model.evaluator.basis_weights(mu), self.dofs)

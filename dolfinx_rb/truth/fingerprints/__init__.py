@@ -1,0 +1,1 @@
+"""Numbers that tell one discrete problem from another."""

@@ -1,0 +1,149 @@
+"""The steady problem a(u, v; μ) = L(v; μ), solved as the user wrote it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import anywhere
+from dolfinx_rb.truth.algebra.operator import Operator, real_if_possible
+from dolfinx_rb.truth.algebra.solver import SolveError, Solver
+from dolfinx_rb.truth.assembly import assemble
+from dolfinx_rb.truth.assembly.forms import ParametrisedForms, naming_point
+from dolfinx_rb.truth.assembly.parameters import Binding, Parameter
+from dolfinx_rb.truth.discretisation import Discretisation
+from dolfinx_rb.truth.geometry.rbf import RBFDeformation
+from dolfinx_rb.truth.mdeim.settings import MDEIM
+from dolfinx_rb.truth.problem import ProblemBase
+from dolfinx_rb.truth.settings import Settings
+
+_SMALL_RESIDUAL = 1e-5
+
+
+class SteadyDiscretisation(Discretisation):
+    """A solution is one full vector.
+
+    Args:
+        options: The truth solver's PETSc options.
+        prefix: Its prefix among them.
+    """
+
+    kind = "steady"
+
+    def __init__(
+        self,
+        forms: ParametrisedForms,
+        settings: Settings,
+        options: Mapping[str, Any] | None,
+        prefix: str | None,
+    ) -> None:
+        self._matrix = dolfinx.fem.petsc.create_matrix(forms.a)
+        self._solver = Solver(self._matrix, options, prefix=prefix)
+        self._solved_at: Array | None = None
+        super().__init__(forms, settings, None if self._solver.direct else self._solver.settings())
+
+    def solve(self, mu: Array) -> Array:
+        forms = self.forms
+        with forms.at(mu):
+            self._solved_at = None
+            assemble.matrix(forms.a, self._matrix, forms.bcs)
+            load = fem.Function(forms.V).x if forms.L is None else fem.assemble_vector(forms.L)
+            if forms.bcs:
+                fem.apply_lifting(load.array, [forms.a], [forms.bcs])
+            b = assemble.owned(load)
+            for bc in forms.bcs:
+                bc.set(b)
+        with naming_point(self.space, mu):
+            finite = np.isfinite(self._matrix.norm()) and np.isfinite(b).all()
+            if anywhere(self.comm, not finite):
+                raise SolveError("The solve failed: the forms have NaN or infinite entries")
+            u = self._solver(b)
+            self._solver.require_solved(b, u)
+            if self._solver.direct and len(self.dofs.fields) > 1:
+                self._require_each_field_solved(b, u)
+        self._solved_at = mu.copy()
+        return real_if_possible(self.comm, u)
+
+    def _require_each_field_solved(self, b: Array, u: Array) -> None:
+        """Raise for a singular field whose equations are too small to show in the whole residual.
+
+        A field's residual is compared with what drives it: its load, and the other fields.
+        """
+        A, fields = Operator(self._matrix), np.array(self.dofs.fields, bool)
+        residuals = fields * (b - A(u))
+        sizes = self.dofs.norms(residuals) / _SMALL_RESIDUAL
+        if (sizes <= self.dofs.norms(fields * b)).all():
+            return
+        drives = fields * (np.abs(b) + A.absolute()(~fields * np.abs(u)))
+        for residual in residuals[sizes > self.dofs.norms(drives)]:
+            self._solver.require_solved(residual, self._solver(residual))
+
+    def solve_dual(self, mu: Array, name: str) -> Array:
+        """Return the full solution of A^H z = conj(l), with the factors of the last solve."""
+        if self._solved_at is None or not np.array_equal(self._solved_at, mu):
+            self.solve(mu)
+        load = self.dofs.extend(self.forms.functionals(mu)[name][self.dofs.free].conj())
+        with naming_point(self.space, mu):
+            return real_if_possible(self.comm, self._solver(load, adjoint=True))
+
+    def outputs(self, mu: Array, solution: Array) -> dict[str, Any]:
+        return self.forms.evaluate(mu, solution)
+
+    def function(self, solution: Array) -> fem.Function:
+        return self.dofs.function(solution)
+
+
+class Problem(ProblemBase):
+    """Find u with a(u, v; μ) = L(v; μ) for all v.
+
+    Its constructor and methods are collective over the mesh. They leave the constants and the
+    mesh as they found them.
+
+    Args:
+        a: The bilinear form.
+        L: The linear form.
+        parameters: The constants that vary.
+        bcs: Dirichlet conditions. Their values may be parameters' constants.
+        outputs: Forms that are linear in the trial function, by name.
+        inner_product: The form of the norm that errors are measured in, on the undeformed mesh.
+            Parameters in it keep their present values. Default: the full H¹ product.
+        stability: A method of ``rb.stability``, or your own lower bound of the stability constant
+            as a number or a UFL expression of the parameters. Default: the strongest that applies.
+        deformation: Moves the mesh with the parameters.
+        mdeim: Settings for the terms that do not separate.
+        petsc_options: Options of the truth solver. Default: LU by MUMPS. Above 20,000 dofs, an
+            iterative solver also serves the inner product.
+        petsc_options_prefix: The truth solver's prefix in PETSc's options.
+        form_compiler_options: Passed to FFCx.
+        jit_options: Passed to the C compilation of the forms.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form,
+        *,
+        parameters: Sequence[Parameter],
+        bcs: Sequence[fem.DirichletBC] = (),
+        outputs: Mapping[str, ufl.Form] | None = None,
+        inner_product: ufl.Form | None = None,
+        stability: Any = None,
+        deformation: RBFDeformation | None = None,
+        mdeim: MDEIM | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        settings = Settings(
+            inner_product, stability, deformation, MDEIM() if mdeim is None else mdeim
+        )
+        compiler = assemble.Compiler(form_compiler_options, jit_options)
+        outputs = {} if outputs is None else outputs
+        forms = ParametrisedForms(a, L, outputs, bcs, Binding(parameters), compiler)
+        self._truth = SteadyDiscretisation(forms, settings, petsc_options, petsc_options_prefix)

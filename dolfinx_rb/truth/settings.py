@@ -1,0 +1,50 @@
+"""The options that every kind of problem takes, beside its forms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dolfinx_rb.truth.geometry.rbf import RBFDeformation
+from dolfinx_rb.truth.mdeim.settings import MDEIM
+
+
+class StabilityMethod:
+    """A way to bound the stability constant from below; ``offline/stability`` has them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The arguments of ``Problem`` that have these names, checked."""
+
+    inner_product: ufl.Form | None
+    stability: Any
+    deformation: RBFDeformation | None
+    mdeim: MDEIM
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.deformation, RBFDeformation | None):
+            raise TypeError(f"deformation must be an rb.RBFDeformation, not {self.deformation!r}")
+        if not isinstance(self.mdeim, MDEIM):
+            raise TypeError(f"mdeim must be an rb.MDEIM, not {self.mdeim!r}")
+        given = self.stability
+        kinds = StabilityMethod | int | float | np.number | ufl.core.expr.Expr | None
+        if isinstance(given, bool) or not isinstance(given, kinds):
+            raise TypeError(
+                "stability must be None, a number, a UFL expression of the parameters or an "
+                f"object such as rb.stability.SCM(); got {given!r}"
+            )
+        if isinstance(self.own_bound, int | float) and not 0 < self.own_bound < np.inf:
+            raise ValueError(f"The stability bound must be positive and finite, not {given}")
+
+    @property
+    def method(self) -> StabilityMethod | None:
+        """The stability method, if the user has chosen one."""
+        return self.stability if isinstance(self.stability, StabilityMethod) else None
+
+    @property
+    def own_bound(self) -> Any:
+        """The user's own stability bound, a number or a UFL expression; or None."""
+        given = None if self.method else self.stability
+        return given.item() if isinstance(given, np.number) else given

@@ -1,0 +1,1 @@
+"""The inner product, and eigenvalues in it: estimated, then proven."""
