@@ -6,8 +6,10 @@ BIN := $(VENV)/bin
 RUN := $(BIN)/mpirun -n $(RANKS) $(BIN)/python
 PYTEST := $(BIN)/python -m pytest -q
 LIMIT := timeout --kill-after=10 1500
+SUBMAKE := $(MAKE) --no-print-directory
 
-.PHONY: demo demo-horn setup test test-build hunt lint benchmarks-quick test-install clean
+.PHONY: demo demo-horn setup check test test-build test-serial test-ranks hunt lint \
+  benchmarks-quick test-install clean
 .NOTPARALLEL:
 
 demo: setup
@@ -25,18 +27,33 @@ $(VENV)/.ready: pyproject.toml constraints.txt
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[$(SCALAR),test,lint,benchmark]'
 	@touch $@
 
-test:
-	@$(MAKE) --no-print-directory test-build SCALAR=complex
-	@$(MAKE) --no-print-directory test-build SCALAR=real
+# Before each commit: the linters, and a part of the tests that touches every folder.
+check: lint
+	$(LIMIT) $(PYTEST) -m quick
+	$(LIMIT) $(BIN)/mpirun -n 2 $(PYTEST) -x -m 'quick and three_ranks'
 
-test-build: setup
+# The two builds' one-rank suites run side by side, and compile the forms for the others.
+test:
+	@$(SUBMAKE) setup SCALAR=complex
+	@$(SUBMAKE) setup SCALAR=real
+	@$(SUBMAKE) test-serial SCALAR=real > .venv-real/tests.log 2>&1 & \
+	  $(SUBMAKE) test-serial SCALAR=complex; complex=$$?; \
+	  wait $$!; real=$$?; cat .venv-real/tests.log; test $$complex$$real = 00
+	@$(SUBMAKE) test-ranks SCALAR=complex
+	@$(SUBMAKE) test-ranks SCALAR=real
+
+test-build: test-serial test-ranks
+
+test-serial: setup
 	$(LIMIT) $(PYTEST)
+
+test-ranks: setup
 	$(LIMIT) $(BIN)/mpirun -n 2 $(PYTEST) -x -m 'not serial'
 	$(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks
 
 # Seeded problems against dense algebra. Replay one with `make hunt ARGS="--seed 7"`.
 hunt: setup
-	PYTHONPATH=tests $(BIN)/python -m generator --count 2000 --jobs 2 $(ARGS)
+	PYTHONPATH=tests $(BIN)/python -m generator --count 2000 --jobs 2 --timeout 200 $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

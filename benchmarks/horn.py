@@ -15,6 +15,7 @@ from demo_horn import acoustic_horn, horn
 import dolfinx_rb as rb
 from dolfinx_rb.truth.mdeim.entries import Entries
 from dolfinx_rb.truth.mdeim.sampler import EntrySampler
+from dolfinx_rb.truth.problem import discretisation_of
 
 
 def build(comm: MPI.Comm, path: Path | None, **options: object) -> rb.Problem:
@@ -36,12 +37,13 @@ def online(model: rb.Model, path: Path | None) -> dict[str, float]:
 def coefficient_cost(size: float) -> list[object]:
     """Time 200 entries of the stiffness term from their cells, and by a full assembly."""
     problem = acoustic_horn(horn.create(MPI.COMM_SELF, size), 5)
-    fe, term, mus = problem._fe, problem._split.terms[0][0], problem.parameter_space.sample(200)[:]
-    entries = Entries(fe, term, is_complex=False)
+    truth, mus = discretisation_of(problem), problem.parameter_space.sample(200)[:]
+    forms, term = truth.forms, truth.split.terms[0][0]
+    entries = Entries(forms, term, is_complex=False)
     labels = np.random.default_rng(0).choice(entries.labels, 200, replace=False)
-    sampler = EntrySampler(fe, term, entries.describe(labels))
+    sampler = EntrySampler(forms, term, entries.describe(labels))
     us = race({"cells": (lambda: sampler(mus), len(mus)), "all": (lambda: entries(mus[:3]), 3)}, 5)
-    return [f"{fe.dofs.size:,}", sampler.entities, f"{us['cells']:.0f}", f"{us['all']:,.0f}"]
+    return [f"{forms.dofs.size:,}", sampler.entities, f"{us['cells']:.0f}", f"{us['all']:,.0f}"]
 
 
 def main(mesh: Path | None, stability: str, strategy: str, tol: float) -> None:

@@ -20,6 +20,8 @@ from demo_horn import acoustic_horn, horn
 from demo_thermal import thermal_block
 
 import dolfinx_rb as rb
+from dolfinx_rb._model import contents_of
+from dolfinx_rb.truth.problem import discretisation_of
 
 type Run = dict[str, Any]
 
@@ -179,12 +181,14 @@ class Study:
     def _truth(self) -> tuple[np.ndarray, np.ndarray]:
         problem = self.problem("thermal")
         mus = problem.parameter_space.sample(20 if self.options.quick else 1000, seed=1)[:]
-        return mus, np.array([problem._fe.solve(mu) for mu in mus])
+        return mus, np.array([discretisation_of(problem).solve(mu) for mu in mus])
 
     def _worst_error(self, model: rb.Model) -> float:
         problem, (mus, truth) = self.problem("thermal"), self._truth
-        reduced = model._basis.combine(model.solve(mus).coefficients, problem._fe.dofs)
-        return float(problem._X.norms(truth - reduced, full=True).max())
+        reduced = contents_of(model).basis.combine(
+            model.solve(mus).coefficients, discretisation_of(problem).dofs
+        )
+        return float(discretisation_of(problem).X.norms(truth - reduced, full=True).max())
 
     def classical(self, tol: float) -> Run:
         """Return the classical greedy's figures, read off its run to the finest tolerance."""

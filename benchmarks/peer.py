@@ -15,13 +15,15 @@ from pymor.reductors.coercive import CoerciveRBReductor
 from scipy import sparse
 
 import dolfinx_rb as rb
+from dolfinx_rb.truth.problem import discretisation_of
 
 set_log_levels({"pymor": "ERROR"})
 
 
 def thermal_block(problem: rb.Problem) -> tuple[Any, Any]:
     """Return pyMOR's full model and a reductor, from a problem on one rank."""
-    dofs, (a, (load,), _) = problem._fe.dofs, problem._split.terms
+    truth = discretisation_of(problem)
+    dofs, (a, (load,), _) = truth.dofs, truth.split.terms
 
     def operator(matrix: Any) -> NumpyMatrixOperator:
         pointers, columns, values = dofs.restrict(matrix.mat).getValuesCSR()
@@ -31,7 +33,7 @@ def thermal_block(problem: rb.Problem) -> tuple[Any, Any]:
         )
 
     theta = [ProjectionParameterFunctional("k", 9, term.theta[1]) for term in a]
-    A, X = LincombOperator([operator(term.value) for term in a], theta), operator(problem._X.full)
+    A, X = LincombOperator([operator(term.value) for term in a], theta), operator(truth.X.full)
     model = StationaryModel(A, VectorOperator(A.range.from_numpy(load.value[dofs.free, None])))
     coercivity = ExpressionParameterFunctional("min(k)", {"k": 9})
     return model, CoerciveRBReductor(model, product=X, coercivity_estimator=coercivity)

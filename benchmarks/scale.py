@@ -4,6 +4,7 @@ python benchmarks/scale.py [points] [mesh] [table] [messages]
 """
 
 import argparse
+import functools
 import json
 import os
 import pickle
@@ -24,6 +25,7 @@ from demo_thermal import thermal_block
 from dolfinx import default_scalar_type, fem, mesh
 
 import dolfinx_rb as rb
+from dolfinx_rb.truth.problem import discretisation_of
 
 LATENCY, BANDWIDTH = 30e-6, 1e9  # Assumed for a collective on 1,000 ranks: seconds, bytes a second.
 
@@ -52,27 +54,30 @@ def large_mesh(cells: int) -> list[object]:
     k = fem.Constant(msh, np.ones(3, dtype=default_scalar_type))
     top = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[2], 1))
     energy = ufl.inner(ufl.grad(u), ufl.grad(v))
-    problem = rb.Problem(
+    solved_with = functools.partial(
+        rb.Problem,
         energy * dx(3) + sum(k[i] * energy * dx(i) for i in range(3)),
         ufl.inner(1.0, v) * dx,
         bcs=[fem.dirichletbc(default_scalar_type(0), top, V)],
         parameters=[rb.Parameter("k", k, 0.5, 2)],
         inner_product=energy * dx,
-        petsc_options={"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-6},
     )
+    multigrid = {"ksp_type": "cg", "pc_type": "gamg"}
+    problem = solved_with(petsc_options=multigrid | {"ksp_rtol": 1e-6})
     result = rb.train(problem, problem.parameter_space.sample(100_000), tol=1e-2, relative=True)
     seconds, model = result.timings["total"], result.model
-    problem._fe._solver._ksp.setTolerances(rtol=1e-11)  # The errors need a sharper truth.
+    megabytes = peak_megabytes()
+    problem = solved_with(petsc_options=multigrid | {"ksp_rtol": 1e-11})  # A sharper truth.
     mus = np.vstack([result.selected[:1], problem.parameter_space.sample(2, seed=1)])
     effectivities = rb.error_analysis(problem, model, mus, sizes=[model.size]).effectivities[0]
     row = [
-        f"{problem._fe.dofs.size:,}",
+        f"{discretisation_of(problem).dofs.size:,}",
         model.size,
         result.reason,
         model.rigorous,
         f"{seconds:.0f}",
     ]
-    return [*row, peak_megabytes(), ", ".join(f"{x:.2f}" for x in effectivities)]
+    return [*row, megabytes, ", ".join(f"{x:.2f}" for x in effectivities)]
 
 
 class Counting(MPI.Intracomm):

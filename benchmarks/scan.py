@@ -15,7 +15,9 @@ from common import WORLD, begin, on_ranks, peak_megabytes, race, say, table
 from demo_thermal import thermal_block
 
 import dolfinx_rb as rb
+from dolfinx_rb._model import contents_of
 from dolfinx_rb.online.kernel.batch import BatchSolver
+from dolfinx_rb.truth.problem import discretisation_of
 
 
 def plain_solve(theta: np.ndarray, matrices: np.ndarray, load: np.ndarray) -> np.ndarray:
@@ -26,13 +28,13 @@ def plain_solve(theta: np.ndarray, matrices: np.ndarray, load: np.ndarray) -> np
 
 def plain_bound(model: rb.Model) -> Callable[[np.ndarray], np.ndarray]:
     """Return the thermal block's bound in plain NumPy, on the same shortened residual."""
-    system = model._evaluator.system
-    applied = system.residual_a[..., : system.head].reshape(9 * model.size, -1)
+    system = contents_of(model).evaluator.system
+    applied = system.residual_a[..., : system.leading].reshape(9 * model.size, -1)
 
     def bound(mus: np.ndarray) -> np.ndarray:
         c = plain_solve(mus, system.matrices, system.vectors[0])
         residual = (c[:, :, None] * mus[:, None]).reshape(len(mus), -1) @ applied
-        residual -= system.residual_f[0, : system.head]
+        residual -= system.residual_f[0, : system.leading]
         return np.linalg.norm(residual, axis=1) / mus.min(axis=1)
 
     return bound
@@ -69,13 +71,13 @@ def thermal(cells: int, points: int, with_pymor: bool) -> None:
         jobs["pyMOR"] = (pymor_queries(problem, result, mus[:100]), 100)
     us = race(jobs)
     dgemm, peer = us.pop("dgemm"), "pyMOR" if with_pymor else "NumPy"
-    n, head = model.size, model._evaluator.system.head
+    n, leading = model.size, contents_of(model).evaluator.system.leading
     table(
-        f"Thermal block of {problem._fe.dofs.size:,} dofs, N = {n}, residual of rank {head}",
+        f"Thermal block of {discretisation_of(problem).dofs.size:,} dofs, N = {n}, residual of rank {leading}",
         ["query", "µs per point", f"against {peer}"],
         [[name, f"{each:.1f}", f"{us[peer] / each:.1f}x"] for name, each in us.items()],
     )
-    multiply_adds = 9 * n * (n + 1) / 2 + n**3 / 6 + n**2 + 9 * n * head
+    multiply_adds = 9 * n * (n + 1) / 2 + n**3 / 6 + n**2 + 9 * n * leading
     say("", f"{multiply_adds * dgemm / us['batched']:.0%} of dgemm's {2e-3 / dgemm:.0f} GFLOP/s")
 
 

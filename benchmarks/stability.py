@@ -4,6 +4,7 @@ python benchmarks/stability.py [scm] [horn1] [horn2] [horn5] [--mesh FILE] [--ma
 """
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from demo_horn import acoustic_horn, horn
 from demo_thermal import thermal_block
 
 import dolfinx_rb as rb
+from dolfinx_rb.truth.problem import discretisation_of
 
 
 def sharpness(problem: rb.Problem, model: rb.Model, mus: np.ndarray, kind: str) -> str:
@@ -29,7 +31,8 @@ def scm(name: str, problem: rb.Problem) -> list[object]:
     mus, results = problem.parameter_space.sample(20_000)[:], {}
     cheap = rb.stability.ResidualOnly() if name == "convection" else rb.stability.MinTheta()
     for label, method in (("cheap", cheap), ("scm", rb.stability.SCM())):
-        problem._stability = method
+        truth = discretisation_of(problem)
+        truth.settings = replace(truth.settings, stability=method)
         results[label] = rb.train(problem, mus, tol=1e-4)
     model = results["scm"].model
     us = race({k: (lambda r=r: r.model.solve(mus), len(mus)) for k, r in results.items()}, 5)

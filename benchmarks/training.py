@@ -14,6 +14,7 @@ from demo_thermal import thermal_block
 from pymor.algorithms.greedy import rb_greedy
 
 import dolfinx_rb as rb
+from dolfinx_rb.truth.problem import discretisation_of
 
 
 def main(cells: int, points: int, tol: float) -> None:
@@ -32,7 +33,7 @@ def main(cells: int, points: int, tol: float) -> None:
     for name, result in ours.items():
         total = result.timings["total"]
         rows.append([name, result.model.size, f"{total:.2f}", f"{seconds / total:.1f}"])
-    title = f"{problem._fe.dofs.size:,} dofs, {points:,} points, tolerance {tol:g}"
+    title = f"{discretisation_of(problem).dofs.size:,} dofs, {points:,} points, tolerance {tol:g}"
     table(title, ["greedy", "N", "seconds", "speed-up"], rows)
 
 

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_rb._model import Model
+from dolfinx_rb._model import Model, contents_of
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.points import Points
-from dolfinx_rb.offline.training import require_problem
 from dolfinx_rb.truth.environment import single_threaded
 from dolfinx_rb.truth.fingerprints import fingerprint
-from dolfinx_rb.truth.problem import Problem
+from dolfinx_rb.truth.problem import ProblemBase, discretisation_of
 
 _DEFAULT_SIZES = 12
 
@@ -74,7 +73,7 @@ class ErrorAnalysis:
 
 
 def error_analysis(
-    problem: Problem, model: Model, mus: Any, *, sizes: Sequence[int] | None = None
+    problem: ProblemBase, model: Model, mus: Any, *, sizes: Sequence[int] | None = None
 ) -> ErrorAnalysis:
     """Compare a model with one truth solve at each point. Collective.
 
@@ -84,9 +83,9 @@ def error_analysis(
         mus: The test points.
         sizes: The basis sizes to try. Default: up to twelve, spread from 1 to the model's.
     """
-    require_problem(problem)
-    problem._require_own(model, fingerprint.EVERYTHING)
-    forms, table = problem._forms, Points(mus, problem.parameter_space, problem._forms.comm)
+    truth = discretisation_of(problem)
+    truth.require_own(contents_of(model), fingerprint.EVERYTHING)
+    table = Points(mus, truth.space, truth.comm)
     points = table.rows(np.arange(table.size))
     if sizes is None:
         sizes = np.unique(
@@ -103,19 +102,19 @@ def error_analysis(
         outputs, truth_seconds = [], 0.0
         for k, mu in enumerate(points):
             began = time.perf_counter()
-            u = forms.solve(mu)
+            u = truth.solve(mu)
             truth_seconds += time.perf_counter() - began
-            outputs.append(forms.evaluate(mu, u))
-            differences = [u - problem._expand(each, mu) for each in models]
-            norms[k], *errors[:, k] = problem._X.norms(np.array([u, *differences]), full=True)
-    truth = {name: np.array([values[name] for values in outputs]) for name in forms.outputs}
+            outputs.append(truth.outputs(mu, u))
+            differences = [u - truth.reduced_solution(contents_of(each), mu) for each in models]
+            norms[k], *errors[:, k] = truth.norms(np.array([u, *differences]))
+    true = {name: np.array([values[name] for values in outputs]) for name in truth.forms.outputs}
     return ErrorAnalysis(
         np.array([each.size for each in models]),
         errors,
         np.array([answer.error_bound for answer in answers]),
-        {k: np.abs(np.array([answer.outputs[k] for answer in answers]) - truth[k]) for k in truth},
-        {k: np.array([answer.output_bounds[k] for answer in answers]) for k in truth},
+        {k: np.abs(np.array([answer.outputs[k] for answer in answers]) - true[k]) for k in true},
+        {k: np.array([answer.output_bounds[k] for answer in answers]) for k in true},
         norms,
-        forms.comm.bcast(truth_seconds / np.array(seconds)),
+        truth.comm.bcast(truth_seconds / np.array(seconds)),
         model.rigorous,
     )

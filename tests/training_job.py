@@ -9,10 +9,10 @@ import time
 from helpers import WORLD, mixed_bag
 
 import dolfinx_rb as rb
-from dolfinx_rb.truth.assembly.parametrised import Discretisation
+from dolfinx_rb.truth.kinds.steady import SteadyDiscretisation
 
 path, tol, mishap = [*sys.argv[1:], ""][:3]
-solve, solves = Discretisation.solve, []
+solve, solves = SteadyDiscretisation.solve, []
 
 
 def counted(self, mu):
@@ -31,7 +31,7 @@ def progress(step):
     time.sleep(0.2 if mishap == "slow" else 0)
 
 
-Discretisation.solve = counted
+SteadyDiscretisation.solve = counted
 problem = mixed_bag()[1]
 os.write(1, f"pid {os.getpid()}\n".encode())
 training_set = problem.parameter_space.sample(300)

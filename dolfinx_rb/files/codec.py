@@ -1,7 +1,7 @@
 """Turn a model's records into a JSON tree and a list of arrays, and back.
 
-The record and field names are part of the file format. A field that is renamed in the code keeps its
-old name in files, by ``field(metadata={"stored_as": ...})``.
+The record and field names are part of the file format. A field that is renamed in the code keeps
+its old name in files, by ``field(metadata={"stored_as": ...})``.
 """
 
 from collections.abc import Callable

@@ -12,7 +12,7 @@ from dolfinx_rb._support.collective import together
 from dolfinx_rb.greedy._training_set import UNSEEN, Pick, Subset, TrainingSet, chunks
 
 
-class Surrogate(Protocol):
+class Reducible(Protocol):
     """The model that a greedy search grows."""
 
     @property
@@ -66,7 +66,7 @@ class Search:
     def __init__(
         self,
         points: TrainingSet,
-        surrogate: Surrogate,
+        surrogate: Reducible,
         tol: float,
         max_size: int | None,
         report: Callable[[Step], None],

@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -56,6 +57,37 @@ def _adaptive(
         if rounds:
             step(active, pick, rounds)
         active = survivors
+
+
+type _Tuning = STS | HybridTSD | HybridAE  # They have c_m and k_damp.
+
+
+def _surrogate_rounds(tuning: _Tuning, search: Search, subset: Subset, *, skip: bool) -> None:
+    """Algorithm 4."""
+    rounds = 0
+    while (pick := search.scan(subset)).bound > search.tol:
+        rounds += 1
+        if skip:
+            subset = search.unresolved(subset)
+        _surrogate_round(tuning, search, subset, pick, rounds)
+
+
+def _surrogate_round(
+    tuning: _Tuning, search: Search, scanned: Subset, pick: Pick, rounds: int
+) -> None:
+    """One step on a scanned set, then many on its surrogate set."""
+    search.enrich(pick)
+    if pick.bound == np.inf:  # A singular reduced system; the levels would mean nothing.
+        return
+    count = int(tuning.c_m or 20) * (rounds + 1)
+    k_damp = tuning.k_damp or min(max(math.sqrt(search.points.size / 5000), 2), 20)
+    damping = k_damp * (rounds + 1)
+    levels = np.linspace(search.tol, pick.bound, count, endpoint=False)
+    surrogate = search.points.successive_maxima(scanned, levels)
+    while (inner := search.scan(surrogate)).bound > search.tol:
+        search.enrich(inner)
+        if inner.bound <= pick.bound / damping:
+            break
 
 
 class Strategy:
@@ -121,31 +153,7 @@ class STS(Strategy):
     k_damp: float | None = None
 
     def _run(self, search: Search) -> None:
-        self._resolve(search, search.points.everything(), skip=False)
-
-    def _resolve(self, search: Search, subset: Subset, *, skip: bool) -> None:
-        """Algorithm 4."""
-        rounds = 0
-        while (pick := search.scan(subset)).bound > search.tol:
-            rounds += 1
-            if skip:
-                subset = search.unresolved(subset)
-            self._round(search, subset, pick, rounds)
-
-    def _round(self, search: Search, scanned: Subset, pick: Pick, rounds: int) -> None:
-        """One step on a scanned set, then many on its surrogate set."""
-        search.enrich(pick)
-        if pick.bound == np.inf:  # A singular reduced system; the levels would mean nothing.
-            return
-        count = int(self.c_m or 20) * (rounds + 1)
-        k_damp = self.k_damp or min(max(math.sqrt(search.points.size / 5000), 2), 20)
-        damping = k_damp * (rounds + 1)
-        levels = np.linspace(search.tol, pick.bound, count, endpoint=False)
-        surrogate = search.points.successive_maxima(scanned, levels)
-        while (inner := search.scan(surrogate)).bound > search.tol:
-            search.enrich(inner)
-            if inner.bound <= pick.bound / damping:
-                break
+        _surrogate_rounds(self, search, search.points.everything(), skip=False)
 
 
 @dataclass(frozen=True)
@@ -158,7 +166,7 @@ class HybridTSD(Strategy):
 
     def _run(self, search: Search) -> None:
         for subset in _decomposition(search, self.n_small):
-            STS(self.c_m, self.k_damp)._resolve(search, subset, skip=True)
+            _surrogate_rounds(self, search, subset, skip=True)
 
 
 @dataclass(frozen=True)
@@ -173,8 +181,7 @@ class HybridAE(Strategy):
     k_damp: float | None = None
 
     def _run(self, search: Search) -> None:
-        inner = STS(self.c_m, self.k_damp)
-        _adaptive(search, self.m_sample, lambda *scanned: inner._round(search, *scanned))
+        _adaptive(search, self.m_sample, partial(_surrogate_round, self, search))
 
 
 _SHORTLIST = 64
@@ -218,6 +225,11 @@ class Auto(Strategy):
             if points.count(offenders) < max(2 * _SHORTLIST, batch // 16):
                 batch *= 4
         _settle(search, pending)
+
+
+def run(strategy: Strategy, search: Search) -> None:
+    """Search until the strategy's own test is met."""
+    strategy._run(search)  # noqa: SLF001 (Users see only a strategy's settings.)
 
 
 def verify(search: Search) -> None:

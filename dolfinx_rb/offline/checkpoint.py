@@ -9,8 +9,8 @@ from dolfinx_rb._support import Array, Comm
 from dolfinx_rb._support.collective import anywhere, together
 from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.files.journal import Journal
+from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.fingerprints import fingerprint
-from dolfinx_rb.truth.problem import Problem
 
 _STRICT = "problem, version 2"  # A file of version 1 gets this beside its own fingerprint.
 
@@ -28,9 +28,11 @@ class Checkpoint:
         names: The records, in the order of writing.
     """
 
-    def __init__(self, path: str | os.PathLike[str] | None, problem: Problem, comm: Comm) -> None:
-        self._comm, self._forms, self.active = comm, problem._forms, path is not None
-        self._fingerprint = problem._fingerprint
+    def __init__(
+        self, path: str | os.PathLike[str] | None, truth: Discretisation, comm: Comm
+    ) -> None:
+        self._comm, self._dofs, self.active = comm, truth.dofs, path is not None
+        self._fingerprint = truth.fingerprint
         self._journal: Any = None
         self.names: list[str] = []
         if path is None:
@@ -91,13 +93,13 @@ class Checkpoint:
 
     def read_vector(self, name: str) -> tuple[Array, Array]:
         """Return the point of a stored solution, and this rank's part of it."""
-        record, dofs = self.read(name), self._forms.dofs
+        record, dofs = self.read(name), self._dofs
         portable = record.get("portable", False)  # Version 1 has the mesh's own orientation.
         return record["mu"], dofs.pick(record["keys"], record["values"], portable=portable)
 
     def vector(self, kind: str, mu: Array, compute: Callable[[Array], Array]) -> Array:
         """Return a full vector that belongs to a point, computing and storing it if need be."""
-        name, dofs = f"{kind} {digest(mu)}", self._forms.dofs
+        name, dofs = f"{kind} {digest(mu)}", self._dofs
         if name in self.names:
             return self.read_vector(name)[1]
         vector = compute(mu)

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_rb._support import Array, Comm
 from dolfinx_rb._support.collective import together
 from dolfinx_rb.online.parameters.points import as_rows
-from dolfinx_rb.online.parameters.sampling import Samples
+from dolfinx_rb.online.parameters.sampling import Samples, box_of
 from dolfinx_rb.online.parameters.space import ParameterSpace, in_range, require_inside
 
 _CHUNK = 1 << 14
@@ -38,7 +38,7 @@ class Points:
                 "as parameter_space.sample(n); each keeps only its share."
             )
         with together(comm):
-            if not (lazy and in_range(space, np.array([table._lower, table._upper])).all()):
+            if not (lazy and in_range(space, box_of(table)).all()):
                 for indices in self._share():
                     require_inside(space, self.rows(indices), indices)
 

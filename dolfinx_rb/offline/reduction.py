@@ -8,51 +8,51 @@ from dolfinx_rb._model import Model
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
 from dolfinx_rb.offline.checkpoint import Checkpoint
-from dolfinx_rb.offline.kinds.steady import Builder
+from dolfinx_rb.offline.job import Job
+from dolfinx_rb.offline.kinds import surrogate_of
 from dolfinx_rb.offline.points import Points
-from dolfinx_rb.offline.training import require_problem
+from dolfinx_rb.offline.surrogate import Surrogate
 from dolfinx_rb.truth.algebra.orthonormal import Orthonormal, padded
 from dolfinx_rb.truth.environment import single_threaded
-from dolfinx_rb.truth.problem import Problem
+from dolfinx_rb.truth.problem import ProblemBase, discretisation_of
 
 _NUMERICAL_RANK = 1e-12
 
 
-def _begin(problem: Problem, mus: Any) -> tuple[Builder, Array]:
-    require_problem(problem)
-    comm = problem._forms.comm
-    points = Points(mus, problem.parameter_space, comm)
-    problem._refresh()
-    builder = Builder(problem, points, None, Checkpoint(None, problem, comm))
-    return builder, points.rows(np.arange(points.size))
+def _begin(problem: ProblemBase, mus: Any) -> tuple[Surrogate, Array]:
+    truth = discretisation_of(problem)
+    points = Points(mus, truth.space, truth.comm)
+    truth.refresh()
+    job = Job(points, Checkpoint(None, truth, truth.comm))
+    return surrogate_of(truth, job), points.rows(np.arange(points.size))
 
 
-def _span_of_snapshots(
-    problem: Problem, builder: Builder, points: Array
-) -> tuple[Orthonormal, list[Array]]:
+def _span_of_snapshots(surrogate: Surrogate, points: Array) -> tuple[Orthonormal, Array]:
     """Return an orthonormal basis and coordinates, which keep digits that a Gram matrix loses."""
-    dtype = builder.dtype
-    span, rows = problem._X.orthonormal(dtype), []
+    dtype = surrogate.ingredients.expansion.dtype
+    span, parts = surrogate.truth.X.orthonormal(dtype), []
     for mu in points:
-        snapshot, scale = builder.homogeneous(mu, builder.truth(mu))
-        if builder.dtype is not dtype:  # A refined interpolation has found imaginary parts.
-            return _span_of_snapshots(problem, builder, points)
-        rows.append(span.extend(snapshot[None], np.array([_NUMERICAL_RANK * scale]))[0])
-    return span, rows
+        snapshots, norm = surrogate.snapshots(mu)
+        if surrogate.ingredients.expansion.dtype is not dtype:
+            # A refined interpolation has found imaginary parts.
+            return _span_of_snapshots(surrogate, points)
+        parts.append(span.extend(snapshots, np.full(len(snapshots), _NUMERICAL_RANK * norm))[0])
+    return span, np.vstack([padded(part, span.size) for part in parts])
 
 
-def reduce(problem: Problem, mus: Any) -> Model:
+def reduce(problem: ProblemBase, mus: Any) -> Model:
     """Return the model of the snapshots at ``mus``, in order, less any dependent ones."""
     with single_threaded():
-        builder, points = _begin(problem, mus)
+        surrogate, points = _begin(problem, mus)
         for mu in points:
-            builder.add_snapshot(mu)
-        builder.focus()
-        builder.refresh()
-    return builder.model(strategy="reduce")
+            surrogate.add_snapshot(mu)
+        surrogate.finish()
+    return surrogate.model(strategy="reduce")
 
 
-def pod(problem: Problem, mus: Any, *, tol: float | None = None, size: int | None = None) -> Model:
+def pod(
+    problem: ProblemBase, mus: Any, *, tol: float | None = None, size: int | None = None
+) -> Model:
     """Return the model of the leading POD modes, in the X product, of the snapshots at ``mus``.
 
     It never has more modes than the snapshots' numerical rank. The singular values are in
@@ -68,16 +68,14 @@ def pod(problem: Problem, mus: Any, *, tol: float | None = None, size: int | Non
     tol = 0.0 if tol is None else require_positive("tol", tol)
     size = None if size is None else require_integer("size", size)
     with single_threaded():
-        builder, points = _begin(problem, mus)
-        span, rows = _span_of_snapshots(problem, builder, points)
-        coordinates = np.vstack([padded(row, span.size) for row in rows])
-        _, values, directions = problem._forms.comm.bcast(
-            np.linalg.svd(coordinates, full_matrices=False)
-        )
-        tails = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
-        kept = (values > _NUMERICAL_RANK * values[:1]) & (tails > tol * tails[:1])
+        surrogate, points = _begin(problem, mus)
+        span, coordinates = _span_of_snapshots(surrogate, points)
+        decomposition = np.linalg.svd(coordinates, full_matrices=False)
+        _, values, directions = surrogate.truth.comm.bcast(decomposition)
+        # With k modes, the squares of the projection errors add up to Σ_{j ≥ k} σ_j².
+        errors = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
+        kept = (values > _NUMERICAL_RANK * values[:1]) & (errors > tol * errors[:1])
         for direction in directions[kept][:size]:
-            builder.add_vector(direction @ span.vectors, 1.0)
-        builder.focus()
-        builder.refresh()
-    return builder.model(strategy="pod", singular_values=tuple(values.tolist()))
+            surrogate.add_mode(direction @ span.vectors)
+        surrogate.finish()
+    return surrogate.model(strategy="pod", singular_values=tuple(values.tolist()))

@@ -19,13 +19,16 @@ from dolfinx_rb._support.collective import anywhere, together
 from dolfinx_rb.greedy import _strategies as strategies
 from dolfinx_rb.greedy._search import Search, Step, Stop
 from dolfinx_rb.greedy._training_set import TrainingSet
+from dolfinx_rb.offline.builder import Builder
 from dolfinx_rb.offline.checkpoint import Checkpoint
 from dolfinx_rb.offline.goal import Goal
-from dolfinx_rb.offline.kinds.steady import Builder
+from dolfinx_rb.offline.job import Job
+from dolfinx_rb.offline.kinds import surrogate_of
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.progress import Progress
+from dolfinx_rb.offline.surrogate import Surrogate
 from dolfinx_rb.truth.environment import single_threaded
-from dolfinx_rb.truth.problem import Problem
+from dolfinx_rb.truth.problem import ProblemBase, discretisation_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,12 +65,6 @@ class Result:
         )
 
 
-def require_problem(problem: object) -> None:
-    """Raise unless this is a problem."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"Expected an rb.Problem, not a {type(problem).__name__}")
-
-
 def _scan_communicator(mesh_comm: Comm, comm: Comm | None) -> Comm:
     """Ranks that share a mesh must pick the same snapshots, so they scan together."""
     if comm is None or comm.size == 1:
@@ -89,20 +86,19 @@ def _strategy(given: Any) -> strategies.Strategy:
     return strategies.BY_NAME[given.lower()]()
 
 
-def _resume(builder: Builder, checkpoint: Checkpoint, max_size: int | None) -> None:
+def _resume(surrogate: Surrogate, checkpoint: Checkpoint, max_size: int | None) -> None:
     for name in [name for name in checkpoint.names if name.startswith("snapshot ")]:
-        if max_size is None or builder.size < max_size:
-            builder.add_snapshot(checkpoint.read_vector(name)[0])
-    if builder.size:
-        builder.focus()
-        builder.refresh()
+        if max_size is None or len(surrogate.basis) < max_size:
+            surrogate.add_snapshot(checkpoint.read_vector(name)[0])
+    if len(surrogate.basis):
+        surrogate.finish()
 
 
 def _search(search: Search, strategy: strategies.Strategy, verify: bool) -> tuple[str, float]:
     """Run a strategy to its end; return the reason, and the largest bound."""
     try:
         search.start()
-        strategy._run(search)
+        strategies.run(strategy, search)
         if verify:
             strategies.verify(search)
     except Stop as stop:
@@ -113,7 +109,7 @@ def _search(search: Search, strategy: strategies.Strategy, verify: bool) -> tupl
 
 
 def train(
-    problem: Problem,
+    problem: ProblemBase,
     training_set: Any,
     *,
     tol: float,
@@ -153,30 +149,32 @@ def train(
             snapshot, and name it.
     """
     began = time.perf_counter()
-    require_problem(problem)
-    comm = _scan_communicator(problem._forms.comm, comm)
+    truth = discretisation_of(problem)
+    comm = _scan_communicator(truth.comm, comm)
     with together(comm):
         goal = Goal(require_positive("tol", tol), bool(relative), output)
         chosen, seed = _strategy(strategy), require_integer("seed", seed, 0)
         max_size = None if max_size is None else require_integer("max_size", max_size)
-        if output is not None and output not in problem._forms.outputs:
+        if output is not None and output not in truth.forms.outputs:
             raise ValueError(
-                f"Unknown output {output!r}; the problem has {list(problem._forms.outputs)}"
+                f"Unknown output {output!r}; the problem has {list(truth.forms.outputs)}"
             )
     settings = comm.allgather(
         repr((goal, chosen, seed, max_size, verify, dual, rigorous, checkpoint is None))
     )
     if len(set(settings)) > 1:
         raise ValueError(f"The ranks were given different arguments: {sorted(set(settings))[:2]}")
-    points = Points(training_set, problem.parameter_space, comm)
-    problem._refresh()
+    points = Points(training_set, truth.space, comm)
+    truth.refresh()
     with (
         single_threaded(),
-        closing(Checkpoint(checkpoint, problem, comm)) as store,
+        closing(Checkpoint(checkpoint, truth, comm)) as store,
         closing(Progress(progress, comm.rank, goal.tol)) as report,
     ):
-        builder = Builder(problem, points, goal, store, dual=dual, rigorous=bool(rigorous))
-        _resume(builder, store, max_size)
+        job = Job(points, store, goal, dual=bool(dual), rigorous=bool(rigorous))
+        surrogate = surrogate_of(truth, job)
+        _resume(surrogate, store, max_size)
+        builder = Builder(surrogate, goal)
         scanned = TrainingSet(points.rows, points.size, comm, seed)
         search = Search(scanned, builder, goal.tol, max_size, report)
         reason, largest = _search(search, chosen, verify)
@@ -186,7 +184,7 @@ def train(
             reason = "stagnation: no positive stability bound is known at some training points"
     converged = bool(largest <= goal.tol)
     name = next(key for key, kind in strategies.BY_NAME.items() if isinstance(chosen, kind))
-    model = builder.model(
+    model = surrogate.model(
         strategy=name,
         tuning={key: value for key, value in vars(chosen).items() if value is not None},
         tolerance=goal.tol,
@@ -197,8 +195,8 @@ def train(
         verified=bool(verify),
         converged=converged,
     )
-    selected = np.reshape(builder.selected, (-1, problem.parameter_space.dim))
-    timings = {**builder.timings, "scan": search.scan_seconds, "total": time.perf_counter() - began}
+    selected = np.reshape(surrogate.selected, (-1, truth.space.dim))
+    timings = {**job.timings, "scan": search.scan_seconds, "total": time.perf_counter() - began}
     history, timings = comm.bcast((search.history, timings))
-    PETSc.garbage_cleanup(problem._forms.comm)
+    PETSc.garbage_cleanup(truth.comm)
     return Result(model, converged, reason, selected, largest, search.evaluations, history, timings)

@@ -13,14 +13,14 @@ _NEARLY_FREE = 1e8
 _POINTS_PER_RANK = 100
 
 
-def pays(system: ReducedSystem, points: int) -> bool:
+def is_worthwhile(system: ReducedSystem, points: int) -> bool:
     """Tell whether compressing is nearly free, or scans of a training set will win it back."""
     rank = system.residual_f.shape[1]
     return system.residual_a.size * rank < _NEARLY_FREE or points > _POINTS_PER_RANK * rank
 
 
 def compress(system: ReducedSystem, theta: Array, c: Array, negligible: Array) -> ReducedSystem:
-    """Rotate the residual's coordinates, and choose the head that is cheapest at some probes.
+    """Rotate the residual's coordinates, and lead with as many as is cheapest at some probes.
 
     Args:
         theta: The probes' rows of the coefficient table.
@@ -36,11 +36,12 @@ def compress(system: ReducedSystem, theta: Array, c: Array, negligible: Array) -
     # Any orthonormal directions are sound; pivoted QR puts the weighty ones first.
     weighted = (weights.mean(axis=0)[:, None] * rows).T
     rotated = rows @ scipy.linalg.qr(weighted, pivoting=True, check_finite=False)[0].conj()
-    tails = np.sqrt(np.cumsum(np.abs(rotated[:, ::-1]) ** 2, axis=1))[:, ::-1]
-    misses = np.append((weights @ tails > negligible[:, None]).mean(axis=0), 0)
+    trailing_norms = np.sqrt(np.cumsum(np.abs(rotated[:, ::-1]) ** 2, axis=1))[:, ::-1]
+    # With k leading coordinates, a point costs k; and 2 × rank more if the others are needed too.
+    misses = np.append((weights @ trailing_norms > negligible[:, None]).mean(axis=0), 0)
     return replace(
         system,
         residual_a=rotated[: n * terms].reshape(n, terms, rank),
         residual_f=rotated[n * terms :],
-        head=int(np.argmin(np.arange(rank + 1) + 2 * rank * misses)),
+        leading=int(np.argmin(np.arange(rank + 1) + 2 * rank * misses)),
     )

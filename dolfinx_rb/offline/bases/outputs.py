@@ -27,12 +27,13 @@ def _compliance(expansion: Expansion, name: str, functionals: Array) -> tuple[fl
     exact = all(interpolant is None for _, interpolant in [*output.groups, *load.groups])
     alike = len(output.groups) == len(load.groups) == 1 or output.groups == load.groups
     none = 0.0, np.zeros(len(functionals))
-    if not (expansion.hermitian and exact and alike and load.groups):
+    if not (expansion.operator.hermitian and exact and alike and load.groups):
         return none
     loads = load.values * X.scale
     sizes = X.dofs.norms(loads)
     if not sizes.any():
         return none
+    # The least-squares ratio, with the dofs scaled.
     ratio = total(X.comm, np.sum(loads * functionals * X.scale)) / (sizes @ sizes)
     rest = functionals - ratio * load.values.conj()
     if (X.dofs.norms(rest * X.scale) > _ALIKE * abs(ratio) * sizes).any():
@@ -55,20 +56,22 @@ class ReducedOutput:
         self._functionals = terms.values[:, X.dofs.free]
         load = replace(terms, values=self._functionals.conj())
         dtype = complex if np.iscomplexobj(load.values) or not X.real else float
-        riesz, lost = ExactNorm(expansion.proofs, dtype).of_functionals(load.values)
+        riesz, remainders = ExactNorm(expansion.proofs, dtype).of_functionals(load.values)
         compliance, difference = _compliance(expansion, name, self._functionals)
-        self._source = 2 + list(expansion.outputs).index(name)
-        accuracy = max(8 * UNIT_ROUND_OFF, expansion.problem._split.accuracy[self._source])
-        round_off = expansion.round_off * row_norms(riesz)
+        self._source = expansion.position_of_output(name)
+        accuracy = max(8 * UNIT_ROUND_OFF, expansion.accuracy[self._source])
+        round_off = expansion.round_off.relative * row_norms(riesz)
         round_off += accuracy * expansion.proofs.dual_bounds(self._functionals)
-        self._noise = noise = terms.error.copy()
-        noise[slice(*terms.span)] += lost + round_off + difference
+        self._perturbations = perturbations = terms.error.copy()
+        perturbations[slice(*terms.span)] += remainders + round_off + difference
         liftings = expansion.lifting.values
         offsets = total(self._comm, terms.values @ liftings.T)
-        offset_noise = 2 * accuracy * total(self._comm, np.abs(terms.values) @ np.abs(liftings).T)
+        offset_round_off = (
+            2 * accuracy * total(self._comm, np.abs(terms.values) @ np.abs(liftings).T)
+        )
         empty = np.zeros((len(riesz), 0), dtype)
         self._output = Output(
-            terms.span, empty, offsets, riesz, noise, compliance, None, offset_noise
+            terms.span, empty, offsets, riesz, perturbations, compliance, None, offset_round_off
         )
         self._cross = np.zeros((len(expansion.a.values), 0, 0))
         self.dual = None
@@ -94,7 +97,7 @@ class ReducedOutput:
         self._output = replace(
             self._output,
             vectors=np.hstack([vectors, total(self._comm, new)]),
-            noise=self._expansion.inflation[self._source] * self._noise,
+            perturbations=self._expansion.inflation[self._source] * self._perturbations,
         )
         if self.dual is None:
             return self._output

@@ -4,11 +4,12 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
-from dolfinx_rb.offline.affine.expansion import Affine, Expansion
+from dolfinx_rb.offline.affine.expansion import AffineSum, Expansion
 from dolfinx_rb.offline.bases.dual_norm import ExactNorm, SketchedNorm
 from dolfinx_rb.online.reduced.system import ReducedSystem, columns, row_norms
 from dolfinx_rb.truth.algebra.operator import apply_each
 from dolfinx_rb.truth.algebra.orthonormal import padded
+from dolfinx_rb.truth.assembly.forms import OPERATOR
 
 _DEPENDENT = 2e-13
 _SPARE = 16
@@ -27,27 +28,34 @@ def _grown(array: Array, shape: tuple[int, ...]) -> Array:
 
 
 class Projection:
-    """Projects Σ θ_q A_q, or its adjoint, and a load.
+    """Projects Σ θ_q A_q, or its adjoint, and a load Σ θ_q f_q.
+
+    It keeps the coordinates of each f_q and each A_q v_n in which the Euclidean norm is the dual
+    norm, less their parts along the basis. The residual's norm is that of a sum of those.
 
     Attributes:
-        basis: The X-orthonormal basis.
+        basis: The X-orthonormal basis v_n.
     """
 
-    def __init__(self, expansion: Expansion, load: Affine, *, adjoint: bool, sketch: bool) -> None:
+    def __init__(
+        self, expansion: Expansion, load: AffineSum, *, adjoint: bool, sketch: bool
+    ) -> None:
         self._expansion, self._load, self._adjoint = expansion, load, adjoint
-        self._X = X = expansion.X
+        self._X, self._round_off = expansion.X, expansion.round_off
         dtype = complex if np.iscomplexobj(load.values) else expansion.dtype
-        self._norm = SketchedNorm(X, dtype) if sketch else ExactNorm(expansion.proofs, dtype)
-        self.basis = X.orthonormal(dtype)
+        self._norm = SketchedNorm(self._X, dtype) if sketch else ExactNorm(expansion.proofs, dtype)
+        self.basis = self._X.orthonormal(dtype)
         terms = len(expansion.a.values)
         self._matrices = np.zeros((terms, 0, 0), dtype)
         self._vectors = np.zeros((len(load.values), 0), dtype)
-        self._residual_f, self._lost_f = self._norm.of_functionals(load.values)
+        # A remainder is the dual norm of what the coordinates leave out.
+        self._residual_f, self._remainder_f = self._norm.of_functionals(load.values)
+        self._remainder_f += expansion.operator.accuracy * expansion.proofs.dual_bounds(load.values)
         self._residual_a = np.zeros((0, terms, self._residual_f.shape[1]), dtype)
+        self._remainder_a = np.zeros(terms)
         self._basis_coordinates = np.zeros((0, self._residual_f.shape[1]), dtype)
-        self._load_norms, self._gains = row_norms(self._residual_f), expansion.gains
-        self._lost_a, self._entry_errors = np.zeros(terms), np.zeros(len(expansion.entry_errors))
-        self._lost_f += expansion.accuracy * expansion.proofs.dual_bounds(load.values)
+        self._load_norms, self._term_norms = row_norms(self._residual_f), self._round_off.term_norms
+        self._weighted_squares = np.zeros(len(self._round_off.entry_weights))
 
     def images(self, v: Array) -> Array:
         """Return A_q v for all terms of the projected operator."""
@@ -60,41 +68,52 @@ class Projection:
     def add(self, snapshot: Array, scale: float) -> bool:
         """Add a free vector, unless what is new in it is only round-off of ``scale``."""
         n = self.basis.size
-        floor = max(_DEPENDENT, 8 * self._expansion.round_off) * scale
+        floor = max(_DEPENDENT, 8 * self._round_off.relative) * scale
         self.basis.extend(snapshot[None], np.array([floor]))
         if self.basis.size == n:
             return False
         v = self.basis.vectors[n]
         images = self.images(v)
-        column = self.test(images)
-        row, terms = column.copy(), self._expansion.a.values
-        if others := [q for q, A in enumerate(terms) if not A.hermitian]:
-            row[others] = self.test(np.array([terms[q](v, not self._adjoint) for q in others]))
-        self._matrices = matrices = _grown(self._matrices, (len(column), n + 1, n + 1))
-        matrices[:, n], matrices[:, :, n] = row.conj(), column
-        self._vectors = np.column_stack(
-            [self._vectors, total(self._X.comm, self._load.values @ v.conj())]
-        )
-
-        own, missed = self._norm.of_vectors(v[None])
-        new, lost = self._norm.of_functionals(images)
-        rank = new.shape[1]
-        own = padded(own, rank)
-        self._gains = np.maximum(self._gains, row_norms(new))
-        self._entry_errors += total(self._X.comm, self._expansion.entry_errors @ np.abs(v) ** 2)
-        self._lost_a = np.hypot(self._lost_a, lost) + missed * row_norms(column)
-        self._lost_f = self._lost_f + missed * np.abs(self._vectors[:, n])
-        # By Galerkin orthogonality the residual has no part in the basis: take that part out.
-        self._basis_coordinates = np.vstack([padded(self._basis_coordinates, rank), own])
-        self._residual_f = padded(self._residual_f, rank) - self._vectors[:, n, None] * own
-        self._residual_a = residual = _grown(self._residual_a, (n + 1, len(new), rank))
-        for m in range(n):
-            residual[m] -= matrices[:, n, m, None] * own
-        residual[n] = new - column @ self._basis_coordinates
+        self._extend_system(v, images)
+        self._extend_residual(v, images)
         return True
 
-    def focus(self, probes: Array) -> None:
-        """Aim a sketch at the residuals of some rows of the coefficient table."""
+    def _extend_system(self, v: Array, images: Array) -> None:
+        """Add the column v_m^H A_q v, the row v^H A_q v_m, and the entries v^H f_q."""
+        n, terms, column = self.basis.size - 1, self._expansion.a.values, self.test(images)
+        row = column.copy()
+        if others := [q for q, A in enumerate(terms) if not A.hermitian]:
+            row[others] = self.test(np.array([terms[q](v, not self._adjoint) for q in others]))
+        self._matrices = _grown(self._matrices, (len(terms), n + 1, n + 1))
+        self._matrices[:, n], self._matrices[:, :, n] = row.conj(), column
+        loads = total(self._X.comm, self._load.values @ v.conj())
+        self._vectors = np.column_stack([self._vectors, loads])
+
+    def _extend_residual(self, v: Array, images: Array) -> None:
+        """Add the coordinates of the images A_q v, and take the direction of v out of all."""
+        n, matrices = self.basis.size - 1, self._matrices
+        column, loads = matrices[:, :, n], self._vectors[:, n]
+        of_v, remainder_of_v = self._norm.of_vectors(v[None])
+        of_images, remainders = self._norm.of_functionals(images)
+        rank = of_images.shape[1]
+        of_v = padded(of_v, rank)
+        self._term_norms = np.maximum(self._term_norms, row_norms(of_images))
+        squares = self._round_off.entry_weights @ np.abs(v) ** 2
+        self._weighted_squares += total(self._X.comm, squares)
+        # For ‖c‖ = 1, ‖Σ c_n ρ_n‖ ≤ (Σ ‖ρ_n‖²)^½. That of v enters wherever v is taken out.
+        self._remainder_a = np.hypot(self._remainder_a, remainders)
+        self._remainder_a += remainder_of_v * np.linalg.norm(column, axis=1)
+        self._remainder_f = self._remainder_f + remainder_of_v * np.abs(loads)
+        # By Galerkin orthogonality r(v_m) = 0, so b - Σ b(v_m) X v_m may stand for each term b.
+        self._basis_coordinates = np.vstack([padded(self._basis_coordinates, rank), of_v])
+        self._residual_f = padded(self._residual_f, rank) - loads[:, None] * of_v
+        self._residual_a = residual = _grown(self._residual_a, (n + 1, len(images), rank))
+        for m in range(n):
+            residual[m] -= matrices[:, n, m, None] * of_v
+        residual[n] = of_images - column @ self._basis_coordinates
+
+    def deflate(self, probes: Array) -> None:
+        """Have a sketch measure exactly the residuals of some rows of the coefficient table."""
         assert isinstance(self._norm, SketchedNorm)
         system, V = self.system(probes), self.basis.vectors
         terms = [A.adjoint() if self._adjoint else A for A in self._expansion.a.values]
@@ -104,7 +123,7 @@ class Projection:
         for weight, images in zip(weights, apply_each(terms, solutions), strict=True):
             images *= weight
             residuals -= images
-        self._norm.focus(residuals.T.copy())
+        self._norm.deflate(residuals.T.copy())
         self._basis_coordinates = own = self._norm.of_vectors(V)[0]
         self._residual_f = self._norm.of_functionals(self._load.values)[0] - self._vectors @ own
         parts = [
@@ -116,14 +135,24 @@ class Projection:
     def system(self, probes: Array) -> ReducedSystem:
         """Return the reduced system, given some coefficient rows. The next ``add`` voids it."""
         expansion, a, f = self._expansion, self._expansion.a, self._load
-        noise = np.array([a.error, f.error])
-        operator_noise = expansion.operator_noise(self._gains, self._entry_errors)
-        columns(noise, a.span)[0] += operator_noise + self._lost_a
-        columns(noise, f.span)[1] += expansion.round_off * self._load_norms + self._lost_f
-        positive = expansion.hermitian and self._definite(columns(probes[:4], a.span))
-        arrays = (self._matrices, self._vectors, positive, self._residual_a, self._residual_f)
-        rank = self._residual_f.shape[1]
-        return ReducedSystem(a.span, f.span, *arrays, rank, expansion.inflation[0] * noise.T.copy())
+        # The rows bound the errors of the operator and of the load, column by column.
+        errors = np.array([a.error, f.error])
+        of_terms = self._round_off.of_terms(self._term_norms, self._weighted_squares)
+        columns(errors, a.span)[0] += of_terms + self._remainder_a
+        columns(errors, f.span)[1] += (
+            self._round_off.relative * self._load_norms + self._remainder_f
+        )
+        return ReducedSystem(
+            a.span,
+            f.span,
+            self._matrices,
+            self._vectors,
+            expansion.operator.hermitian and self._definite(columns(probes[:4], a.span)),
+            self._residual_a,
+            self._residual_f,
+            leading=self._residual_f.shape[1],
+            perturbations=expansion.inflation[OPERATOR] * errors.T.copy(),
+        )
 
     def _definite(self, theta: Array) -> bool:
         try:

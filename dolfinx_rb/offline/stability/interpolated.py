@@ -1,7 +1,6 @@
 """An interpolant of the inf-sup constant, after Manzoni and Negri. Cheap, and not a proof."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
@@ -9,9 +8,9 @@ from scipy.spatial import KDTree
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
-from dolfinx_rb.offline.affine.expansion import Expansion
+from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.points import Points
-from dolfinx_rb.offline.stability.method import Method, prepared
+from dolfinx_rb.offline.stability.method import Method, PreparedBound
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.parameters.sampling import Samples, arcsine_points, corners
 from dolfinx_rb.online.reduced.stability import ExpressionBound, InterpolatedBound
@@ -60,25 +59,20 @@ class Interpolated(Method):
         require_positive("tol", self.tol)
         require_integer("max_points", self.max_points)
 
-    def _prepare(self, expansion: Expansion, points: Points) -> dict[str, Any]:
-        problem, space = expansion.problem, expansion.problem.parameter_space
-        used = {
-            k
-            for t in problem._split.terms[0]
-            for k in (*t.components, *expression.components(t.theta))
-        }
-        axes = [k for k in sorted(used) if space.lower[k] < space.upper[k]]
+    def _prepare(self, operator: AffineOperator, points: Points) -> PreparedBound:
+        space = operator.space
+        axes = [k for k in sorted(operator.components) if space.lower[k] < space.upper[k]]
         reason = "the stability constant is interpolated, not proven"
 
         def true(mus: Array) -> Array:
-            return np.log([problem._inf_sup(mu, 1e-2) for mu in mus])
+            return np.log([operator.inf_sup_constant(mu, 1e-2) for mu in mus])
 
         def fresh(start: int, count: int, stream: int) -> Array:
             return arcsine_points(space.lower, space.upper, np.arange(start, start + count), stream)
 
         if not axes:
             value = expression.constant(0.99 * np.exp(true(space.lower[None])[0]))
-            return prepared(ExpressionBound(value), "Interpolated, a constant", reason)
+            return PreparedBound(ExpressionBound(value), "Interpolated, a constant", (reason,))
         ends = np.tile(space.lower, (min(8, 2 ** len(axes)), 1))
         ends[:, axes] = corners(space.lower[axes], space.upper[axes], 8)
         mus = np.vstack([np.unique(ends, axis=0), fresh(0, len(axes) + _ROUND // 2, 15)])
@@ -97,4 +91,4 @@ class Interpolated(Method):
         error = np.abs(np.log(bound.lower(unseen, unseen)) - true(unseen)).max()
         bound = replace(bound, safety=float(0.97 * np.exp(-2 * error)))
         text = f"Interpolated from {len(mus)} points, safety factor {bound.safety:.2f}"
-        return prepared(bound, text, reason)
+        return PreparedBound(bound, text, (reason,))

@@ -1,18 +1,18 @@
 """The min-theta bound."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import largest, total
-from dolfinx_rb.offline.affine.expansion import Expansion
+from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.points import Points
+from dolfinx_rb.offline.stability.hermitian_parts import HermitianParts
 from dolfinx_rb.offline.stability.method import (
-    HermitianParts,
     Method,
     NotApplicableError,
+    PreparedBound,
     with_round_off,
     working_points,
 )
@@ -38,11 +38,11 @@ def _references(theta: Array, centre: Array) -> list[Array]:
     return kept
 
 
-def _weights_of_inner_product(expansion: Expansion, terms: list[int]) -> Array | None:
+def _weights_of_inner_product(operator: AffineOperator, terms: list[int]) -> Array | None:
     """Return coefficients with which the terms seem to add up to X; a guess at a good reference."""
-    X = expansion.X
+    X = operator.X
     probe = X.dofs.random_vector(stream=5)[X.dofs.free]
-    images = np.array([expansion.a.values[q](probe) for q in terms])
+    images = np.array([operator.matrices[q](probe) for q in terms])
     sizes, target = X.dofs.norms(images), X.matrix(probe)
     images /= sizes[:, None]
     gram, loads = (total(X.comm, (images.conj() @ x).real) for x in (images.T, target))
@@ -51,19 +51,19 @@ def _weights_of_inner_product(expansion: Expansion, terms: list[int]) -> Array |
     return weights / sizes if exact else None
 
 
-def _changes_sign(expansion: Expansion, q: int, sign: float) -> bool:
+def _changes_sign(operator: AffineOperator, q: int, sign: float) -> bool:
     """Search the box for a point at which θ_q loses its sign.
 
-    The bound does not rest on this, since it is not positive at such a point. But it is of no
+    The bound does not reduced_costs on this, since it is not positive at such a point. But it is of no
     use there, and another method may be.
     """
-    space, theta = expansion.problem.parameter_space, expansion.a.groups[q][0]
+    space, theta = operator.space, operator.terms[q].theta
     signed, tiny = ("mul", constant(sign), theta), float(np.finfo(float).tiny)
     return intervals.stays_within(signed, space.lower, space.upper, tiny) is False
 
 
-def _defects(
-    expansion: Expansion,
+def _round_off_losses(
+    operator: AffineOperator,
     hermitian: HermitianParts,
     slacks: dict[int, Array],
     reference: Array,
@@ -74,7 +74,7 @@ def _defects(
 
     Let H' be the reference's operator, and m the least ratio θ_q / θ'_q. Each term is known, and
     is semi-definite, up to a diagonal e_q. If e_q ⪯ ρ_q H', then A(θ) ⪰ (m - Σ |θ_q| ρ_q) H'. The
-    defects are α' ρ_q.
+    losses are α' ρ_q.
 
     Args:
         alpha: α', the reference's coercivity bound.
@@ -82,7 +82,7 @@ def _defects(
     """
     H, proofs, terms = hermitian.combination(reference), hermitian.proofs, hermitian.terms
     scale = H.diagonal() ** -0.5
-    errors = expansion.uncertainties(scale)
+    errors = operator.round_off_diagonals(scale)
     for q, error in enumerate(errors):
         left_out = None if q in terms else hermitian.combination(hermitian.unit(q, 1.0))
         error += slacks[q] if left_out is None else left_out.dominating_diagonal(scale)
@@ -90,12 +90,12 @@ def _defects(
     def against(diagonal: Array) -> Array:
         return alpha * np.array([largest(H.comm, error / diagonal) for error in errors])
 
-    defects = against(alpha * proofs.diagonal.weights)  # H' ⪰ α' X ⪰ α' diag(w)
+    round_off = against(alpha * proofs.diagonal.weights)  # H' ⪰ α' X ⪰ α' diag(w)
     bounds = alpha * (theta[:, terms] / reference[terms]).min(axis=1)
-    if (np.abs(theta) @ defects <= _NEGLIGIBLE * bounds).all():
-        return defects
+    if (np.abs(theta) @ round_off <= _NEGLIGIBLE * bounds).all():
+        return round_off
     own = proofs.diagonal_below(H, hermitian.forms(reference))
-    return defects if own is None else np.minimum(defects, against(own))
+    return round_off if own is None else np.minimum(round_off, against(own))
 
 
 @dataclass(frozen=True)
@@ -106,18 +106,18 @@ class MinTheta(Method):
     with that sign. Both are checked.
     """
 
-    def _prepare(self, expansion: Expansion, points: Points) -> dict[str, Any]:
-        if "a" in expansion.interpolated:
+    def _prepare(self, operator: AffineOperator, points: Points) -> PreparedBound:
+        if operator.interpolated:
             raise _refuse("the operator is not affine in the parameters")
-        hermitian, space = HermitianParts(expansion), expansion.problem.parameter_space
-        terms, proofs = hermitian.terms, expansion.proofs
+        hermitian, space = HermitianParts(operator), operator.space
+        terms, proofs = hermitian.terms, operator.proofs
         if not terms:
             raise _refuse("the operator is not coercive")
-        theta = expansion.theta(working_points(expansion, points))
-        centre = expansion.theta((space.lower + space.upper)[None] / 2)[0, terms]
+        theta = operator.theta(working_points(operator, points))
+        centre = operator.theta((space.lower + space.upper)[None] / 2)[0, terms]
         signs = dict(zip(terms, np.sign(centre), strict=True))
         if not (np.sign(theta[:, terms]) * np.sign(centre) > 0).all() or any(
-            _changes_sign(expansion, q, sign) for q, sign in signs.items()
+            _changes_sign(operator, q, sign) for q, sign in signs.items()
         ):
             raise _refuse("a coefficient is not positive: it changes sign or vanishes")
         slacks = {}
@@ -126,11 +126,11 @@ class MinTheta(Method):
                 raise _refuse("a term's Hermitian part is not positive semi-definite")
             slacks[q] = slack
         references = _references(theta[:, terms], centre)
-        if expansion.problem._forms.iterative is not None:
+        if operator.iterative:
             # A reference is dear on a large mesh, and sharpest if it gives X itself.
-            own = _weights_of_inner_product(expansion, terms)
+            own = _weights_of_inner_product(operator, terms)
             references = [own if own is not None and (own * centre > 0).all() else references[0]]
-        kept, coercivity, continuity, defects = [], [], [], []
+        kept, coercivity, continuity, round_off = [], [], [], []
         for reference in references:
             weights = np.zeros(theta.shape[1])
             weights[terms] = reference
@@ -138,14 +138,16 @@ class MinTheta(Method):
                 continue
             kept.append(reference)
             coercivity.append(lowest.bound)
-            defects.append(_defects(expansion, hermitian, slacks, weights, lowest.bound, theta))
-            if expansion.hermitian:
+            round_off.append(
+                _round_off_losses(operator, hermitian, slacks, weights, lowest.bound, theta)
+            )
+            if operator.hermitian:
                 H = hermitian.combination(weights)
                 continuity.append(proofs.highest(H, hermitian.forms(weights)))
         if not kept:
             raise _refuse("the operator is singular or not coercive")
         continuity = [] if None in continuity else continuity
-        arrays = map(np.array, (terms, kept, coercivity, continuity, defects))
+        arrays = map(np.array, (terms, kept, coercivity, continuity, round_off))
         bound = MinThetaBound(*arrays)
-        bare = replace(bound, defects=np.zeros_like(bound.defects))
-        return with_round_off(expansion, bare, bound, text="MinTheta (min-theta)")
+        bare = replace(bound, round_off=np.zeros_like(bound.round_off))
+        return with_round_off(operator, bare, bound, text="MinTheta (min-theta)")

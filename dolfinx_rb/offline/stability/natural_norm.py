@@ -7,7 +7,6 @@ anchor, so the SCM's linear program bounds it.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv
@@ -15,14 +14,21 @@ from scipy.special import betaincinv
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
 from dolfinx_rb._support.collective import total
-from dolfinx_rb.offline.affine.expansion import Expansion
+from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.points import Points
-from dolfinx_rb.offline.stability.method import WORKING_POINTS, Method, box_points, with_round_off
+from dolfinx_rb.offline.stability.method import (
+    WORKING_POINTS,
+    Method,
+    PreparedBound,
+    box_points,
+    with_round_off,
+)
 from dolfinx_rb.offline.stability.program import Program, Solution, merge
 from dolfinx_rb.offline.stability.scm import INTERPOLATION_MARGIN, OFFENDERS
-from dolfinx_rb.online.reduced.stability import ProgramBound
+from dolfinx_rb.online.reduced.stability import StabilityBound
 from dolfinx_rb.truth.algebra.operator import Operator, combine
 from dolfinx_rb.truth.algebra.solver import SolveError
+from dolfinx_rb.truth.assembly.forms import naming_point
 from dolfinx_rb.truth.spectra import inf_sup
 
 _EIGENPROBLEMS_PER_ANCHOR = 16
@@ -33,33 +39,33 @@ _PATIENCE = 32  # With more failed proofs than this, and than good ones, estimat
 _COVERAGE_POINTS, _COVERAGE_BLOCK = 100_000, 4096
 
 
-def _proves(expansion: Expansion) -> bool:
+def _proves(operator: AffineOperator) -> bool:
     """No proof about an interpolated operator would be one about the user's."""
-    return expansion.proofs.may_factorise and "a" not in expansion.interpolated
+    return operator.proofs.may_factorise and not operator.interpolated
 
 
 def _proven(
-    expansion: Expansion, prove: Callable[..., float | None], A: Operator, estimate: float
+    operator: AffineOperator, prove: Callable[..., float | None], A: Operator, estimate: float
 ) -> float:
     """Return a proven bound near an estimate; or else the estimate, with a doubt noted."""
-    proofs = expansion.proofs
+    proofs = operator.proofs
     if not estimate:  # Only a matrix of zeros has that norm.
         return 0.0
-    bound = prove(proofs, A, estimate) if _proves(expansion) else None
-    if bound is None and "a" not in expansion.interpolated:
+    bound = prove(proofs, A, estimate) if _proves(operator) else None
+    if bound is None and not operator.interpolated:
         proofs.doubts.append(proofs.unproven("a singular value in the stability bound"))
     return estimate if bound is None else bound
 
 
-def _coverage(expansion: Expansion, bound: ProgramBound) -> float:
+def _coverage(operator: AffineOperator, bound: StabilityBound) -> float:
     """Return a share of the box on which the bound is positive, with 99% confidence.
 
     It is Clopper and Pearson's limit, at random points that played no part in the anchors' choice.
     """
-    mus, covered = expansion.problem.parameter_space.sample(_COVERAGE_POINTS, seed=20), 0
+    mus, covered = operator.space.sample(_COVERAGE_POINTS, seed=20), 0
     for start in range(0, len(mus), _COVERAGE_BLOCK):
         block = mus[start : start + _COVERAGE_BLOCK]
-        covered += int((bound.lower(block, expansion.theta(block)) > 0).sum())
+        covered += int((bound.lower(block, operator.theta(block)) > 0).sum())
     return float(betaincinv(covered, len(mus) - covered + 1, 0.01)) if covered else 0.0
 
 
@@ -71,12 +77,12 @@ class _Anchor:
     """
 
     def __init__(
-        self, expansion: Expansion, norms: Array, theta: Array, verdicts: list[bool]
+        self, operator: AffineOperator, norms: Array, theta: Array, verdicts: list[bool]
     ) -> None:
         self._verdicts = verdicts
-        self._terms, self._X, self._theta = expansion.a.values, expansion.X, theta
-        self._expansion, self._spectrum = expansion, expansion.proofs.spectrum
-        self._operator = A = combine(theta, self._terms)
+        self._terms, self._X, self._theta = operator.matrices, operator.X, theta
+        self._operator, self._spectrum = operator, operator.proofs.spectrum
+        self._matrix = A = combine(theta, self._terms)
         spectrum = self._spectrum
         self._solver = spectrum.solver(A)
         try:
@@ -84,19 +90,19 @@ class _Anchor:
         except SolveError:
             self.release()
             raise
-        lower = _proven(expansion, inf_sup.smallest_singular_value, A, beta.bound)
+        lower = _proven(operator, inf_sup.smallest_singular_value, A, beta.bound)
         self.program = Program(np.array([-norms, norms]) / lower, lower)
         self.program.constrain(theta, 1.0)
         self._tightened = np.zeros(self.program.box.shape, bool)
         self.solves = 0
         images = np.array([term(beta.vector) for term in self._terms])
         self.gram = total(self._X.comm, images.conj() @ self._X.riesz(images).T).real
-        self._witness(self._X.solver(A(beta.vector)))
+        self._add_quotients(self._X.solver(A(beta.vector)))
 
-    def _witness(self, z: Array) -> None:
+    def _add_quotients(self, z: Array) -> None:
         z = z / self._X.norms(z)
         w = self._solver(self._X.matrix(z))
-        self.program.witness(np.array([self._spectrum.pairing(z, A(w)) for A in self._terms]))
+        self.program.add_quotients(np.array([self._spectrum.pairing(z, A(w)) for A in self._terms]))
 
     def _lowest(self, A: Operator, accuracy: float) -> float | None:
         """Bound Re (A w, Ā w) / ‖Ā w‖² from below, or return None. The variable is z = X^-1 Ā w."""
@@ -107,25 +113,25 @@ class _Anchor:
             -1,
             atol=accuracy,
         )
-        self._witness(lowest.vector)
-        proofs, candidates = self._expansion.proofs, lowest.bound - accuracy * _RETREATS
-        if not _proves(self._expansion):
+        self._add_quotients(lowest.vector)
+        proofs, candidates = self._operator.proofs, lowest.bound - accuracy * _RETREATS
+        if not _proves(self._operator):
             return lowest.bound
         if self._verdicts.count(False) > max(_PATIENCE, self._verdicts.count(True)):
             proofs.doubts.append(proofs.unproven("a constraint of the natural-norm bound"))
             return lowest.bound
-        found = inf_sup.natural_quotient(proofs, A, self._operator, self.program.scale, candidates)
+        found = inf_sup.natural_quotient(proofs, A, self._matrix, self.program.scale, candidates)
         self._verdicts.append(found is not None)
         return found
 
-    def sharpen(self, theta: Array, solution: Solution, needed: float) -> None:
+    def tighten(self, theta: Array, solution: Solution, needed: float) -> None:
         """Tighten the side of the box that costs most at θ; or, if none does, constrain there."""
-        box, rest = self.program.box, solution.rest
-        losses = np.where(self._tightened, 0, -rest * box)
+        box, reduced_costs = self.program.box, solution.reduced_costs
+        losses = np.where(self._tightened, 0, -reduced_costs * box)
         side, q = np.unravel_index(losses.argmax(), losses.shape)
         if losses[side, q] > 0.25 * max(needed - solution.value, 0.4):
             sign = 1.0 - 2 * side
-            accuracy = max(_ACCURACY / abs(rest[q]), 1e-3 * abs(box[side, q])) / 2
+            accuracy = max(_ACCURACY / abs(reduced_costs[q]), 1e-3 * abs(box[side, q])) / 2
             found = self._lowest(combine([sign], [self._terms[q]]), accuracy)
             if found is not None:
                 box[side, q] = sign * max(found, sign * box[side, q])
@@ -144,14 +150,14 @@ class _Anchor:
 class _Cover:
     """The anchors so far, and how well they serve given points."""
 
-    def __init__(self, expansion: Expansion, ratio: float) -> None:
-        self._expansion, self._ratio = expansion, ratio
-        estimates = [(A, expansion.proofs.spectrum.norm(A)) for A in expansion.a.values]
-        self._norms = np.array([_proven(expansion, inf_sup.norm, *each) for each in estimates])
+    def __init__(self, operator: AffineOperator, ratio: float) -> None:
+        self._operator, self._ratio = operator, ratio
+        estimates = [(A, operator.proofs.spectrum.norm(A)) for A in operator.matrices]
+        self._norms = np.array([_proven(operator, inf_sup.norm, *each) for each in estimates])
         self.programs: list[Program] = []
         self._grams: list[Array] = []
         self._verdicts: list[bool] = []
-        self._anchors = np.zeros((0, expansion.problem.parameter_space.dim))
+        self._anchors = np.zeros((0, operator.space.dim))
 
     def __len__(self) -> int:
         return len(self.programs)
@@ -166,7 +172,7 @@ class _Cover:
 
     def quality(self, mus: Array) -> Array:
         """Return a number that is at least 1 where some anchor is sharp enough."""
-        theta = self._expansion.theta(mus)
+        theta = self._operator.theta(mus)
         upper, best = self._upper(theta), np.zeros(len(mus))
         for program in self.programs:
             best = np.maximum(
@@ -176,7 +182,7 @@ class _Cover:
 
     def extend(self, mus: Array, limit: int, *, required: bool) -> bool:
         """Add anchors until these points are served; tell whether any was added."""
-        space, before = self._expansion.problem.parameter_space, len(self.programs)
+        space, before = self._operator.space, len(self.programs)
         width = np.where(space.upper > space.lower, space.upper - space.lower, 1)
         mus = mus[self.quality(mus) < 1]
         while len(mus) and len(self.programs) < limit:
@@ -187,7 +193,7 @@ class _Cover:
             offsets = np.linalg.norm((mus[far] - mus[far].mean(axis=0)) / width, axis=1)
             mu, mus = mus[far[offsets.argmin()]], np.delete(mus, far[offsets.argmin()], axis=0)
             try:
-                with self._expansion.problem._forms.naming(mu):
+                with naming_point(space, mu):
                     mus = self._add(mu, mus)
             except SolveError:
                 if required:  # At a singular point elsewhere, the bound stays infinite.
@@ -196,8 +202,8 @@ class _Cover:
 
     def _add(self, mu: Array, mus: Array) -> Array:
         """Add an anchor, and return the points that it leaves unserved."""
-        theta, own = self._expansion.theta(mus), self._expansion.theta(mu[None])[0]
-        anchor = _Anchor(self._expansion, self._norms, own, self._verdicts)
+        theta, own = self._operator.theta(mus), self._operator.theta(mu[None])[0]
+        anchor = _Anchor(self._operator, self._norms, own, self._verdicts)
         program = anchor.program
         self._grams.append(anchor.gram)
         needed = 1.05 * self._needed(program, self._upper(theta))
@@ -220,7 +226,7 @@ class _Cover:
                 skipped[hopeful[sizes.argsort()[: 1 + len(hopeful) // 8]]] = True
             else:
                 constraints = program.constraints
-                anchor.sharpen(theta[k], solution, needed[k])
+                anchor.tighten(theta[k], solution, needed[k])
                 if program.constraints > constraints:
                     solution, skipped[k] = program.solve(theta[k]), True
                     if solution.value > 0:
@@ -250,18 +256,18 @@ class NaturalNormSCM(Method):
         require_positive("ratio", self.ratio, below=0.9)
         require_integer("max_anchors", self.max_anchors)
 
-    def _prepare(self, expansion: Expansion, points: Points) -> dict[str, Any]:
-        cover = _Cover(expansion, self.ratio)
+    def _prepare(self, operator: AffineOperator, points: Points) -> PreparedBound:
+        cover = _Cover(operator, self.ratio)
         offenders = points.some(WORKING_POINTS)
         while len(offenders) and cover.extend(offenders, self.max_anchors, required=True):
             offenders = points.lowest(cover.quality, 1.0, OFFENDERS)
-        mus = box_points(expansion)  # Spare anchors serve queries away from the training set.
+        mus = box_points(operator)  # Spare anchors serve queries away from the training set.
         cover.extend(mus, self.max_anchors, required=False)
-        margin = INTERPOLATION_MARGIN if "a" in expansion.interpolated else 1.0
+        margin = INTERPOLATION_MARGIN if operator.interpolated else 1.0
         bounds = (
-            merge([p.bound(scale=margin * p.scale, defects=defects) for p in cover.programs])
-            for defects in (None, expansion.defects)
+            merge([p.bound(scale=margin * p.scale, round_off=round_off) for p in cover.programs])
+            for round_off in (None, operator.round_off_norms)
         )
-        result = with_round_off(expansion, *bounds, text=f"NaturalNormSCM, {len(cover)} anchors")
-        share = np.floor(1000 * _coverage(expansion, result["bound"])) / 1000
-        return result | {"text": f"{result['text']}, positive on at least {share:.1%} of the box"}
+        result = with_round_off(operator, *bounds, text=f"NaturalNormSCM, {len(cover)} anchors")
+        share = np.floor(1000 * _coverage(operator, result.bound)) / 1000
+        return result._replace(text=f"{result.text}, positive on at least {share:.1%} of the box")

@@ -15,13 +15,13 @@ class Solution(NamedTuple):
     """An optimal basis: its constraints, the map from θ to their multipliers, and what it gives.
 
     Attributes:
-        rest: The part of θ that the multipliers leave to the box.
+        reduced_costs: The part of θ that the multipliers leave to the box.
     """
 
     active: Array
-    gains: Array
+    multiplier_map: Array
     value: float
-    rest: Array
+    reduced_costs: Array
 
 
 class Program:
@@ -52,7 +52,7 @@ class Program:
         self._summed = np.vstack([self._summed, np.abs(theta if summed is None else summed)])
         self._rows, self._values = np.vstack([self._rows, theta]), np.append(self._values, value)
 
-    def witness(self, quotients: Array) -> None:
+    def add_quotients(self, quotients: Array) -> None:
         """Add the quotients of some vector, which bound the minimum from above."""
         self._quotients = np.vstack([self._quotients, quotients])
 
@@ -76,41 +76,45 @@ class Program:
             method="highs-ds",
             options=tight,
         )
-        active, gains = np.zeros(0, int), np.zeros((0, len(theta)))
+        active, multiplier_map = np.zeros(0, int), np.zeros((0, len(theta)))
         if found.status == 0:
             active = np.flatnonzero(found.ineqlin.marginals < 0)
             free = (found.lower.marginals == 0) & (found.upper.marginals == 0)
-            gains = np.zeros((len(active), len(theta)))
+            multiplier_map = np.zeros((len(active), len(theta)))
             inverse = np.linalg.pinv(rows[active][:, free].T)
-            gains[:, free] = inverse * widths[free] / sizes[active, None]
-        multipliers = np.maximum(gains @ theta, 0)
-        rest = theta - multipliers @ self._rows[active]
-        value = multipliers @ self._values[active] + (rest * self.box).min(axis=0).sum()
-        return Solution(active, gains, float(value), rest)
+            multiplier_map[:, free] = inverse * widths[free] / sizes[active, None]
+        # For any λ ≥ 0, θ·y ≥ λ·values + min over the box of (θ - λ rows)·y.
+        multipliers = np.maximum(multiplier_map @ theta, 0)
+        reduced_costs = theta - multipliers @ self._rows[active]
+        value = multipliers @ self._values[active] + (reduced_costs * self.box).min(axis=0).sum()
+        return Solution(active, multiplier_map, float(value), reduced_costs)
 
     def bound(
-        self, bases: list[Solution] | None = None, scale: float = 1.0, defects: Array | None = None
+        self,
+        bases: list[Solution] | None = None,
+        scale: float = 1.0,
+        round_off: Array | None = None,
     ) -> ProgramBound:
         """Return the online bound of some bases; by default, of all that were kept.
 
         Args:
-            defects: The round-off of each term, if it is to be allowed for.
+            round_off: The round-off of each term, if it is to be allowed for.
         """
-        defects = np.zeros(self.box.shape[1]) if defects is None else defects
+        round_off = np.zeros(self.box.shape[1]) if round_off is None else round_off
         bases = self.bases if bases is None else bases
         shape = (
             len(bases),
             max((len(basis.active) for basis in bases), default=0),
             self.box.shape[1],
         )
-        gains, rows, values = np.zeros(shape), np.zeros(shape), np.zeros(shape[:2])
+        multiplier_map, rows, values = np.zeros(shape), np.zeros(shape), np.zeros(shape[:2])
         safe = self._values - _ROUND_OFF * np.abs(self._rows) @ np.abs(self.box).max(axis=0)
-        safe = safe - self._summed @ defects / self.scale
-        for k, (active, gain, _, _) in enumerate(bases):
-            gains[k, : len(active)], rows[k, : len(active)] = gain, self._rows[active]
+        safe = safe - self._summed @ round_off / self.scale
+        for k, (active, own_map, _, _) in enumerate(bases):
+            multiplier_map[k, : len(active)], rows[k, : len(active)] = own_map, self._rows[active]
             values[k, : len(active)] = safe[active]
         boxes = np.tile(self.box, (len(bases), 1, 1))
-        return ProgramBound(gains, rows, scale * values, scale * boxes, False, defects)
+        return ProgramBound(multiplier_map, rows, scale * values, scale * boxes, False, round_off)
 
 
 def merge(bounds: list[ProgramBound]) -> ProgramBound:
@@ -123,5 +127,5 @@ def merge(bounds: list[ProgramBound]) -> ProgramBound:
         return np.concatenate([np.pad(x, width) for x, width in zip(arrays, widths, strict=True)])
 
     boxes = np.concatenate([bound.boxes for bound in bounds])
-    arrays = (stack("gains"), stack("rows"), stack("values"), boxes)
-    return ProgramBound(*arrays, natural_norm=True, defects=bounds[0].defects)
+    arrays = (stack("multiplier_maps"), stack("rows"), stack("values"), boxes)
+    return ProgramBound(*arrays, natural_norm=True, round_off=bounds[0].round_off)

@@ -1,18 +1,18 @@
 """The successive constraint method (Huynh, Rozza, Sen and Patera) for coercive problems."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
-from dolfinx_rb.offline.affine.expansion import Expansion
+from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.points import Points
+from dolfinx_rb.offline.stability.hermitian_parts import HermitianParts
 from dolfinx_rb.offline.stability.method import (
-    HermitianParts,
     Method,
     NotApplicableError,
+    PreparedBound,
     with_round_off,
     working_points,
 )
@@ -57,33 +57,35 @@ class SCM(Method):
         require_positive("ratio", self.ratio, below=1)
         require_integer("max_constraints", self.max_constraints)
 
-    def _prepare(self, expansion: Expansion, points: Points) -> dict[str, Any]:
-        hermitian, first = HermitianParts(expansion), points.rows(np.array([0]))
-        if not hermitian.terms or not hermitian.coercivity(expansion.theta(first)[0], 1e-2):
-            raise self._refusal(expansion, first[0])
-        scale = INTERPOLATION_MARGIN if "a" in expansion.interpolated else 1.0
-        program = Program(_box(hermitian, len(expansion.a.values)))
+    def _prepare(self, operator: AffineOperator, points: Points) -> PreparedBound:
+        hermitian, first = HermitianParts(operator), points.rows(np.array([0]))
+        if not hermitian.terms or not hermitian.coercivity(operator.theta(first)[0], 1e-2):
+            raise self._refusal(operator, first[0])
+        scale = INTERPOLATION_MARGIN if operator.interpolated else 1.0
+        program = Program(_box(hermitian, len(operator.matrices)))
         target = min(self.ratio / scale, 0.99)
 
         def sharpness(mus: Array) -> Array:
-            theta = expansion.theta(mus)
+            theta = operator.theta(mus)
             upper = program.upper(theta)
             return program.bound().lower(mus, theta) / np.where(upper > 0, upper, np.inf)
 
-        self._cover(expansion, hermitian, program, working_points(expansion, points), target)
+        self._cover(operator, hermitian, program, working_points(operator, points), target)
         while len(offenders := points.lowest(sharpness, target, OFFENDERS)):
-            if not self._cover(expansion, hermitian, program, offenders, target):
+            if not self._cover(operator, hermitian, program, offenders, target):
                 break
         text = f"SCM, {program.constraints} constraints and {len(program.bases)} bases"
         if len(offenders):
             least = np.floor(100 * sharpness(offenders).min()) / 100
             text += f"; stopped at its limits, lower/upper {least:.2f} on the training points"
-        bounds = (program.bound(scale=scale, defects=each) for each in (None, expansion.defects))
-        return with_round_off(expansion, *bounds, text=text)
+        bounds = (
+            program.bound(scale=scale, round_off=each) for each in (None, operator.round_off_norms)
+        )
+        return with_round_off(operator, *bounds, text=text)
 
     @staticmethod
-    def _refusal(expansion: Expansion, mu: Array) -> NotApplicableError:
-        where = describe(expansion.problem.parameter_space, mu)
+    def _refusal(operator: AffineOperator, mu: Array) -> NotApplicableError:
+        where = describe(operator.space, mu)
         return NotApplicableError(
             f"SCM does not apply: the operator is singular or not coercive at {where}. "
             "Try NaturalNormSCM() or stability=None."
@@ -91,14 +93,14 @@ class SCM(Method):
 
     def _cover(
         self,
-        expansion: Expansion,
+        operator: AffineOperator,
         hermitian: HermitianParts,
         program: Program,
         mus: Array,
         target: float,
     ) -> bool:
         """Add bases and constraints until these points reach the target; tell if any was added."""
-        theta, before = expansion.theta(mus), len(program.bases)
+        theta, before = operator.theta(mus), len(program.bases)
         lower, upper = program.bound().lower(mus, theta), program.upper(theta)
         visited, goal = np.zeros(len(mus), bool), target + 0.1 * (1 - target)
         while len(program.bases) < _MOST_BASES:
@@ -112,9 +114,9 @@ class SCM(Method):
             if loose and program.constraints < self.max_constraints:
                 lowest = hermitian.coercivity(theta[k], 1e-4) if upper[k] > 0 else None
                 if lowest is None:
-                    raise self._refusal(expansion, mus[k])
+                    raise self._refusal(operator, mus[k])
                 program.constrain(theta[k], lowest.bound)
-                program.witness(hermitian.quotients(lowest.vector))
+                program.add_quotients(hermitian.quotients(lowest.vector))
                 solution, upper = program.solve(theta[k]), program.upper(theta)
             if solution.value > 1.01 * lower[k]:
                 program.bases.append(solution)

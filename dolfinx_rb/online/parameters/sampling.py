@@ -112,6 +112,11 @@ class Samples:
         return first, tables
 
 
+def box_of(samples: Samples) -> Array:
+    """Return the lowest and the highest corner of the box that samples are drawn from."""
+    return np.array([samples._lower, samples._upper])  # noqa: SLF001
+
+
 def corners(lower: Array, upper: Array, limit: int) -> Array:
     """Return the corners of a box; of more than ``limit``, a fixed choice."""
     p = len(lower)

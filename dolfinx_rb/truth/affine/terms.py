@@ -105,6 +105,12 @@ class SplitForms:
             if anywhere(forms.comm, g.any())
         ]
 
+    @property
+    def interpolated(self) -> list[str]:
+        """The labels of the forms with a term that does not separate."""
+        pairs = zip(self._forms.labels, self.terms, strict=True)
+        return [label for label, terms in pairs if any(term.value is None for term in terms)]
+
     def _split(self, index: int) -> tuple[list[Term], float]:
         """Split a form. If the terms do not add up to it, leave it whole, to be interpolated."""
         forms, source = self._forms, self._forms.sources[index]

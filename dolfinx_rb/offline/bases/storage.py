@@ -1,4 +1,4 @@
-"""The reduced basis on the mesh's ranks."""
+"""A finished basis as a model keeps it: whole on every rank, or spread over the mesh's."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

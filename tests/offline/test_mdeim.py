@@ -11,6 +11,7 @@ from ufl import dS, dx, grad, inner
 import dolfinx_rb as rb
 from dolfinx_rb.truth.mdeim.entries import Entries
 from dolfinx_rb.truth.mdeim.sampler import EntrySampler
+from dolfinx_rb.truth.problem import discretisation_of
 
 
 def bump(s, **options):
@@ -79,12 +80,15 @@ def test_sampled_entries_equal_assembled_ones(element):
     s.bcs, weight = [], ufl.exp(k[1] * w)
     a = weight * s.mass * (dx + ufl.ds) + weight("+") * inner(s.u("+"), s.v("-")) * dS
     problem = s.problem(a + k[0] * s.mass * dx, ufl.ZeroBaseForm((s.v,)))
-    fe, mus = problem._fe, np.asarray(problem.parameter_space.sample(3))
-    term = next(term for term in problem._split.terms[0] if term.components)
-    entries = Entries(fe, term, is_complex=False)
+    truth = discretisation_of(problem)
+    forms, mus = truth.forms, np.asarray(problem.parameter_space.sample(3))
+    term = next(term for term in truth.split.terms[0] if term.components)
+    entries = Entries(forms, term, is_complex=False)
     labels = np.concatenate(WORLD.allgather(entries.labels[::13]))
     expected = np.hstack(WORLD.allgather(entries(mus)[:, ::13]))
-    assert np.allclose(EntrySampler(fe, term, entries.describe(labels))(mus), expected, atol=1e-13)
+    assert np.allclose(
+        EntrySampler(forms, term, entries.describe(labels))(mus), expected, atol=1e-13
+    )
 
 
 def test_rough_coefficient_needs_its_problem(folder):

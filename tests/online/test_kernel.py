@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.kernel import compiled
+from dolfinx_rb.online.kernel.batch import BatchSolver
 from dolfinx_rb.online.reduced.stability import ProgramBound
 
 pytestmark = pytest.mark.serial
@@ -24,7 +25,7 @@ def test_solves_match_lapack(kind, n, points):
     if kind == "real" and n > 1:
         A[:, 0, 0] = 0  # Needs pivoting.
     theta, loads = 0.1 + rng.random((points, 3)), rng.normal(size=(points, 2))
-    x = kernel.BatchSolver(A, "definite" in kind).solve(theta, loads, F)
+    x = BatchSolver(A, "definite" in kind).solve(theta, loads, F)
     matrices = np.einsum("pq,qij->pij", theta, A)
     expected = np.linalg.solve(matrices, (loads @ F)[..., None])[..., 0]
     error = np.linalg.norm(x - expected, axis=1) / np.linalg.norm(expected, axis=1)
@@ -33,7 +34,7 @@ def test_solves_match_lapack(kind, n, points):
 
 @pytest.mark.parametrize(("positive", "dtype"), [(True, float), (False, float), (False, complex)])
 def test_a_singular_system_spoils_only_its_own_row(positive, dtype):
-    solver = kernel.BatchSolver(np.eye(11, dtype=dtype)[None], positive)
+    solver = BatchSolver(np.eye(11, dtype=dtype)[None], positive)
     x = solver.solve(np.array([[2.0], [0], [4]]), np.ones((3, 1)), np.ones((1, 11), dtype))
     assert np.isnan(x[1]).all()
     assert np.allclose(x[[0, 2]], [[0.5], [0.25]])
@@ -45,7 +46,7 @@ def test_large_systems_beyond_single_precision(dtype, condition, scale):
     rng = np.random.default_rng(0)
     U, V = np.linalg.qr(rng.normal(size=(2, 100, 100)) + (1j if dtype is complex else 0))[0]
     A, b = scale * U * np.geomspace(1, condition, 100) @ V, rng.normal(size=(1, 100)).astype(dtype)
-    solver = kernel.BatchSolver(A[None], False)
+    solver = BatchSolver(A[None], False)
     x = solver.solve(np.array([[1.0], [0], [1], [1]]), np.array([[1.0], [1], [1], [0]]), b)
     assert np.linalg.norm(A @ x[0] - b) < 1e-14 * scale * condition * np.linalg.norm(x[0])
     assert np.isnan(x[1]).all()
@@ -56,7 +57,7 @@ def test_large_systems_beyond_single_precision(dtype, condition, scale):
 @pytest.mark.parametrize("flags", ["", "-O1"])
 def test_kernel_without_wide_vectors(flags):
     chosen = "lapack or singular or program or beyond or one_point"
-    files = (__file__, ROOT / "tests" / "test_model.py")
+    files = (__file__, ROOT / "tests" / "online" / "test_model.py")
     done = run("-m", "pytest", "-q", *files, "-k", chosen, env={"DOLFINX_RB_CFLAGS": flags})
     assert done.returncode == 0, done.stdout
 

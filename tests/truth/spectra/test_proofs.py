@@ -14,6 +14,7 @@ from ufl import dx, grad, inner
 import dolfinx_rb as rb
 from dolfinx_rb.truth.algebra import inertia
 from dolfinx_rb.truth.algebra.operator import from_local_rows
+from dolfinx_rb.truth.problem import discretisation_of
 from dolfinx_rb.truth.spectra import inf_sup, proofs
 from dolfinx_rb.truth.spectra.spectrum import Spectrum
 
@@ -130,7 +131,8 @@ def test_block_inertia_refuses_singular_values_that_are_too_high():
     _, problem, alone = twins(inclusion)
     beta = alone.dense_constants([7.0])[0]
     largest = np.abs(scipy.linalg.eigvalsh(alone.dense(alone.a), alone.dense(alone.X))).max()
-    A, prover = problem._fe.operator(np.array([7.0])), problem._proofs
+    truth = discretisation_of(problem)
+    A, prover = truth.forms.operator(np.array([7.0])), truth.proofs
     assert 0.99 * beta < inf_sup.smallest_singular_value(prover, A, beta) <= beta
     assert 0.2 * beta < inf_sup.smallest_singular_value(prover, A, 3 * beta) <= beta
     assert largest <= inf_sup.norm(prover, A, largest / 3) < 2 * largest

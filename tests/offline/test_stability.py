@@ -12,7 +12,8 @@ from ufl import dx, inner
 
 import dolfinx_rb as rb
 from dolfinx_rb.truth.algebra import inertia
-from dolfinx_rb.truth.spectra.spectrum import Extreme, Spectrum
+from dolfinx_rb.truth.problem import discretisation_of
+from dolfinx_rb.truth.spectra.spectrum import Eigenpair, Spectrum
 
 
 def twins(build, **options):
@@ -87,8 +88,11 @@ def test_an_eigenvalue_at_zero_is_not_missed(proof, monkeypatch):
 
 def test_the_factorisation_corrects_a_missed_eigenvalue(monkeypatch):
     _, problem, alone = twins(anisotropic)
-    end, answers = Spectrum.end, iter([Extreme(0.9, 0.9, problem._X.smooth)])
-    monkeypatch.setattr(Spectrum, "end", lambda *a, **k: next(answers, None) or end(*a, **k))
+    end, answers = (
+        Spectrum.extreme,
+        iter([Eigenpair(0.9, 0.9, discretisation_of(problem).X.lowest_mode)]),
+    )
+    monkeypatch.setattr(Spectrum, "extreme", lambda *a, **k: next(answers, None) or end(*a, **k))
     found = problem.stability_constant([1, 1, 0.3], kind="coercivity")
     assert found == pytest.approx(alone.dense_constants([1, 1, 0.3])[1], rel=1e-7)
 

@@ -12,8 +12,8 @@ from helpers import DATA, ROOT, WORLD, launch, mixed_bag, run
 from stored_problems import earthing, edges
 
 import dolfinx_rb as rb
-from dolfinx_rb.offline.interpolation.interpolator import Interpolator
-from dolfinx_rb.truth.assembly.parametrised import Discretisation
+from dolfinx_rb.offline.interpolation.term import TermInterpolation
+from dolfinx_rb.truth.kinds.steady import SteadyDiscretisation
 from dolfinx_rb.truth.spectra.spectrum import Spectrum
 
 JOB = ROOT / "tests" / "training_job.py"
@@ -23,7 +23,11 @@ JOB = ROOT / "tests" / "training_job.py"
 def calls(monkeypatch):
     """Records the costly steps, which still run."""
     names = []
-    for owner, name in [(Discretisation, "solve"), (Interpolator, "_build"), (Spectrum, "end")]:
+    for owner, name in [
+        (SteadyDiscretisation, "solve"),
+        (TermInterpolation, "run"),
+        (Spectrum, "extreme"),
+    ]:
 
         def recorded(*arguments, original=getattr(owner, name), name=name, **options):  # noqa: B008
             names.append(name)
@@ -56,7 +60,7 @@ def test_version_1_checkpoint_resumes(folder, calls):
     result = train(mixed_bag()[1], copied("checkpoint_v1", folder), dual=True)
     assert result.converged
     assert result.model.size > 5
-    assert set(calls) == {"end"}  # Only the stability bound is made again, to be proven.
+    assert set(calls) == {"extreme"}  # Only the stability bound is made again, to be proven.
     calls.clear()
     assert train(mixed_bag()[1], folder / "run", dual=True).model.size == result.model.size
     assert calls == []

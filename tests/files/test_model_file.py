@@ -13,7 +13,7 @@ from helpers import DATA, ROOT, WORLD, Square, run
 from ufl import dx, inner
 
 import dolfinx_rb as rb
-from dolfinx_rb.truth import basis
+from dolfinx_rb.offline.bases import storage
 
 
 def build(comm, element=("Lagrange", 1), cells=5, power=1):
@@ -38,7 +38,7 @@ def test_basis_moves_between_partitions(folder, element):
 
 
 def test_large_basis_is_stored_on_request(folder, monkeypatch):
-    monkeypatch.setattr(basis, "_REPLICATED_BYTES", 0)
+    monkeypatch.setattr(storage, "_REPLICATED_BYTES", 0)
     s, problem = build(WORLD)
     model = rb.reduce(problem, problem.parameter_space.sample(5))
     model.save(folder / "bare.rb")

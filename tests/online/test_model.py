@@ -34,7 +34,7 @@ def test_one_point_equals_its_row_of_a_batch(thermal_model):
         )
         many, (name,) = model.solve(mus), model.output_names
         rows = [model.solve(mu) for mu in mus]
-        assert model._single_point is not None
+        assert model._evaluator._single_point is not None
         for read in (lambda a: a.error_bound, lambda a: a.norm, lambda a: a.coefficients):
             assert np.allclose([read(row) for row in rows], read(many), rtol=1e-6, atol=1e-13)
         for field in ("outputs", "output_bounds"):

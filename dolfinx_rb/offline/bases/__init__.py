@@ -1,0 +1,1 @@
+"""Reduced bases as they grow, with their projections and residuals."""

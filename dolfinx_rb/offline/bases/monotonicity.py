@@ -1,0 +1,31 @@
+"""Bound a later model's error bound by an earlier one's, without a solve.
+
+For a Hermitian coercive problem, the error's energy norm cannot grow with the basis. With α and γ
+the coercivity and continuity constants, that gives Δ_N ≤ √(γ/α) Δ_n for n ≤ N.
+"""
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.online.kinds.steady import SteadyEvaluator
+from dolfinx_rb.online.reduced.system import columns, row_norms
+
+
+def ceiling(evaluator: SteadyEvaluator, mus: Array, earlier: Array, *, relative: bool) -> Array:
+    """Bound the evaluator's error bounds, absolute or relative, given those of an earlier one."""
+    system, theta = evaluator.system, evaluator.coefficients(mus)
+    alpha = evaluator.stability_bound(mus, theta)
+    gamma = evaluator.stability.upper(columns(theta, system.a))
+    assert gamma is not None
+    # The reduced load f_N bounds the solution: ‖f_N‖ / γ ≤ ‖c‖ ≤ ‖f_N‖ / α.
+    load = row_norms(columns(theta, system.f) @ np.linalg.qr(system.vectors.T, mode="r").T)
+    lifted = row_norms(columns(theta, evaluator.lifting) @ evaluator.lifting_factor)
+    with np.errstate(all="ignore"):
+        # A computed bound exceeds the exact one by at most three floors, and what was negligible.
+        exact = np.sqrt(gamma / alpha) * earlier
+        if not relative:
+            largest = np.hypot(load / alpha, lifted)
+            return exact + 3 * system.floor(theta, largest) / alpha + evaluator.negligible[0]
+        least = np.hypot(load / gamma, lifted)
+        floor = 3 * system.floor(theta, least) / (alpha * least)
+        return exact / np.maximum(1 - earlier, 0) + floor + evaluator.negligible[1]

@@ -1,0 +1,107 @@
+"""What the bounds of any kind of problem are made of, and which of that is not proven."""
+
+from functools import partial
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.offline.affine.expansion import Expansion
+from dolfinx_rb.offline.bases.dual_norm import SKETCH_FAILURE, SketchedNorm
+from dolfinx_rb.offline.interpolation.error_measure import ErrorMeasure
+from dolfinx_rb.offline.interpolation.interpolator import Interpolator
+from dolfinx_rb.offline.job import Job
+from dolfinx_rb.offline.stability import choice
+from dolfinx_rb.offline.stability.method import Method, proves
+from dolfinx_rb.truth.assembly.forms import LOAD, OPERATOR
+from dolfinx_rb.truth.discretisation import Discretisation
+from dolfinx_rb.truth.spectra.proofs import Proofs
+
+_SKETCH_ABOVE = 24
+# An interpolation error up to this many times its estimate only raises the estimate.
+_TOLERATED_EXCESS = 4.0
+_MOST_REFINEMENTS = 12
+_SKETCHED = f"the residual norm is a random sketch, too low with probability {SKETCH_FAILURE:g}"
+
+
+def _refuse(estimates: list[str]) -> None:
+    if estimates:
+        raise ValueError(
+            f"The model cannot be rigorous: {'; '.join(estimates)}. "
+            "Without rigorous=True it is built, and its bounds are labelled as estimates."
+        )
+
+
+class Ingredients:
+    """The parts of a model that do not depend on its basis.
+
+    Attributes:
+        expansion: The affine terms.
+        stability: The lower bound of the stability constant.
+        sketch: Whether the residual's norm is sketched.
+    """
+
+    def __init__(self, truth: Discretisation, job: Job) -> None:
+        self._truth, self._job, self._proofs = truth, job, truth.proofs
+        method = truth.settings.method
+        self._method = method if isinstance(method, Method) else None
+        if job.rigorous:
+            _refuse(self._foreseen_estimates())
+            if not self._proofs.may_factorise:
+                self._proofs = Proofs(self._proofs.spectrum, always_factorise=True)
+        measure = ErrorMeasure(truth, job.checkpoint, partial(choice.expected_bound, truth))
+        self._interpolator = Interpolator(truth, job, measure)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        truth, job = self._truth, self._job
+        with job.timed("operators"):
+            self.expansion = Expansion(truth, self._proofs, self._interpolator)
+        with job.timed("stability"):
+            wanted, names = self._method or truth.own_bound(), self._interpolator.names(OPERATOR)
+            self.stability = choice.prepare(self.expansion.operator, wanted, job, names)
+        self.sketch = self._wants_sketch()
+        if job.rigorous:
+            _refuse(self.estimates())
+
+    def _wants_sketch(self) -> bool:
+        operator, wanted = self.expansion.operator, self._truth.settings.mdeim.sketch
+        possible = SketchedNorm.possible(operator.X)
+        if wanted and not possible:
+            raise ValueError("A sketch needs a real inner product with semi-definite elements")
+        large = operator.interpolated and len(operator.matrices) > _SKETCH_ABOVE
+        return large and possible if wanted is None else wanted
+
+    def _interpolation_estimates(self) -> list[str]:
+        labels = ", ".join(self._truth.split.interpolated)
+        return [f"the MDEIM interpolation error of {labels} is estimated from samples"] * bool(
+            labels
+        )
+
+    def _foreseen_estimates(self) -> list[str]:
+        """Name the ingredients that are known to be estimates before any work is done."""
+        estimates = self._interpolation_estimates()
+        if self._method and not proves(self._method):
+            estimates.append(f"the stability method {type(self._method).__name__} is no proof")
+        return estimates + [_SKETCHED] * bool(self._truth.settings.mdeim.sketch)
+
+    def estimates(self) -> list[str]:
+        """Name every ingredient of the bounds that is not proven."""
+        unproven = [*self.stability.estimates, *self._proofs.diagonal.doubts]
+        return unproven + self._interpolation_estimates() + [_SKETCHED] * self.sketch
+
+    def correct(self, excesses: dict[int, float], mu: Array, solution: Array) -> bool:
+        """Make the interpolation, or else its error estimate, true at a snapshot.
+
+        Args:
+            excesses: By the position of a form, its error there over the estimate.
+
+        Returns:
+            Whether the terms were interpolated anew, which voids whatever was built on them.
+        """
+        missed = [source for source, excess in excesses.items() if excess > _TOLERATED_EXCESS]
+        if missed and self._interpolator.refinements < _MOST_REFINEMENTS:
+            # The residual cannot tell the operator's error from the load's.
+            self._interpolator.refine([*missed, *[LOAD] * (OPERATOR in missed)], mu, solution)
+            self._prepare()
+            return True
+        for source, excess in excesses.items():
+            self.expansion.inflation[source] *= 1.1 * excess if excess > 1 else 1
+        return False

@@ -1,0 +1,1 @@
+"""MDEIM: affine approximations of the terms that do not separate."""

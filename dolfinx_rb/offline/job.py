@@ -1,0 +1,38 @@
+"""What a call of ``train``, ``reduce`` or ``pod`` asks for."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from dolfinx_rb.offline.checkpoint import Checkpoint
+from dolfinx_rb.offline.goal import Goal
+from dolfinx_rb.offline.points import Points
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """The arguments that the steps of the offline stage share, and the time that each takes.
+
+    Attributes:
+        points: Where the model must be good.
+        goal: How good, if there is a tolerance.
+        dual: Whether the outputs' dual problems are reduced too.
+        rigorous: Whether only proofs will do.
+        timings: Seconds by stage.
+    """
+
+    points: Points
+    checkpoint: Checkpoint
+    goal: Goal | None = None
+    dual: bool = False
+    rigorous: bool = False
+    timings: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+    @contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        """Add the time of a block to a stage's."""
+        began = time.perf_counter()
+        yield
+        self.timings[stage] += time.perf_counter() - began

@@ -1,0 +1,105 @@
+"""A reduced model under construction, as ``train``, ``reduce`` and ``pod`` see it."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_rb._model import Model
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.version import VERSION
+from dolfinx_rb.offline.bases.storage import keep_basis
+from dolfinx_rb.offline.goal import Goal
+from dolfinx_rb.offline.ingredients import Ingredients
+from dolfinx_rb.offline.job import Job
+from dolfinx_rb.online.evaluator import Evaluator
+from dolfinx_rb.truth.discretisation import Discretisation
+
+
+class Surrogate(ABC):
+    """Starts with an empty basis. Each kind of problem has a subclass.
+
+    ``bounds`` and ``ceiling`` work on this rank's points alone. The other methods are collective
+    over the mesh.
+
+    Attributes:
+        selected: The points whose snapshots are in the basis.
+        exhausts_points: Whether a snapshot takes all that its point has to give, so that picking
+            the point again is futile.
+    """
+
+    exhausts_points: ClassVar[bool] = True
+
+    def __init__(self, truth: Discretisation, job: Job) -> None:
+        self.truth, self.job, self.ingredients = truth, job, Ingredients(truth, job)
+        self._fingerprint = truth.fingerprint.record
+        self.selected: list[Array] = []
+
+    @property
+    @abstractmethod
+    def basis(self) -> Array:
+        """The basis functions, as rows of free dofs."""
+
+    @abstractmethod
+    def add_snapshot(self, mu: Array) -> bool:
+        """Grow the bases by the truth at a point, and tell whether any grew."""
+
+    @abstractmethod
+    def snapshots(self, mu: Array) -> tuple[Array, float]:
+        """Return for a POD the truth at a point, as rows of free dofs, and its whole norm."""
+
+    @abstractmethod
+    def add_mode(self, mode: Array) -> None:
+        """Grow the basis by a free vector of unit norm."""
+
+    @abstractmethod
+    def update(self, *, near_goal: bool) -> None:
+        """Bring the bounds up to date with the bases. Near the goal, sharp ones are worth more."""
+
+    @abstractmethod
+    def finish(self) -> None:
+        """As ``update``, for bases that may be the last."""
+
+    @abstractmethod
+    def evaluator(self) -> Evaluator:
+        """Return the arrays of the model, which later growth does not change."""
+
+    @abstractmethod
+    def bounds(self, mus: Array, goal: Goal, *, floor_only: bool = False) -> tuple[Array, Array]:
+        """Return the goal's bounds, and whether a stability bound is known at each point.
+
+        Args:
+            floor_only: Give only the part of each bound that no basis removes.
+        """
+
+    def is_unstable(self, mu: Array) -> bool:
+        """Tell whether the reduced system is far less stable than the truth at a point."""
+        return False
+
+    def is_monotone(self, goal: Goal) -> bool:
+        """Tell whether ``ceiling`` is available."""
+        return False
+
+    def ceiling(self, mus: Array, earlier: Array, goal: Goal) -> Array:
+        """Bound what ``bounds`` would give, from the bounds of any earlier basis."""
+        return np.full(len(mus), np.inf)
+
+    def model(self, **info: Any) -> Model:
+        """Return the present model, with some facts for its record."""
+        ingredients, dofs = self.ingredients, self.truth.dofs
+        estimates, liftings = ingredients.estimates(), ingredients.expansion.lifting.values
+        info |= {
+            "stability": ingredients.stability.text,
+            "estimates": tuple(estimates),
+            "rigorous": not estimates,
+            "versions": {
+                "dolfinx_rb": VERSION,
+                "dolfinx": dolfinx.__version__,
+                "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+                "numpy": np.__version__,
+            },
+        }
+        basis = keep_basis(dofs, np.vstack([liftings, dofs.extend(self.basis)]), len(liftings))
+        return Model(self.truth.space, info, self.evaluator(), self._fingerprint, basis)
