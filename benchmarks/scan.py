@@ -72,8 +72,9 @@ def thermal(cells: int, points: int, with_pymor: bool) -> None:
     us = race(jobs)
     dgemm, peer = us.pop("dgemm"), "pyMOR" if with_pymor else "NumPy"
     n, leading = model.size, contents_of(model).evaluator.system.leading
+    dofs = discretisation_of(problem).dofs.size
     table(
-        f"Thermal block of {discretisation_of(problem).dofs.size:,} dofs, N = {n}, residual of rank {leading}",
+        f"Thermal block of {dofs:,} dofs, N = {n}, residual of rank {leading}",
         ["query", "µs per point", f"against {peer}"],
         [[name, f"{each:.1f}", f"{us[peer] / each:.1f}x"] for name, each in us.items()],
     )

@@ -103,8 +103,8 @@ def test_truth_solves_and_training(convert):
 @pytest.mark.serial
 def test_neither_pandas_nor_openpyxl_is_imported():
     code = (
-        "import sys, numpy, dolfinx_rb.cli as cli;"
-        "cli.load(sys.argv[1]).solve(numpy.ones(1, [(name, float) for name in 'gkb']));"
+        "import sys, numpy, dolfinx_rb.cli;"
+        "dolfinx_rb.load(sys.argv[1]).solve(numpy.ones(1, [(name, float) for name in 'gkb']));"
         "print({'pandas', 'openpyxl'} & set(sys.modules))"
     )
     assert run("-c", code, DATA / "model_v1.rb").stdout == "set()\n"

@@ -54,7 +54,7 @@ def _weights_of_inner_product(operator: AffineOperator, terms: list[int]) -> Arr
 def _changes_sign(operator: AffineOperator, q: int, sign: float) -> bool:
     """Search the box for a point at which θ_q loses its sign.
 
-    The bound does not reduced_costs on this, since it is not positive at such a point. But it is of no
+    The bound does not rest on this, since it is not positive at such a point. But it is of no
     use there, and another method may be.
     """
     space, theta = operator.space, operator.terms[q].theta

@@ -5,7 +5,6 @@ y_q(w) = Re (A_q w, Ā w) / ‖Ā w‖² in the dual product. That minimum is co
 anchor, so the SCM's linear program bounds it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +12,9 @@ from scipy.special import betaincinv
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
-from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.points import Points
+from dolfinx_rb.offline.stability.anchor import Anchor, term_norms
 from dolfinx_rb.offline.stability.method import (
     WORKING_POINTS,
     Method,
@@ -23,38 +22,15 @@ from dolfinx_rb.offline.stability.method import (
     box_points,
     with_round_off,
 )
-from dolfinx_rb.offline.stability.program import Program, Solution, merge
+from dolfinx_rb.offline.stability.program import Program, merge
 from dolfinx_rb.offline.stability.scm import INTERPOLATION_MARGIN, OFFENDERS
 from dolfinx_rb.online.reduced.stability import StabilityBound
-from dolfinx_rb.truth.algebra.operator import Operator, combine
 from dolfinx_rb.truth.algebra.solver import SolveError
 from dolfinx_rb.truth.assembly.forms import naming_point
-from dolfinx_rb.truth.spectra import inf_sup
 
 _EIGENPROBLEMS_PER_ANCHOR = 16
-_ACCURACY = 0.02  # Of the program's value, which is 1 at the anchor.
 _OF_UPPER_BOUND = 0.4  # Times the ratio: guards against a far anchor with a tiny constant.
-_RETREATS = np.array([0.25, 2, 8])  # Below an estimated quotient, in units of its accuracy.
-_PATIENCE = 32  # With more failed proofs than this, and than good ones, estimates take over.
 _COVERAGE_POINTS, _COVERAGE_BLOCK = 100_000, 4096
-
-
-def _proves(operator: AffineOperator) -> bool:
-    """No proof about an interpolated operator would be one about the user's."""
-    return operator.proofs.may_factorise and not operator.interpolated
-
-
-def _proven(
-    operator: AffineOperator, prove: Callable[..., float | None], A: Operator, estimate: float
-) -> float:
-    """Return a proven bound near an estimate; or else the estimate, with a doubt noted."""
-    proofs = operator.proofs
-    if not estimate:  # Only a matrix of zeros has that norm.
-        return 0.0
-    bound = prove(proofs, A, estimate) if _proves(operator) else None
-    if bound is None and not operator.interpolated:
-        proofs.doubts.append(proofs.unproven("a singular value in the stability bound"))
-    return estimate if bound is None else bound
 
 
 def _coverage(operator: AffineOperator, bound: StabilityBound) -> float:
@@ -69,91 +45,12 @@ def _coverage(operator: AffineOperator, bound: StabilityBound) -> float:
     return float(betaincinv(covered, len(mus) - covered + 1, 0.01)) if covered else 0.0
 
 
-class _Anchor:
-    """The program of one anchor, while its factors are held.
-
-    Args:
-        verdicts: Whether each proof of a quotient succeeded, at this anchor and the earlier ones.
-    """
-
-    def __init__(
-        self, operator: AffineOperator, norms: Array, theta: Array, verdicts: list[bool]
-    ) -> None:
-        self._verdicts = verdicts
-        self._terms, self._X, self._theta = operator.matrices, operator.X, theta
-        self._operator, self._spectrum = operator, operator.proofs.spectrum
-        self._matrix = A = combine(theta, self._terms)
-        spectrum = self._spectrum
-        self._solver = spectrum.solver(A)
-        try:
-            beta = spectrum.inf_sup(A, self._solver, 1e-3)
-        except SolveError:
-            self.release()
-            raise
-        lower = _proven(operator, inf_sup.smallest_singular_value, A, beta.bound)
-        self.program = Program(np.array([-norms, norms]) / lower, lower)
-        self.program.constrain(theta, 1.0)
-        self._tightened = np.zeros(self.program.box.shape, bool)
-        self.solves = 0
-        images = np.array([term(beta.vector) for term in self._terms])
-        self.gram = total(self._X.comm, images.conj() @ self._X.riesz(images).T).real
-        self._add_quotients(self._X.solver(A(beta.vector)))
-
-    def _add_quotients(self, z: Array) -> None:
-        z = z / self._X.norms(z)
-        w = self._solver(self._X.matrix(z))
-        self.program.add_quotients(np.array([self._spectrum.pairing(z, A(w)) for A in self._terms]))
-
-    def _lowest(self, A: Operator, accuracy: float) -> float | None:
-        """Bound Re (A w, Ā w) / ‖Ā w‖² from below, or return None. The variable is z = X^-1 Ā w."""
-        X, solve = self._X, self._solver
-        self.solves += 1
-        lowest = self._spectrum.extreme(
-            lambda z: (X.solver(A(solve(X.matrix(z)))) + solve(A(z, True), True)) / 2,
-            -1,
-            atol=accuracy,
-        )
-        self._add_quotients(lowest.vector)
-        proofs, candidates = self._operator.proofs, lowest.bound - accuracy * _RETREATS
-        if not _proves(self._operator):
-            return lowest.bound
-        if self._verdicts.count(False) > max(_PATIENCE, self._verdicts.count(True)):
-            proofs.doubts.append(proofs.unproven("a constraint of the natural-norm bound"))
-            return lowest.bound
-        found = inf_sup.natural_quotient(proofs, A, self._matrix, self.program.scale, candidates)
-        self._verdicts.append(found is not None)
-        return found
-
-    def tighten(self, theta: Array, solution: Solution, needed: float) -> None:
-        """Tighten the side of the box that costs most at θ; or, if none does, constrain there."""
-        box, reduced_costs = self.program.box, solution.reduced_costs
-        losses = np.where(self._tightened, 0, -reduced_costs * box)
-        side, q = np.unravel_index(losses.argmax(), losses.shape)
-        if losses[side, q] > 0.25 * max(needed - solution.value, 0.4):
-            sign = 1.0 - 2 * side
-            accuracy = max(_ACCURACY / abs(reduced_costs[q]), 1e-3 * abs(box[side, q])) / 2
-            found = self._lowest(combine([sign], [self._terms[q]]), accuracy)
-            if found is not None:
-                box[side, q] = sign * max(found, sign * box[side, q])
-            self._tightened[side, q] = True
-        else:
-            step = combine(theta - self._theta, self._terms)
-            if (found := self._lowest(step, _ACCURACY)) is not None:
-                summed = np.abs(self._theta) + np.abs(theta - self._theta)
-                self.program.constrain(theta, 1 + found, summed)
-
-    def release(self) -> None:
-        """Free the factors."""
-        self._solver.destroy()
-
-
 class _Cover:
     """The anchors so far, and how well they serve given points."""
 
     def __init__(self, operator: AffineOperator, ratio: float) -> None:
         self._operator, self._ratio = operator, ratio
-        estimates = [(A, operator.proofs.spectrum.norm(A)) for A in operator.matrices]
-        self._norms = np.array([_proven(operator, inf_sup.norm, *each) for each in estimates])
+        self._norms = term_norms(operator)
         self.programs: list[Program] = []
         self._grams: list[Array] = []
         self._verdicts: list[bool] = []
@@ -203,7 +100,7 @@ class _Cover:
     def _add(self, mu: Array, mus: Array) -> Array:
         """Add an anchor, and return the points that it leaves unserved."""
         theta, own = self._operator.theta(mus), self._operator.theta(mu[None])[0]
-        anchor = _Anchor(self._operator, self._norms, own, self._verdicts)
+        anchor = Anchor(self._operator, self._norms, own, self._verdicts)
         program = anchor.program
         self._grams.append(anchor.gram)
         needed = 1.05 * self._needed(program, self._upper(theta))

@@ -22,8 +22,8 @@ idx program_bound(idx points, idx terms, idx bases, idx active, const double *mu
       for (idx k = b * active; k < (b + 1) * active && values[k] != 0; k++, left = rest) {
         vec multiplier[GROUP] = {0};
         for (idx q = 0; q < terms; q++) {
-          const double gain = multiplier_maps[k * terms + q];
-          EACH(g, GROUP) multiplier[g] += weights[g * terms + q] * gain;
+          const double entry = multiplier_maps[k * terms + q];
+          EACH(g, GROUP) multiplier[g] += weights[g * terms + q] * entry;
         }
         EACH(g, GROUP) multiplier[g] = larger(multiplier[g], ZERO);
         EACH(g, GROUP) sum[g] += multiplier[g] * values[k];
@@ -64,7 +64,7 @@ idx certify_point(const idx *sizes, const double *data, const double *theta, con
   const idx leading = sizes[9], rank = sizes[10], outputs = sizes[11], length = n * terms + loads;
   const double *a = theta + sizes[2], *f = theta + sizes[4], *g = theta + sizes[6];
   const double *factor = data + 2, *perturbations = factor + liftings * directions;
-  const double *tail_sizes = perturbations + 2 * width, *rows = tail_sizes + length;
+  const double *trailing_norms = perturbations + 2 * width, *rows = trailing_norms + length;
   double *z = allocate((2 * length + width) * sizeof(double));
   if (!z) return -1;
   double *z_size = z + length, *theta_size = z_size + length;
@@ -76,8 +76,9 @@ idx certify_point(const idx *sizes, const double *data, const double *theta, con
 
   stability = stability > 0 ? stability : 0;
   const double norm = sqrt(dot(c, c, n) + combined(g, factor, liftings, directions));
-  const double least = dot(theta_size, perturbations, width) * norm + dot(theta_size, perturbations + width, width);
-  const double rest = dot(z_size, tail_sizes, length);
+  const double least = dot(theta_size, perturbations, width) * norm +
+                       dot(theta_size, perturbations + width, width);
+  const double rest = dot(z_size, trailing_norms, length);
   const int whole = rest > least + stability * (data[0] + data[1] * norm);
   double squares = whole ? 0 : rest * rest;
   for (idx r = 0; r < (whole ? rank : leading); r++)

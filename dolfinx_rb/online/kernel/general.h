@@ -71,14 +71,14 @@ INLINE int refine(const int cx, const Work_single *w, const double *h, const dou
 INLINE idx solve_general(const int cx, idx points, idx n, const double *h, const double *s,
                          double *x) {
   const int large = n >= REFINE_FROM;
-  Work_single rough = large ? reserve_single(cx, n) : (Work_single){0};
+  Work_single single = large ? reserve_single(cx, n) : (Work_single){0};
   Work_double exact = {0};
   double *work = allocate(8 * n * sizeof(double));
-  idx failures = !work || (large && !rough.upper) ? -1 : 0;
+  idx failures = !work || (large && !single.upper) ? -1 : 0;
   const idx length = (1 + cx) * n;
   for (idx p = 0; p < points && failures >= 0; p++, x += length, h += n * n, s += cx * n * n) {
-    if (large && refine(cx, &rough, h, s, x, work)) continue;
-    if (large) memset(rough.upper, 0, rough.bytes); /* NaN may have reached the padding. */
+    if (large && refine(cx, &single, h, s, x, work)) continue;
+    if (large) memset(single.upper, 0, single.bytes); /* NaN may have reached the padding. */
     if (!exact.upper) exact = reserve_double(cx, n);
     if (!exact.upper) {
       failures = -1;
@@ -88,7 +88,7 @@ INLINE idx solve_general(const int cx, idx points, idx n, const double *h, const
     substitute_double(cx, &exact, x, 1);
     if (!isfinite(x[0])) failures++, memset(exact.upper, 0, exact.bytes);
   }
-  free(work), free(rough.upper), free(exact.upper);
+  free(work), free(single.upper), free(exact.upper);
   return failures;
 }
 

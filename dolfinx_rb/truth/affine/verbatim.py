@@ -39,7 +39,7 @@ REAL_ONLY = ("erf", "bessel_j", "bessel_y", "atan2", "min", "max")
 
 
 def operator_name(e: Any) -> str:
-    """Return the name that ``online/expression.py`` has for a UFL operator."""
+    """Return the name that ``online/coefficients/expression.py`` has for a UFL operator."""
     name = backend.handler_name(e)
     return _NAMES.get(name, name)
 
