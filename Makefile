@@ -6,6 +6,13 @@ BIN := $(VENV)/bin
 RUN := $(BIN)/mpirun -n $(RANKS) $(BIN)/python
 PYTEST := $(BIN)/python -m pytest -q
 LIMIT := timeout --kill-after=10 1500
+# With more processes than cores, MPICH's ranks should sleep while they wait.
+CROWDED := MPIR_CVAR_ENABLE_HEAVY_YIELD=1
+QUICK := $(addprefix tests/, greedy online/test_model.py online/test_sampling.py \
+  files/test_model_file.py files/test_stored_files.py files/tables/test_tables.py \
+  truth/test_errors.py truth/test_solves.py truth/affine truth/spectra \
+  truth/assembly/test_kinds_of_form.py offline/test_lifting_and_outputs.py offline/test_mdeim.py \
+  whole/test_docs.py whole/test_new_kind.py)
 SUBMAKE := $(MAKE) --no-print-directory
 
 .PHONY: demo demo-horn setup check test test-build test-serial test-ranks hunt lint \
@@ -29,8 +36,8 @@ $(VENV)/.ready: pyproject.toml constraints.txt
 
 # Before each commit: the linters, and a part of the tests that touches every folder.
 check: lint
-	$(LIMIT) $(PYTEST) -m quick
-	$(LIMIT) $(BIN)/mpirun -n 2 $(PYTEST) -x -m 'quick and three_ranks'
+	$(LIMIT) $(PYTEST) $(QUICK)
+	$(LIMIT) $(BIN)/mpirun -n 2 $(PYTEST) -x -m three_ranks $(QUICK)
 
 # The two builds' one-rank suites run side by side, and compile the forms for the others.
 test:
@@ -45,11 +52,11 @@ test:
 test-build: test-serial test-ranks
 
 test-serial: setup
-	$(LIMIT) $(PYTEST)
+	$(CROWDED) $(LIMIT) $(PYTEST)
 
 test-ranks: setup
 	$(LIMIT) $(BIN)/mpirun -n 2 $(PYTEST) -x -m 'not serial'
-	$(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks
+	$(CROWDED) $(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks
 
 # Seeded problems against dense algebra. Replay one with `make hunt ARGS="--seed 7"`.
 hunt: setup
