@@ -100,10 +100,10 @@ class Operator:
         """The dominating diagonal at the scale that balances this matrix."""
         return self.dominating_diagonal(self.balance())
 
-    def _is_round_off(self, part: "Operator") -> bool:
-        """Tell whether each row of another matrix is negligible beside this one's."""
+    def dwarfs(self, part: "Operator", share: float = ROUND_OFF) -> bool:
+        """Tell whether each row of another matrix is at most a small share of this one's."""
         scale = self.balance()
-        sizes = ROUND_OFF * self.dominating_diagonal(scale)
+        sizes = share * self.dominating_diagonal(scale)
         return not anywhere(self.comm, (part.dominating_diagonal(scale) > sizes).any())
 
     def skew_part(self) -> "Operator":
@@ -119,12 +119,12 @@ class Operator:
     @cached_property
     def hermitian(self) -> bool:
         """Whether the matrix equals its adjoint, up to round-off."""
-        return self._is_round_off(self.skew_part())
+        return self.dwarfs(self.skew_part())
 
     @cached_property
     def skew(self) -> bool:
         """Whether the Hermitian part is only round-off."""
-        return self._is_round_off(self.hermitian_part())
+        return self.dwarfs(self.hermitian_part())
 
 
 def from_local_rows(comm: Comm, rows: sparse.csr_array) -> Operator:

@@ -22,6 +22,7 @@ _NOT_DEFINITE = (
     "free: {}. A seminorm needs Dirichlet conditions, or an added mass term. On a domain of size "
     "ℓ, weigh that term by 1/ℓ², or round-off may swallow it."
 )
+_ASSEMBLY_ERROR = 1e-8  # On thin cells, cancellation leaves a symmetric form this unsymmetric.
 _LARGEST_CONDITION = 1e14
 _INVERSE_ITERATIONS = 3
 _NOISE_COLUMNS = 32
@@ -42,9 +43,12 @@ class InnerProduct:
     ) -> None:
         self.form, self.full, self.dofs, self.comm = form, full, dofs, dofs.comm
         self.matrix = Operator(dofs.restrict(full.mat))
-        self.real = self.matrix.real
         if not self.matrix.hermitian:
-            raise ValueError("The inner product is not symmetric (Hermitian)")
+            if not self.matrix.dwarfs(self.matrix.skew_part(), _ASSEMBLY_ERROR):
+                raise ValueError("The inner product is not symmetric (Hermitian)")
+            # The Hermitian part gives the same norm.
+            self.full, self.matrix = full.hermitian_part(), self.matrix.hermitian_part()
+        self.real = self.matrix.real
         self._diagonal = self.matrix.diagonal()
         if self.comm.allreduce(int((~(self._diagonal > 0)).any())):
             raise ValueError(_NOT_DEFINITE.format("a diagonal entry is not positive"))

@@ -212,3 +212,11 @@ def test_a_failed_iteration_inside_an_eigenproblem_is_a_plain_error(large):
     with pytest.raises(RuntimeError, match=r"did not converge.*k=30"):
         problem.stability_constant([30])
     assert problem.stability_constant([1]) > 0
+
+
+def test_an_inner_product_that_is_symmetric_up_to_cancellation_is_accepted():
+    s = Square(4)
+    skew = 1e-10 * (inner(s.u.dx(0), s.v) - inner(s.u, s.v.dx(0)))
+    a = s.parameter("k", 2, 3) * s.stiffness * dx
+    problem = s.problem(a, inner_product=(s.stiffness + skew) * dx)
+    assert rb.reduce(problem, [[2.0]]).stability_bound([2.5]) == pytest.approx(2.5, rel=1e-6)
