@@ -23,6 +23,7 @@ from dolfinx_rb.truth.affine import intervals, symbolic
 from dolfinx_rb.truth.affine.symbolic import Key, Sum
 
 _FAR = 16  # A range is moved if it lies this many of its own widths from zero.
+_AWAY = 1.7  # Likewise, where the parts of a sum can cancel each other.
 _NARROWEST = 2.0**-40
 
 
@@ -34,6 +35,16 @@ def _offset(low: float, high: float) -> float:
         return 0.0
     step = 2.0 ** math.ceil(math.log2(width))  # A round offset is subtracted exactly.
     return math.copysign((distance // step - 1) * step, low)
+
+
+def _middle(low: float, high: float) -> float:
+    """Return a round number near the middle of a range that is away from zero; else 0."""
+    distance = max(low, -high)
+    width = max(high - low, _NARROWEST * distance)
+    if not _AWAY * width < distance < math.inf:
+        return 0.0
+    step = 2.0 ** math.ceil(math.log2(width)) / 16
+    return round((low + high) / 2 / step) * step
 
 
 def _extent(msh: mesh.Mesh, rows: Array) -> tuple[Array, Array]:
@@ -126,8 +137,8 @@ def centred(terms: Sum, space: ParameterSpace, points: Array) -> Sum:
 
     # f(x) + θ = (f(x) - s) + (θ + s), where θ can come near to -f. The narrower range picks s.
     theta, (least, most) = symbolic.as_expression(rest), _range_on_mesh(field, points)
-    offset, (low, high) = _offset(least, most), values(theta)
-    meets = offset and low - abs(offset) / 2 < -offset < high + abs(offset) / 2
-    if not meets or (len(pairs) > len(terms) and high - low <= _FAR * (most - least)):
+    middle, (low, high) = _middle(least, most), values(theta)
+    if not (middle and low - abs(middle) / 2 < -middle < high + abs(middle) / 2):
         return symbolic.collect(pairs)
+    offset = (_middle(-high, -low) or middle) if high - low < most - least else middle
     return {Key(ONE): field - offset, Key(("add", theta, constant(offset))): 1.0}

@@ -124,6 +124,17 @@ def test_power_far_from_the_origin(field, reach):
     assert error <= model.solve([middle]).error_bound < 1e-7 * problem.norm(true)
 
 
+@pytest.mark.parametrize("origin", [0, 3, 12, 196])
+def test_sixth_power_keeps_its_digits_at_any_distance(origin):
+    s, middle = Square(4), origin + 0.5
+    k = s.parameter("k", origin, origin + 1)
+    s.msh.geometry.x[:, 0] += origin
+    problem = s.problem(s.stiffness * dx, inner((s.x[0] - k) ** 6, s.v) * dx)
+    model, true = rb.reduce(problem, [[middle]]), s.plain_solve([middle])
+    error = s.distance(true, problem.reconstruct(model, [middle]))
+    assert error <= model.solve([middle]).error_bound < 1e-9 * problem.norm(true)
+
+
 UNARY = ["sqrt", "exp", "ln", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"]
 UNARY += ["erf", "abs", "real"]
 
