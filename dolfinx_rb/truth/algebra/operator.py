@@ -17,6 +17,7 @@ from dolfinx_rb._support.collective import anywhere
 COMPLEX_BUILD = np.dtype(PETSc.ScalarType).kind == "c"
 UNIT_ROUND_OFF = float(np.finfo(float).eps) / 2
 ROUND_OFF = 1e-13  # Relative size below which a scaled entry is taken for zero.
+_LARGE = 2_000  # Rows, above which discarded matrices are worth freeing at once.
 _BALANCING_SWEEPS = 12  # Each halves the exponent of the imbalance.
 
 
@@ -32,6 +33,9 @@ class Operator:
 
     def __init__(self, mat: PETSc.Mat) -> None:
         self.mat, self.comm = mat, mat.getComm().tompi4py()
+        if self.comm.size > 1 and mat.getSize()[0] > _LARGE:
+            # On several ranks, PETSc frees a discarded matrix only when all ask it together.
+            PETSc.garbage_cleanup(mat.getComm())
         values = mat.getValuesCSR()[2]
         self.real = not anywhere(self.comm, values.imag.any())
         self._in, self._out = mat.createVecs()
