@@ -13,6 +13,9 @@ QUICK := $(addprefix tests/, greedy online/test_model.py online/test_sampling.py
   truth/test_errors.py truth/test_solves.py truth/affine truth/spectra \
   truth/assembly/test_kinds_of_form.py offline/test_lifting_and_outputs.py offline/test_mdeim.py \
   whole/test_docs.py whole/test_new_kind.py)
+# A process has 2,048 MPI communicators, and each problem on a new mesh keeps about 15 of them.
+PARTS := 'tests/truth/test_*.py' 'tests/truth/affine tests/truth/assembly tests/truth/spectra' \
+  tests/whole tests/offline 'tests/files tests/greedy tests/online'
 SUBMAKE := $(MAKE) --no-print-directory
 
 .PHONY: demo demo-horn setup check test test-build test-serial test-ranks hunt lint \
@@ -55,7 +58,7 @@ test-serial: setup
 	$(CROWDED) $(LIMIT) $(PYTEST)
 
 test-ranks: setup
-	$(LIMIT) $(BIN)/mpirun -n 2 $(PYTEST) -x -m 'not serial'
+	for part in $(PARTS); do $(LIMIT) $(BIN)/mpirun -n 2 $(PYTEST) -x -m 'not serial' $$part || exit; done
 	$(CROWDED) $(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks
 
 # Seeded problems against dense algebra. Replay one with `make hunt ARGS="--seed 7"`.

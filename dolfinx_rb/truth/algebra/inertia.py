@@ -109,13 +109,12 @@ def negative_blocks(blocks: Sequence[tuple[Array, Operator]], scale: Array) -> f
         scale: Balances the rows and columns of the blocks.
     """
     size, comm = len(blocks[0][0]), blocks[0][1].comm
-    if package(comm) != "mumps":
-        # Without pivoting, a zero block on the diagonal would end the elimination. Mix the
-        # unknowns by a fixed rotation, which leaves the inertia as it is.
-        entries = hashing.uniform(np.arange(2 * size), size, 0, stream=19) - 0.5
-        real = all(A.real for _, A in blocks)
-        rotation = np.linalg.qr(entries[:size] + (0 if real else 1j * entries[size:]))[0]
-        blocks = [(rotation.conj().T @ small @ rotation, A) for small, A in blocks]
+    # A zero block on the diagonal would end an elimination without pivoting, and on several ranks
+    # MUMPS takes it for null pivots. Mix the unknowns by a rotation, which keeps the inertia.
+    entries = hashing.uniform(np.arange(2 * size), size, 0, stream=19) - 0.5
+    real = all(A.real for _, A in blocks)
+    rotation = np.linalg.qr(entries[:size] + (0 if real else 1j * entries[size:]))[0]
+    blocks = [(rotation.conj().T @ small @ rotation, A) for small, A in blocks]
     K = _scaled(block_matrix(blocks), np.repeat(scale, size))
     count = _negative_eigenvalues(K, indefinite=True)
     return None if count is None else count / int(total(comm, len(scale)))
