@@ -6,8 +6,6 @@ BIN := $(VENV)/bin
 RUN := $(BIN)/mpirun -n $(RANKS) $(BIN)/python
 PYTEST := $(BIN)/python -m pytest -q
 LIMIT := timeout --kill-after=10 1500
-# With more processes than cores, MPICH's ranks should sleep while they wait.
-CROWDED := MPIR_CVAR_ENABLE_HEAVY_YIELD=1
 QUICK := $(addprefix tests/, greedy online/test_model.py online/test_sampling.py \
   files/test_model_file.py files/test_stored_files.py files/tables/test_tables.py \
   truth/test_errors.py truth/test_solves.py truth/affine truth/spectra \
@@ -55,11 +53,11 @@ test:
 test-build: test-serial test-ranks
 
 test-serial: setup
-	$(CROWDED) $(LIMIT) $(PYTEST)
+	$(LIMIT) $(PYTEST)
 
 test-ranks: setup
 	for part in $(PARTS); do $(LIMIT) $(BIN)/mpirun -n 2 $(PYTEST) -x -m 'not serial' $$part || exit; done
-	$(CROWDED) $(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks
+	$(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks
 
 # Seeded problems against dense algebra. Replay one with `make hunt ARGS="--seed 7"`.
 hunt: setup
