@@ -129,6 +129,17 @@ class Square:
         return max(errors)
 
 
+def check_gradients(model, rtol=1e-6):
+    space = model.parameter_space
+    mus = 0.1 * space.lower + 0.1 * space.upper + 0.8 * np.asarray(space.sample(3))
+    for name, gradients in model.solve(mus, gradients=True).gradients.items():
+        assert gradients.shape == mus.shape
+        for k, step in enumerate(np.diag(1e-6 * (space.upper - space.lower))):
+            up, down = (model.outputs(mus + sign * step)[name] for sign in (1, -1))
+            difference = (up - down) / (2 * step[k])
+            assert abs(gradients[:, k] - difference).max() <= rtol * abs(difference).max() + 1e-8
+
+
 def mixed_bag(comm=WORLD, element=("Lagrange", 1), cells=5):
     """A problem with a sign-changing coefficient, lifting and DEIM. The saved files are of it."""
     s = Square(cells, element, comm)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import Square, mixed_bag
+from helpers import Square, check_gradients, mixed_bag
 from ufl import ds, dx, inner
 
 import dolfinx_rb as rb
@@ -79,17 +79,6 @@ def test_tolerance_on_an_output(dual, relative):
     assert bounds.max() <= 1e-6
     assert not dual or answer.error_bound.max() > 1e-5
     s.check_bounds(problem, result.model, outputs)
-
-
-def check_gradients(model, rtol=1e-6):
-    space = model.parameter_space
-    mus = 0.1 * space.lower + 0.1 * space.upper + 0.8 * np.asarray(space.sample(3))
-    for name, gradients in model.solve(mus, gradients=True).gradients.items():
-        assert gradients.shape == mus.shape
-        for k, step in enumerate(np.diag(1e-6 * (space.upper - space.lower))):
-            up, down = (model.outputs(mus + sign * step)[name] for sign in (1, -1))
-            difference = (up - down) / (2 * step[k])
-            assert abs(gradients[:, k] - difference).max() <= rtol * abs(difference).max() + 1e-8
 
 
 def test_gradients(thermal_model):

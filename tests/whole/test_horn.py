@@ -2,8 +2,7 @@ import horn
 import numpy as np
 import pytest
 from demo_horn import STRATEGIES, acoustic_horn
-from helpers import ROOT, WORLD
-from test_lifting_and_outputs import check_gradients
+from helpers import ROOT, WORLD, check_gradients
 
 import dolfinx_rb as rb
 
