@@ -4,8 +4,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
-from helpers import MUMPS, WORLD, Square
-from test_lifting_and_outputs import check_gradients
+from helpers import MUMPS, WORLD, Square, check_gradients
 from ufl import dS, dx, grad, inner
 
 import dolfinx_rb as rb
