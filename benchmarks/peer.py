@@ -26,11 +26,7 @@ def thermal_block(problem: rb.Problem) -> tuple[Any, Any]:
     dofs, (a, (load,), _) = truth.dofs, truth.split.terms
 
     def operator(matrix: Any) -> NumpyMatrixOperator:
-        pointers, columns, values = dofs.restrict(matrix.mat).getValuesCSR()
-        shape = (dofs.free_size, dofs.free_size)
-        return NumpyMatrixOperator(
-            sparse.csr_matrix((values.real, columns, pointers), shape).tocsc()
-        )
+        return NumpyMatrixOperator(sparse.csc_matrix(dofs.restrict(matrix).local_rows()))
 
     theta = [ProjectionParameterFunctional("k", 9, term.theta[1]) for term in a]
     A, X = LincombOperator([operator(term.value) for term in a], theta), operator(truth.X.full)

@@ -1,7 +1,7 @@
 """Bring the contents of older files up to the current format.
 
-Version 2 added fields to some records. Each gets the value with which an old model gives the
-answers that it always gave.
+Versions 2 and 3 added fields to some records. Each gets the value with which an old model gives
+the answers that it always gave.
 """
 
 import re
@@ -27,9 +27,12 @@ _BRANCHING = ("sqrt", "ln", "asin", "acos", "bessel_y", "bessel_k")
 
 def upgraded(record: str, values: dict[str, Any], version: int) -> dict[str, Any]:
     """Return the fields of a record, as the current version has them."""
+    old = Fields(record, values)
+    if record == "ReducedSystem" and version < 3:
+        terms, n, _ = old.array("matrices", REAL_OR_COMPLEX, None, None, None).shape
+        return values | {"omitted": np.zeros((n, terms))}
     if version > 1:
         return values
-    old = Fields(record, values)
     match record:
         case "MinThetaBound":
             return values | {"defects": old.magnitudes("defects", None)[None]}

@@ -74,13 +74,13 @@ class Search:
         self.points, self.surrogate, self.tol = points, surrogate, tol
         self._max_size, self._report = max_size, report
         self.history: list[Step] = []
-        self.evaluations = 0
+        self.evaluations = self._stamp = 0
         self.scan_seconds = 0.0
         self._began = time.perf_counter()
 
     def scan(self, subset: Subset) -> Pick:
         """Bring the bounds of a subset up to date, and return the worst."""
-        began, points, stamp, done = time.perf_counter(), self.points, len(self.history), 0
+        began, points, stamp, done = time.perf_counter(), self.points, self._stamp, 0
         with together(points.comm):
             for slots in chunks(subset):
                 stale = slots[points.stamps[slots] != stamp]
@@ -102,10 +102,15 @@ class Search:
         obstacle = self.surrogate.enrich(self.points.rows(np.array([pick.point]))[0], repeated)
         if obstacle is not None:
             raise Stop(f"stagnation: {obstacle}", pick.bound)
+        self.outdate()
         seconds = time.perf_counter() - self._began
         self.history.append(Step(size, pick.bound, pick.point, self.evaluations, seconds))
         with together(self.points.comm, BaseException):
             self._report(self.history[-1])
+
+    def outdate(self) -> None:
+        """Note that the model has changed, so that the stored bounds are an earlier model's."""
+        self._stamp += 1
 
     def start(self) -> None:
         """Give an empty basis its first snapshot, at a random point."""
@@ -121,7 +126,7 @@ class Search:
 
     def doubtful(self, level: float) -> Subset:
         """Return the points at which the current model's bound may exceed ``level``."""
-        began, points, stamp = time.perf_counter(), self.points, len(self.history)
+        began, points, stamp = time.perf_counter(), self.points, self._stamp
         everything = points.everything()
         keep = np.ones(len(everything), bool)
         with together(points.comm):

@@ -74,6 +74,13 @@ class Surrogate(ABC):
             floor_only: Give only the part of each bound that no basis removes.
         """
 
+    def settle(self) -> bool:
+        """Do what was put off until the bases are nearly final; tell whether bounds changed."""
+        return False
+
+    def release(self) -> None:  # noqa: B027 (A kind may hold nothing.)
+        """Free what only further snapshots need."""
+
     def is_unstable(self, mu: Array) -> bool:
         """Tell whether the reduced system is far less stable than the truth at a point."""
         return False
@@ -88,6 +95,7 @@ class Surrogate(ABC):
 
     def model(self, **info: Any) -> Model:
         """Return the present model, with some facts for its record."""
+        self.release()
         ingredients, dofs = self.ingredients, self.truth.dofs
         estimates, liftings = ingredients.estimates(), ingredients.expansion.lifting.values
         info |= {
@@ -101,5 +109,5 @@ class Surrogate(ABC):
                 "numpy": np.__version__,
             },
         }
-        basis = keep_basis(dofs, np.vstack([liftings, dofs.extend(self.basis)]), len(liftings))
+        basis = keep_basis(dofs, liftings, self.basis)
         return Model(self.truth.space, info, self.evaluator(), self._fingerprint, basis)

@@ -94,14 +94,23 @@ def _resume(surrogate: Surrogate, checkpoint: Checkpoint, max_size: int | None) 
         surrogate.finish()
 
 
-def _search(search: Search, strategy: strategies.Strategy, verify: bool) -> tuple[str, float]:
+def _search(
+    search: Search, strategy: strategies.Strategy, verify: bool, settle: Callable[[], bool]
+) -> tuple[str, float]:
     """Run a strategy to its end; return the reason, and the largest bound."""
+
+    def finalise() -> None:
+        if settle():
+            search.outdate()
+
     try:
         search.start()
         strategies.run(strategy, search)
+        finalise()
         if verify:
             strategies.verify(search)
     except Stop as stop:
+        finalise()
         return stop.reason, strategies.largest_bound(search) if verify else stop.bound
     if verify:
         return "tolerance", strategies.largest_bound(search)
@@ -177,7 +186,7 @@ def train(
         builder = Builder(surrogate, goal)
         scanned = TrainingSet(points.rows, points.size, comm, seed)
         search = Search(scanned, builder, goal.tol, max_size, report)
-        reason, largest = _search(search, chosen, verify)
+        reason, largest = _search(search, chosen, verify, surrogate.settle)
     if anywhere(comm, builder.uncovered):
         largest = np.inf
         if reason == "tolerance":

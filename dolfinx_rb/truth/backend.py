@@ -28,7 +28,7 @@ from ufl.algorithms.domain_analysis import group_form_integrals
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
+from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
 
 # Searches of an expression's tree, passed on as they are.
 __all__ = [

@@ -13,7 +13,7 @@ from dolfinx_rb.online.coefficients.table import SampledEntries
 from dolfinx_rb.online.contents import Contents
 from dolfinx_rb.truth.affine.splitting import Splitter
 from dolfinx_rb.truth.affine.terms import SplitForms
-from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
+from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms, naming_point
 from dolfinx_rb.truth.fingerprints import fingerprint
 from dolfinx_rb.truth.geometry.rbf import motion_of

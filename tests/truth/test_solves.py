@@ -8,7 +8,6 @@ from helpers import MUMPS, WORLD, Square
 from ufl import div, ds, dx, grad, inner, sym
 
 import dolfinx_rb as rb
-from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.assembly import assemble
 
 P1 = basix.ufl.element("Lagrange", "triangle", 1)
@@ -97,7 +96,7 @@ def test_hermitian_whatever_the_scales(weights, hermitian):
     u, v, c = s.u, s.v, s.constant(weights)
     terms = [first, second, inner(u[0], v[1]), inner(u[1], v[0]), inner(u[1].dx(0), v[1])]
     form = fem.form(sum(c[k] * term for k, term in enumerate(terms)) * dx)
-    assert Operator(assemble.matrix(form)).hermitian == hermitian
+    assert assemble.operator(form).hermitian == hermitian
 
 
 def test_poroelasticity_in_si_units():

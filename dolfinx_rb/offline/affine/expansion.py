@@ -14,7 +14,7 @@ from dolfinx_rb.online.coefficients.expression import multiply
 from dolfinx_rb.online.coefficients.table import Coefficients, Group, Interpolant
 from dolfinx_rb.online.reduced.system import Span, columns
 from dolfinx_rb.truth.affine.terms import Term
-from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
 from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.spectra.proofs import Proofs
@@ -108,7 +108,7 @@ class Expansion:
         self.coefficients, (full, *others) = _tabulate(sums, truth.space.dim, self._interpolants)
         if not full.values:
             raise ValueError("The form a is zero, so the problem is singular")
-        self.a = replace(full, values=[Operator(dofs.restrict(A.mat)) for A in full.values])
+        self.a = replace(full, values=[dofs.restrict(A) for A in full.values])
         load, self.lifting, *functionals = (
             replace(each, values=np.reshape(each.values, (len(each.values), dofs.owned)))
             for each in others

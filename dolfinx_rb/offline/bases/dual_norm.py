@@ -13,6 +13,8 @@ _SKETCH_SIZE = 64  # Real normal numbers per functional.
 _DEFLATED_DIRECTIONS = 104
 # The relative size below which a new direction is only error, for direct and iterative solves.
 _DIRECT_ACCURACY, _ITERATIVE_ACCURACY = 4e-15, 1e-11
+_MOST_ROUNDS = 3
+_OVERSHOOT = 0.03  # A solver measures its residual in another norm than the allowances do.
 
 
 class ExactNorm:
@@ -25,13 +27,58 @@ class ExactNorm:
 
     def of_functionals(self, functionals: Array) -> tuple[Array, Array]:
         """Return the coordinates, and a bound on the dual norm that they miss."""
-        representatives = self._X.riesz(functionals)
-        coordinates, remainders = self.of_vectors(representatives)
-        return coordinates, remainders + self._proofs.solve_errors(functionals, representatives)
+        return self._extend(self._X.riesz(functionals), functionals, np.zeros(len(functionals)))
 
-    def of_vectors(self, vectors: Array) -> tuple[Array, Array]:
-        """As ``of_functionals``, given the representatives."""
-        return self._span.extend(vectors, self._accuracy * self._span.norms(vectors))
+    def of_step(self, v: Array, functionals: Array, allowances: Array) -> tuple[Array, Array]:
+        """As ``of_functionals``, for X v and then the functionals that come with a basis function.
+
+        Args:
+            allowances: For each of the functionals, a dual norm that the coordinates may miss.
+        """
+        X, image = self._X, self._X.matrix(v[None])
+        if X.solver.direct or not allowances.all():
+            representatives = X.riesz(functionals)
+        else:
+            self._extend(v[None], image, np.zeros(1))
+            representatives = self._by_iteration(functionals, allowances[:, None] / 2)
+        rows, functionals = np.vstack([v, representatives]), np.vstack([image, functionals])
+        return self._extend(rows, functionals, np.append(0.0, allowances / 2))
+
+    def _extend(self, rows: Array, functionals: Array, allowances: Array) -> tuple[Array, Array]:
+        """Add approximate representatives of some functionals to the basis."""
+        X = self._X
+        images = X.matrix(rows)
+        norms = np.sqrt(np.abs(total(X.comm, np.vecdot(rows, images))))
+        floors = np.maximum(self._accuracy * norms, allowances)
+        errors = self._proofs.solve_errors(functionals - images)
+        # A functional is as good as the image where their difference does not matter, and it may
+        # vanish on most of the mesh.
+        np.copyto(images, functionals, where=(errors < allowances / 100)[:, None])
+        coordinates, dropped = self._span.extend(rows, floors, images)
+        return coordinates, dropped + errors
+
+    def _by_iteration(self, functionals: Array, allowances: Array) -> Array:
+        """Return z with ‖b - X z‖' within the allowances, for few iterations.
+
+        The solves start from the projection on the basis. What that leaves of the functionals is
+        often linearly dependent, so only its principal directions are solved for.
+        """
+        X, proofs = self._X, self._proofs
+        z, before = np.zeros_like(functionals), np.inf
+        self._span.subtract(z, -self._span.test(functionals))
+        for _ in range(_MOST_ROUNDS):
+            residuals = (functionals - X.matrix(z)) / allowances
+            scaled = residuals * proofs.dual_scale
+            rotation = X.comm.bcast(np.linalg.eigh(total(X.comm, scaled @ scaled.conj().T))[1])
+            directions = rotation.conj().T @ residuals
+            sizes = proofs.dual_bounds(directions)
+            if not 1 < sizes.max() < before / 10:
+                break
+            for k in np.flatnonzero(sizes > 1):
+                with X.solver.loosened(_OVERSHOOT / sizes[k]):
+                    z += allowances * rotation[:, k, None] * X.riesz(directions[k, None])
+            before = sizes.max()
+        return z
 
 
 class SketchedNorm:
@@ -71,6 +118,6 @@ class SketchedNorm:
         """Return the coordinates, and zeros."""
         return total(self._X.comm, functionals @ self._tests.T), np.zeros(len(functionals))
 
-    def of_vectors(self, vectors: Array) -> tuple[Array, Array]:
-        """As ``of_functionals``, given the representatives."""
-        return self.of_functionals(self._X.matrix(vectors))
+    def of_step(self, v: Array, functionals: Array, allowances: Array) -> tuple[Array, Array]:
+        """As ``ExactNorm.of_step``. A sketch has no use for allowances."""
+        return self.of_functionals(np.vstack([self._X.matrix(v), functionals]))

@@ -2,6 +2,10 @@
 
 For a Hermitian coercive problem, the error's energy norm cannot grow with the basis. With α and γ
 the coercivity and continuity constants, that gives Δ_N ≤ √(γ/α) Δ_n for n ≤ N.
+
+A bound also has an omission ω = Σ |θ_q| |c_m| ρ_mq / α, and can exceed the exact one by twice that.
+The coefficients c of the two models differ by at most Δ_n, so ω_N ≤ ω_n + κ Δ_n ≤ (1 + κ) Δ_n, with
+κ = Σ |θ_q| ‖ρ_q‖ / α.
 """
 
 import numpy as np
@@ -22,7 +26,11 @@ def ceiling(evaluator: SteadyEvaluator, mus: Array, earlier: Array, *, relative:
     lifted = row_norms(columns(theta, evaluator.lifting) @ evaluator.lifting_factor)
     with np.errstate(all="ignore"):
         # A computed bound exceeds the exact one by at most three floors, and what was negligible.
-        exact = np.sqrt(gamma / alpha) * earlier
+        growth = np.sqrt(gamma / alpha)
+        if system.omits:
+            kappa = np.abs(columns(theta, system.a)) @ row_norms(system.omitted.T) / alpha
+            growth += 2 * (1 + kappa)
+        exact = growth * earlier
         if not relative:
             largest = np.hypot(load / alpha, lifted)
             return exact + 3 * system.floor(theta, largest) / alpha + evaluator.negligible[0]

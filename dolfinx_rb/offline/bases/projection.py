@@ -7,7 +7,6 @@ from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import AffineSum, Expansion
 from dolfinx_rb.offline.bases.dual_norm import ExactNorm, SketchedNorm
 from dolfinx_rb.online.reduced.system import ReducedSystem, columns, row_norms
-from dolfinx_rb.truth.algebra.operator import apply_each
 from dolfinx_rb.truth.algebra.orthonormal import padded
 from dolfinx_rb.truth.assembly.forms import OPERATOR
 
@@ -35,12 +34,13 @@ class Projection:
 
     Attributes:
         basis: The X-orthonormal basis v_n.
+        load: The load.
     """
 
     def __init__(
         self, expansion: Expansion, load: AffineSum, *, adjoint: bool, sketch: bool
     ) -> None:
-        self._expansion, self._load, self._adjoint = expansion, load, adjoint
+        self._expansion, self.load, self._adjoint = expansion, load, adjoint
         self._X, self._round_off = expansion.X, expansion.round_off
         dtype = complex if np.iscomplexobj(load.values) else expansion.dtype
         self._norm = SketchedNorm(self._X, dtype) if sketch else ExactNorm(expansion.proofs, dtype)
@@ -52,7 +52,7 @@ class Projection:
         self._residual_f, self._remainder_f = self._norm.of_functionals(load.values)
         self._remainder_f += expansion.operator.accuracy * expansion.proofs.dual_bounds(load.values)
         self._residual_a = np.zeros((0, terms, self._residual_f.shape[1]), dtype)
-        self._remainder_a = np.zeros(terms)
+        self._remainder_a, self._omitted = np.zeros(terms), np.zeros((0, terms))
         self._basis_coordinates = np.zeros((0, self._residual_f.shape[1]), dtype)
         self._load_norms, self._term_norms = row_norms(self._residual_f), self._round_off.term_norms
         self._weighted_squares = np.zeros(len(self._round_off.entry_weights))
@@ -63,19 +63,24 @@ class Projection:
 
     def test(self, functionals: Array) -> Array:
         """Return v_n^H b for each row b and each basis function."""
-        return total(self._X.comm, functionals.conj() @ self.basis.vectors.T).conj()
+        return self.basis.test(functionals)
 
-    def add(self, snapshot: Array, scale: float) -> bool:
-        """Add a free vector, unless what is new in it is only round-off of ``scale``."""
+    def add(self, snapshot: Array, scale: float, allowances: Array | float = 0.0) -> bool:
+        """Add a free vector, unless what is new in it is only round-off of ``scale``.
+
+        Args:
+            allowances: For each term, what the coordinates may omit of A_q applied to that new
+                part. See ``omission``.
+        """
         n = self.basis.size
         floor = max(_DEPENDENT, 8 * self._round_off.relative) * scale
-        self.basis.extend(snapshot[None], np.array([floor]))
+        coordinates, _ = self.basis.extend(snapshot[None], np.array([floor]))
         if self.basis.size == n:
             return False
         v = self.basis.vectors[n]
         images = self.images(v)
         self._extend_system(v, images)
-        self._extend_residual(v, images)
+        self._extend_residual(v, images, np.full(len(images), allowances / abs(coordinates[0, n])))
         return True
 
     def _extend_system(self, v: Array, images: Array) -> None:
@@ -86,17 +91,18 @@ class Projection:
             row[others] = self.test(np.array([terms[q](v, not self._adjoint) for q in others]))
         self._matrices = _grown(self._matrices, (len(terms), n + 1, n + 1))
         self._matrices[:, n], self._matrices[:, :, n] = row.conj(), column
-        loads = total(self._X.comm, self._load.values @ v.conj())
+        loads = total(self._X.comm, self.load.values @ v.conj())
         self._vectors = np.column_stack([self._vectors, loads])
 
-    def _extend_residual(self, v: Array, images: Array) -> None:
+    def _extend_residual(self, v: Array, images: Array, allowances: Array) -> None:
         """Add the coordinates of the images A_q v, and take the direction of v out of all."""
         n, matrices = self.basis.size - 1, self._matrices
         column, loads = matrices[:, :, n], self._vectors[:, n]
-        of_v, remainder_of_v = self._norm.of_vectors(v[None])
-        of_images, remainders = self._norm.of_functionals(images)
-        rank = of_images.shape[1]
-        of_v = padded(of_v, rank)
+        coordinates, missed = self._norm.of_step(v, images, allowances)
+        of_v, of_images, rank = coordinates[:1], coordinates[1:], coordinates.shape[1]
+        # What is missed beyond the allowances is round-off, which no basis removes.
+        remainder_of_v, omitted = missed[0], np.minimum(missed[1:], allowances)
+        remainders, self._omitted = missed[1:] - omitted, np.vstack([self._omitted, omitted])
         self._term_norms = np.maximum(self._term_norms, row_norms(of_images))
         squares = self._round_off.entry_weights @ np.abs(v) ** 2
         self._weighted_squares += total(self._X.comm, squares)
@@ -116,25 +122,27 @@ class Projection:
         """Have a sketch measure exactly the residuals of some rows of the coefficient table."""
         assert isinstance(self._norm, SketchedNorm)
         system, V = self.system(probes), self.basis.vectors
-        terms = [A.adjoint() if self._adjoint else A for A in self._expansion.a.values]
-        solutions = np.nan_to_num(system.solve(probes)) @ V
-        residuals = (self._load.values.T @ columns(probes, system.f).T).astype(V.dtype)
+        terms, adjoint = self._expansion.a.values, self._adjoint
+        solutions = V.T @ np.nan_to_num(system.solve(probes)).T
+        residuals = (self.load.values.T @ columns(probes, system.f).T).astype(V.dtype)
         weights = columns(probes, system.a).T
-        for weight, images in zip(weights, apply_each(terms, solutions), strict=True):
+        for weight, A in zip(weights, terms, strict=True):
+            images = A.times_columns(solutions, adjoint)
             images *= weight
             residuals -= images
         self._norm.deflate(residuals.T.copy())
-        self._basis_coordinates = own = self._norm.of_vectors(V)[0]
-        self._residual_f = self._norm.of_functionals(self._load.values)[0] - self._vectors @ own
+        self._basis_coordinates = own = self._norm.of_functionals(self._X.matrix(V))[0]
+        self._residual_f = self._norm.of_functionals(self.load.values)[0] - self._vectors @ own
+        basis = np.ascontiguousarray(V.T)
         parts = [
-            self._norm.of_functionals(images.T)[0] - matrix.T @ own
-            for images, matrix in zip(apply_each(terms, V), self._matrices, strict=True)
+            self._norm.of_functionals(A.times_columns(basis, adjoint).T)[0] - matrix.T @ own
+            for A, matrix in zip(terms, self._matrices, strict=True)
         ]
         self._residual_a = np.stack(parts, axis=1).copy()
 
     def system(self, probes: Array) -> ReducedSystem:
         """Return the reduced system, given some coefficient rows. The next ``add`` voids it."""
-        expansion, a, f = self._expansion, self._expansion.a, self._load
+        expansion, a, f = self._expansion, self._expansion.a, self.load
         # The rows bound the errors of the operator and of the load, column by column.
         errors = np.array([a.error, f.error])
         of_terms = self._round_off.of_terms(self._term_norms, self._weighted_squares)
@@ -152,6 +160,7 @@ class Projection:
             self._residual_f,
             leading=self._residual_f.shape[1],
             perturbations=expansion.inflation[OPERATOR] * errors.T.copy(),
+            omitted=self._omitted,
         )
 
     def _definite(self, theta: Array) -> bool:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import together
 from dolfinx_rb.online.reduced.basis import Basis, StoredBasis
@@ -11,12 +13,18 @@ from dolfinx_rb.truth.assembly.dofs import Dofs
 _REPLICATED_BYTES = 128 << 20
 
 
-def keep_basis(dofs: Dofs, vectors: Array, liftings: int) -> Basis:
+def keep_basis(dofs: Dofs, liftings: Array, free: Array) -> Basis:
     """Give every rank a small basis whole, so that any can save it; leave a large one spread."""
+    count = len(liftings)
+    vectors = np.zeros((count + len(free), dofs.owned), np.result_type(liftings, free))
+    vectors[:count], vectors[count:, dofs.free] = liftings, free
     if dofs.size * len(vectors) * vectors.itemsize > _REPLICATED_BYTES:
-        return DistributedBasis(dofs, vectors, liftings)
-    keys, whole = dofs.comm.bcast(dofs.gather(vectors))
-    return StoredBasis(keys, whole, liftings)
+        return DistributedBasis(dofs, vectors, count)
+    keys, whole = dofs.gather(vectors)
+    del vectors
+    if dofs.comm.size > 1:  # Even on one rank, a broadcast would pickle a copy.
+        keys, whole = dofs.comm.bcast((keys, whole))
+    return StoredBasis(keys, whole, count)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,15 +6,18 @@ from functools import partial
 import numpy as np
 
 from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.offline.affine import snapshot_check
+from dolfinx_rb.offline.affine.solver import AffineSolver
 from dolfinx_rb.offline.bases import compression, monotonicity
 from dolfinx_rb.offline.bases.galerkin import GalerkinBases
+from dolfinx_rb.offline.bases.omission import Omission
 from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.surrogate import Surrogate
 from dolfinx_rb.online.kernel.batch import assemble
 from dolfinx_rb.online.kinds.steady import SteadyEvaluator
-from dolfinx_rb.online.parameters.sampling import arcsine_points
+from dolfinx_rb.online.parameters.sampling import arcsine_points, survey
 from dolfinx_rb.online.reduced.system import columns, row_norms
 from dolfinx_rb.truth.kinds.steady import SteadyDiscretisation
 
@@ -33,14 +36,27 @@ class SteadySurrogate(Surrogate):
     def __init__(self, truth: SteadyDiscretisation, job: Job) -> None:
         super().__init__(truth, job)
         self._probes = truth.space.sample(_PROBES, seed=2)[:]
+        self._may_omit, self._settled = truth.dofs.fine, False
         self._start_bases()
         self._make_evaluator(maybe_last=True)
+        exact = not self.ingredients.expansion.interpolated
+        self._solver = None
+        if exact and truth.dofs.fine and truth.iterative is None:
+            self._solver = AffineSolver(self.ingredients.expansion)
 
     def _start_bases(self) -> None:
         expansion, sketch = self.ingredients.expansion, self.ingredients.sketch
         with self.job.timed("projection"):
             self._bases = GalerkinBases(expansion, dual=self.job.dual, sketch=sketch)
         self._probe_theta, self._deflated_at = expansion.coefficients(self._probes), 0
+        self._omission: Omission | None = None
+
+    def _restart_bases(self) -> None:
+        """Project again on the same vectors, with the present expansion and omitting nothing."""
+        earlier = self._bases
+        self._start_bases()
+        with self.job.timed("projection"):
+            self._bases.take_over(earlier)
 
     @property
     def basis(self) -> Array:
@@ -48,9 +64,47 @@ class SteadySurrogate(Surrogate):
 
     def snapshots(self, mu: Array) -> tuple[Array, float]:
         with self.job.timed("truth"):
-            u = self.job.checkpoint.vector("snapshot", mu, self.truth.solve)
+            u = self.job.checkpoint.vector("snapshot", mu, self._solve)
         self._check_interpolation(mu, u)
         return self._bases.homogeneous_part(mu, u)[None], float(self.truth.norms(u))
+
+    def _solve(self, mu: Array) -> Array:
+        """Return the truth solution. On a fine mesh, start from the reduced one."""
+        truth, expansion = self.truth, self.ingredients.expansion
+        if not truth.dofs.fine:
+            return truth.solve(mu)
+        with np.errstate(all="ignore"):
+            weights = truth.comm.bcast(self._evaluator.basis_weights(mu))
+        weights[~np.isfinite(weights)] = 0
+        of_liftings, c = np.split(weights, [len(expansion.lifting.values)])
+        lifting, guess = of_liftings @ expansion.lifting.values, c @ self.basis[: len(c)]
+        if self._solver and (free := self._solver.solve(mu, expansion.f, guess)) is not None:
+            return lifting + truth.dofs.extend(free)
+        return truth.solve(mu, lifting + truth.dofs.extend(guess))
+
+    def _solve_dual(self, mu: Array, name: str) -> Array:
+        load, dofs = self._bases.duals[name].load, self.truth.dofs
+        z = self._solver and self._solver.solve(mu, load, np.zeros(len(dofs.free)), adjoint=True)
+        return self.truth.solve_dual(mu, name) if z is None else dofs.extend(z)
+
+    def _allowances(self, norm: float) -> Array | float:
+        """Return what the residual's coordinates may omit at a snapshot of this norm."""
+        if not self._may_omit:
+            return 0.0
+        if self._omission is None:
+            space, evaluator = self.truth.space, self._evaluator
+            mus = np.vstack([self._probes, survey(space.lower, space.upper, _PROBES)])
+            self._omission = Omission(evaluator, mus, self._negligible(evaluator))
+        return self.truth.comm.bcast(self._omission.allowances(norm))
+
+    def _stop_omitting_if_felt(self, mus: Array) -> bool:
+        felt = self._omission is not None and self._omission.is_felt(self._evaluator, mus)
+        if not anywhere(self.truth.comm, felt):
+            return False
+        self._may_omit = False
+        self._restart_bases()
+        self._make_evaluator(maybe_last=True)
+        return True
 
     def _check_interpolation(self, mu: Array, u: Array) -> None:
         while (expansion := self.ingredients.expansion).interpolated:
@@ -59,9 +113,7 @@ class SteadySurrogate(Surrogate):
             if max(excesses.values()) <= 1:
                 return
             if refined := self.ingredients.correct(excesses, mu, u):
-                earlier = self._bases
-                self._start_bases()
-                self._bases.take_over(earlier)
+                self._restart_bases()
             self._make_evaluator(maybe_last=False)
             if not refined:
                 return
@@ -69,12 +121,14 @@ class SteadySurrogate(Surrogate):
     def add_snapshot(self, mu: Array) -> bool:
         job, truth = self.job, self.truth
         (snapshot,), norm = self.snapshots(mu)
+        grew = self._stop_omitting_if_felt(mu[None])
         with job.timed("projection"):
-            if grew := self._bases.primal.add(snapshot, norm):
+            if self._bases.primal.add(snapshot, norm, self._allowances(norm)):
                 self.selected.append(mu)
+                grew = True
         for name, dual in self._bases.duals.items():
             with job.timed("truth"):
-                solve = partial(truth.solve_dual, name=name)
+                solve = partial(self._solve_dual, name=name)
                 z = job.checkpoint.vector(f"dual {name!r}", mu, solve)[truth.dofs.free]
             with job.timed("projection"):
                 grew |= dual.add(z, float(truth.X.norms(z)))
@@ -86,11 +140,29 @@ class SteadySurrogate(Surrogate):
     def update(self, *, near_goal: bool) -> None:
         if near_goal and len(self.basis) > _DEFLATION_GROWTH * self._deflated_at:
             self._deflate()
-        self._make_evaluator(maybe_last=near_goal)
+        self._make_evaluator(maybe_last=near_goal and (self._settled or not self._is_dear))
+        self._stop_omitting_if_felt(np.array(self.selected[-1:]))
+
+    @property
+    def _is_dear(self) -> bool:
+        """Whether compressing the residual at every step would cost more than the scans gain."""
+        worthwhile = compression.is_worthwhile(self._evaluator.system, self.job.points.size)
+        return not (worthwhile or self.ingredients.sketch)
+
+    def settle(self) -> bool:
+        self._settled = True
+        if changes := self._is_dear:
+            self._make_evaluator(maybe_last=True)
+        return changes
 
     def finish(self) -> None:
         self._deflate()
         self._make_evaluator(maybe_last=True)
+        self._stop_omitting_if_felt(np.array(self.selected))
+
+    def release(self) -> None:
+        if self._solver:
+            self._solver.release()
 
     def _deflate(self) -> None:
         if self.ingredients.sketch:
@@ -111,8 +183,7 @@ class SteadySurrogate(Surrogate):
                 outputs={name: s.current(theta, maybe_last) for name, s in bases.outputs.items()},
                 negligible=(0.0, 0.0),
             )
-            worthwhile = compression.is_worthwhile(self._evaluator.system, self.job.points.size)
-            if (maybe_last or worthwhile) and not self.ingredients.sketch:
+            if (maybe_last or not self._is_dear) and not self.ingredients.sketch:
                 self._evaluator = self._compressed(self._evaluator)
 
     def _compressed(self, evaluator: SteadyEvaluator) -> SteadyEvaluator:

@@ -131,17 +131,20 @@ class MinTheta(Method):
             own = _weights_of_inner_product(operator, terms)
             references = [own if own is not None and (own * centre > 0).all() else references[0]]
         kept, coercivity, continuity, round_off = [], [], [], []
+        dofs = operator.X.dofs
+        # Continuity constants only spare the scan some points, which must outnumber a fine mesh.
+        wants_continuity = operator.hermitian and (not dofs.fine or points.size > dofs.free_size)
         for reference in references:
             weights = np.zeros(theta.shape[1])
             weights[terms] = reference
-            if (lowest := hermitian.coercivity(weights, 1e-6)) is None:
+            if (lowest := hermitian.coercivity(weights, 1e-3 if dofs.fine else 1e-6)) is None:
                 continue
             kept.append(reference)
             coercivity.append(lowest.bound)
             round_off.append(
                 _round_off_losses(operator, hermitian, slacks, weights, lowest.bound, theta)
             )
-            if operator.hermitian:
+            if wants_continuity:
                 H = hermitian.combination(weights)
                 continuity.append(proofs.highest(H, hermitian.forms(weights)))
         if not kept:

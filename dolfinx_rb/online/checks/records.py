@@ -128,6 +128,7 @@ def reduced_system(fields: Fields) -> None:
     for name in ("vectors", "residual_a", "residual_f"):
         fields.require(fields.take(name).dtype == matrices.dtype, name, "have the matrices' type")
     fields.integer("head", 0, rank)
+    fields.magnitudes("omitted", n, terms)
     width = len(fields.magnitudes("noise", None, 2))
     for name in ("a", "f"):
         fields.require(fields.take(name)[1] <= width, name, f"lie within {width} columns")

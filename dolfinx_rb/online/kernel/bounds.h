@@ -64,7 +64,8 @@ idx certify_point(const idx *sizes, const double *data, const double *theta, con
   const idx leading = sizes[9], rank = sizes[10], outputs = sizes[11], length = n * terms + loads;
   const double *a = theta + sizes[2], *f = theta + sizes[4], *g = theta + sizes[6];
   const double *factor = data + 2, *perturbations = factor + liftings * directions;
-  const double *trailing_norms = perturbations + 2 * width, *rows = trailing_norms + length;
+  const double *trailing_norms = perturbations + 2 * width, *omitted = trailing_norms + length;
+  const double *rows = omitted + n * terms;
   double *z = allocate((2 * length + width) * sizeof(double));
   if (!z) return -1;
   double *z_size = z + length, *theta_size = z_size + length;
@@ -83,7 +84,8 @@ idx certify_point(const idx *sizes, const double *data, const double *theta, con
   double squares = whole ? 0 : rest * rest;
   for (idx r = 0; r < (whole ? rank : leading); r++)
     squares += pow(dot(z, rows + r * length, length), 2);
-  const double residual = sqrt(squares) + least, error = fmin(residual / stability, INFINITY);
+  const double residual = sqrt(squares) + least + dot(z_size, omitted, n * terms);
+  const double error = fmin(residual / stability, INFINITY);
   *results++ = error, *results++ = norm;
 
   data = rows + rank * length, sizes += 12;

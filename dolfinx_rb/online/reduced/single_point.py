@@ -62,6 +62,7 @@ class SinglePoint:
             evaluator.lifting_factor,
             system.perturbations.T,
             trailing_norms,
+            system.omitted,
             rows.T,
         ]
         fits = width == evaluator.coefficients.starts[-1] and 0 <= system.leading <= rank

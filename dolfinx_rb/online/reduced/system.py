@@ -79,6 +79,7 @@ class ReducedSystem:
             by the triangle inequality, and computed only where that bound is not negligible.
         perturbations: ``(columns, 2)``. Applied to abs(θ), it bounds the norms of δA and δf, the
             errors of the operator and the load from round-off, inexact solves and interpolation.
+        omitted: ``(N, Q_a)``. Bounds on the norms of what ``residual_a`` leaves out to save work.
     """
 
     a: Span
@@ -90,6 +91,7 @@ class ReducedSystem:
     residual_f: Array
     leading: int = field(metadata={"stored_as": "head"})
     perturbations: Array = field(metadata={"stored_as": "noise"})
+    omitted: Array
 
     def __post_init__(self) -> None:
         terms, loads = self.a[1] - self.a[0], self.f[1] - self.f[0]
@@ -98,6 +100,7 @@ class ReducedSystem:
         if (
             [x.shape for x in arrays]
             != [(terms, n, n), (loads, n), (n, terms, rank), (loads, rank)]
+            or self.omitted.shape != (n, terms)
             or not 0 <= self.a[0] <= self.a[1] <= len(self.perturbations)
             or {x.dtype for x in arrays} not in ({np.dtype(float)}, {np.dtype(complex)})
         ):
@@ -128,9 +131,20 @@ class ReducedSystem:
         of_operator, of_load = (np.abs(theta) @ self.perturbations).T
         return of_operator * norm + of_load
 
+    @cached_property
+    def omits(self) -> bool:
+        """Whether the residual's coordinates leave anything out but round-off."""
+        return bool(self.omitted.any())
+
+    def omission(self, theta: Array, c: Array) -> Array | float:
+        """Return Σ |θ_q| |c_n| ρ_nq, which bounds the part of the residual that is omitted."""
+        if not self.omits:
+            return 0.0
+        return np.vecdot(np.abs(c) @ self.omitted, np.abs(columns(theta, self.a)))
+
     def residual_bound(self, theta: Array, c: Array, floor: Array, negligible: Array) -> Array:
         """Bound the true residual's dual norm, giving away at most ``negligible``."""
-        # ‖r‖' ≤ (‖leading coordinates‖² + ‖trailing coordinates‖²)^½ + floor
+        # ‖r‖' ≤ (‖leading coordinates‖² + ‖trailing coordinates‖²)^½ + floor + omission
         leading, trailing = self._parts
         weights, loads = columns(theta, self.a), columns(theta, self.f)
         norm = leading.norm(weights, loads, c)
@@ -140,7 +154,7 @@ class ReducedSystem:
             if len(rows):
                 rest[rows] = trailing.norm(weights[rows], loads[rows], c[rows])
             norm = np.hypot(norm, rest)
-        return norm + floor
+        return norm + floor + self.omission(theta, c)
 
     def truncate(self, n: int) -> "ReducedSystem":
         """Keep ``n`` basis functions; the others become directions of the residual."""
@@ -152,4 +166,5 @@ class ReducedSystem:
             residual_a=np.concatenate([left_out, self.residual_a[:n]], axis=2),
             residual_f=np.hstack([self.vectors[:, n:], self.residual_f]),
             leading=self.leading + left_out.shape[2],
+            omitted=self.omitted[:n],
         )

@@ -17,7 +17,7 @@ from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine import centring, intervals, symbolic, verbatim
 from dolfinx_rb.truth.affine.symbolic import Key, Sum, each, is_uniform
 from dolfinx_rb.truth.affine.verbatim import Component, Entry, Indices
-from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
+from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
 from dolfinx_rb.truth.assembly.parameters import Binding
 
 _LARGEST_EXPANDED_POWER = 6

@@ -59,10 +59,14 @@ def _matrix_mismatch(
     """Return the largest share of a row's size that Σ w A keeps. The first part sets the scale."""
     scale, worst = parts[0].balance(), 0.0
     rest = combine(weights, parts).absolute()
-    sizes = combine(np.abs(weights), [part.absolute() for part in parts])
+
+    def sizes(x: Array) -> Array:
+        return np.abs(weights) @ [part.absolute()(x) for part in parts]
+
+    whole_rows = sizes(scale)
     for columns in forms.dofs.fields:
         # A block that is next to nothing beside the rest of its rows may be all round-off.
-        size = np.maximum(sizes(scale * columns), 1e-4 * sizes(scale))
+        size = np.maximum(sizes(scale * columns), 1e-4 * whole_rows)
         shares = rest(scale * columns) / np.where(size > 0, size, 1)
         worst = max(worst, largest(forms.comm, shares[forms.dofs.free]))
     return 2 * worst  # The sizes hold the form twice.

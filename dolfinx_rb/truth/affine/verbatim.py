@@ -18,7 +18,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.truth import backend
-from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
+from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
 
 type Component = tuple[int, ...]
 type Indices = dict[int, int]  # The value of each free index, by its count.

@@ -13,8 +13,9 @@ from scipy import sparse
 
 from dolfinx_rb._support import Array, Comm, hashing
 from dolfinx_rb._support.collective import anywhere, total
-from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD, Operator, from_local_rows
-from dolfinx_rb.truth.algebra.solver import new_prefix, options_set
+from dolfinx_rb.truth.algebra.operator import Operator, Origin
+from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
+from dolfinx_rb.truth.algebra.solver import new_prefix, options_set, ordering
 
 _OPTIONS: dict[str, dict[str, object]] = {
     "mumps": {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": 1},
@@ -37,23 +38,20 @@ def package(comm: Comm) -> str | None:
 
 def _scaled(K: Operator, scale: Array) -> Operator:
     """Return diag(s) K diag(s), with s rounded to powers of two so that nothing else is."""
-    mat, vector = K.mat.copy(), K.mat.createVecLeft()
-    vector.array_w[:] = np.exp2(np.round(np.log2(scale)))
-    mat.diagonalScale(vector, vector)
-    return Operator(mat)
+    return K.scaled(np.exp2(np.round(np.log2(scale))))
 
 
-def _reproduces(K: Operator, factors: PETSc.PC) -> bool:
+def _reproduces(K: PETSc.Mat, factors: PETSc.PC) -> bool:
     """Tell whether the factors F are of a matrix so near K that its inertia is the same.
 
     If I - F^-1 K contracts, no matrix between K and F is singular.
     """
-    error, image = K.mat.createVecs()
+    error, image = K.createVecs()
     error.array_w[:] = hashing.uniform(np.arange(*error.getOwnershipRange()), 1, 0, 18)[:, 0] - 0.5
     solved = error.duplicate()
     for _ in range(3):
         error.normalize()
-        K.mat.mult(error, image)
+        K.mult(error, image)
         factors.apply(image, solved)
         error.axpy(-1, solved)
         if error.norm() < 1e-12:
@@ -63,29 +61,29 @@ def _reproduces(K: Operator, factors: PETSc.PC) -> bool:
 
 def _negative_eigenvalues(K: Operator, *, indefinite: bool) -> int | None:
     """Return their number for a scaled matrix, or None if it is singular to working precision."""
-    name, prefix = package(K.comm), new_prefix()
+    name, prefix, mat = package(K.comm), new_prefix(), K.to_petsc()
     assert name is not None
     if COMPLEX_BUILD:
-        K.mat.scale(_SHRINK)
-    K.mat.setOption(PETSc.Mat.Option.HERMITIAN, True)
+        mat.scale(_SHRINK)
+    mat.setOption(PETSc.Mat.Option.HERMITIAN, True)
     factors = PETSc.PC().create(K.comm)
     try:
-        factors.setOperators(K.mat)
+        factors.setOperators(mat)
         factors.setOptionsPrefix(prefix)
         options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": name} | _OPTIONS[name]
-        with options_set(prefix, options):
+        with options_set(prefix, options | ordering(K)):
             factors.setFromOptions()
             factors.setUp()
         if anywhere(K.comm, factors.getFailedReason()):
             return None
         negative, zero, _ = factors.getFactorMatrix().getInertia()
         # Elimination is stable on a definite matrix, but on others that has to be seen.
-        return None if zero or (indefinite and not _reproduces(K, factors)) else negative
+        return None if zero or (indefinite and not _reproduces(mat, factors)) else negative
     except PETSc.Error:  # A pivot was zero, or not real.
         return None
     finally:
         factors.destroy()
-        K.mat.destroy()
+        mat.destroy()
 
 
 def definite(H: Operator) -> bool:
@@ -99,7 +97,10 @@ def definite(H: Operator) -> bool:
 def block_matrix(blocks: Sequence[tuple[Array, Operator]]) -> Operator:
     """Return the Hermitian part of Σ A_k ⊗ C_k, for small matrices C_k."""
     rows = sum(sparse.kron(A.local_rows(), small, "csr") for small, A in blocks)
-    return from_local_rows(blocks[0][1].comm, sparse.csr_array(rows)).hermitian_part()
+    first = blocks[0][1]
+    return Operator(
+        first.comm, sparse.csr_array(rows), Origin(1, first.origin.dim)
+    ).hermitian_part()
 
 
 def negative_blocks(blocks: Sequence[tuple[Array, Operator]], scale: Array) -> float | None:

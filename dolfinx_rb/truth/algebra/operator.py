@@ -1,11 +1,15 @@
-"""PETSc matrices that act on NumPy arrays, one distributed vector per row.
+"""Distributed sparse matrices that act on NumPy arrays, one distributed vector per row.
 
-Real data stays real, also in a complex PETSc build. One matrix may hold entries of 1e11 and of
-1e-18, so entries are only ever compared after rows and columns have been scaled.
+PETSc assembles and solves. In between, each rank keeps its rows in SciPy's format: there real data
+stay real in a complex PETSc build, a sum costs no new assembly, and a discarded matrix is freed at
+once. One matrix may hold entries of 1e11 and of 1e-18, so entries are only ever compared after
+rows and columns have been scaled.
 """
 
-from collections.abc import Iterator, Sequence
+import copy
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,12 +17,13 @@ from scipy import sparse
 
 from dolfinx_rb._support import Array, Comm
 from dolfinx_rb._support.collective import anywhere
+from dolfinx_rb.truth.algebra import petsc_matrices
+from dolfinx_rb.truth.algebra.halo import Halo
 
-COMPLEX_BUILD = np.dtype(PETSc.ScalarType).kind == "c"
 UNIT_ROUND_OFF = float(np.finfo(float).eps) / 2
 ROUND_OFF = 1e-13  # Relative size below which a scaled entry is taken for zero.
-_LARGE = 2_000  # Rows, above which discarded matrices are worth freeing at once.
 _BALANCING_SWEEPS = 12  # Each halves the exponent of the imbalance.
+_BLOCK_PRODUCT = 12  # From this many vectors, one product with all of them is the faster.
 
 
 def real_if_possible(comm: Comm, values: Array) -> Array:
@@ -28,47 +33,144 @@ def real_if_possible(comm: Comm, values: Array) -> Array:
     return values.real.copy()
 
 
-class Operator:
-    """An assembled square matrix."""
+def _product(matrix: sparse.csr_array | sparse.csc_array, columns: Array) -> Array:
+    """Return matrix @ columns, without making a real matrix complex."""
+    if matrix.dtype.kind == "c" or columns.dtype.kind != "c":
+        return matrix @ columns
+    if columns.ndim == 1:
+        return matrix @ columns.real + 1j * (matrix @ columns.imag)
+    return (matrix @ np.ascontiguousarray(columns).view(float)).view(complex)
 
-    def __init__(self, mat: PETSc.Mat) -> None:
-        self.mat, self.comm = mat, mat.getComm().tompi4py()
-        if self.comm.size > 1 and mat.getSize()[0] > _LARGE:
-            # On several ranks, PETSc frees a discarded matrix only when all ask it together.
-            PETSc.garbage_cleanup(mat.getComm())
-        values = mat.getValuesCSR()[2]
-        self.real = not anywhere(self.comm, values.imag.any())
-        self._in, self._out = mat.createVecs()
+
+class Origin(NamedTuple):
+    """What a solver should know of where a matrix comes from.
+
+    Attributes:
+        block: The number of dofs at each node, for multigrid.
+        dim: The dimension of the mesh, for the order of elimination.
+    """
+
+    block: int = 1
+    dim: int = 3
+
+
+_UNKNOWN = Origin()
+
+
+class Operator:
+    """A square matrix that never changes. Making and applying one are collective.
+
+    Args:
+        rows: This rank's consecutive rows, with global columns.
+    """
+
+    def __init__(self, comm: Comm, rows: sparse.csr_array, origin: Origin = _UNKNOWN) -> None:
+        rows.sum_duplicates()
+        self.comm, self.origin = comm, origin
+        self._halo = halo = Halo(comm, rows.shape[0], rows.indices)
+        entries = (real_if_possible(comm, rows.data), halo.to_local(rows.indices), rows.indptr)
+        self._local = sparse.csr_array(entries, (rows.shape[0], halo.width))
+
+    @classmethod
+    def from_petsc(cls, comm: Comm, mat: PETSc.Mat) -> Self:
+        """Return a copy of the entries that are not zero."""
+        rows = petsc_matrices.rows_of(mat)
+        rows.eliminate_zeros()
+        return cls(comm, rows)
+
+    def to_petsc(self) -> PETSc.Mat:
+        """Return a new matrix that any solver can take. The caller destroys it."""
+        rows = petsc_matrices.solvable(self.local_rows(), self._halo.start, self.origin.block)
+        return petsc_matrices.from_rows(self.comm, rows, self.origin.block)
+
+    @property
+    def real(self) -> bool:
+        """Whether the entries are real, on all ranks."""
+        return self._local.dtype.kind != "c"
+
+    @property
+    def entries(self) -> Array:
+        """This rank's stored entries."""
+        return self._local.data
 
     def __call__(self, x: Array, adjoint: bool = False) -> Array:
-        real = self.real and x.dtype.kind != "c"
-        result = np.empty(x.shape, float if real else complex)
-        for row, out in zip(np.atleast_2d(x), np.atleast_2d(result), strict=True):
-            self._in.array_w[:] = row
-            (self.mat.multHermitian if adjoint else self.mat.mult)(self._in, self._out)
-            out[:] = self._out.array_r.real if real else self._out.array_r
+        if x.ndim == 1 or len(x) >= _BLOCK_PRODUCT:
+            return np.ascontiguousarray(self.times_columns(x.T, adjoint).T)
+        result = np.empty(x.shape, np.result_type(self._local.dtype, x))
+        for row, image in zip(x, result, strict=True):
+            image[:] = self.times_columns(row, adjoint)
         return result
+
+    def times_columns(self, x: Array, adjoint: bool = False) -> Array:
+        """Return A x, or A^H x, for vectors that are the columns of x."""
+        if not adjoint:
+            return _product(self._local, self._halo.fetch(x))
+        if self.real:
+            return self._halo.send_back(_product(self._transposed, x))
+        return self._halo.send_back(self._transposed @ x.conj()).conj()
+
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        return self._local.T  # A view.
 
     def diagonal(self) -> Array:
         """Return the real part of the diagonal."""
-        self.mat.getDiagonal(self._out)
-        return self._out.array_r.real.copy()
+        if not self._local.shape[0]:
+            return np.zeros(0)
+        return self._local.diagonal(self._halo.own_part().start).real
 
     def local_rows(self) -> sparse.csr_array:
-        """Return this rank's rows, with all columns."""
-        pointers, columns, values = self.mat.getValuesCSR()
-        shape = (len(pointers) - 1, self.mat.getSize()[1])
-        return sparse.csr_array((values.real if self.real else values, columns, pointers), shape)
+        """Return this rank's rows, with global columns. They share this matrix's entries."""
+        local, halo = self._local, self._halo
+        entries = (local.data, halo.to_global(local.indices), local.indptr)
+        rows = sparse.csr_array(entries, (local.shape[0], halo.starts[-1]))
+        rows.has_canonical_format = True
+        return rows
 
-    def adjoint(self) -> "Operator":
-        """Return the conjugate transpose."""
-        transposed = self.mat.transpose(PETSc.Mat())
-        transposed.conjugate()
-        return Operator(transposed)
+    def with_entries(self, entries: Array) -> "Operator":
+        """Return a matrix of the same pattern, with entries of one type on all ranks."""
+        other, local = Operator.__new__(Operator), copy.copy(self._local)
+        local.data = entries
+        vars(other).update(comm=self.comm, origin=self.origin, _halo=self._halo, _local=local)
+        return other
 
     def absolute(self) -> "Operator":
         """Return |A|, the matrix of the entries' absolute values."""
-        return from_local_rows(self.comm, abs(self.local_rows()))
+        return self.with_entries(np.abs(self.entries))
+
+    def scaled(self, scale: Array) -> "Operator":
+        """Return diag(s) A diag(s)."""
+        factors = np.repeat(scale, np.diff(self._local.indptr))
+        return self.with_entries(
+            factors * self.entries * self._halo.fetch(scale)[self._local.indices]
+        )
+
+    def restricted(self, kept: Array, origin: Origin) -> "Operator":
+        """Return the matrix of some of this rank's rows, and of the same columns."""
+        counts = self.comm.allgather(len(kept))
+        numbers = np.full(self._local.shape[0], -1, PETSc.IntType)
+        numbers[kept] = sum(counts[: self.comm.rank]) + np.arange(len(kept))
+        numbers = self._halo.fetch(numbers)
+        part = self._local[kept][:, numbers >= 0]
+        entries = (part.data, numbers[numbers >= 0][part.indices], part.indptr)
+        return Operator(self.comm, sparse.csr_array(entries, (len(kept), sum(counts))), origin)
+
+    def adjoint(self) -> "Operator":
+        """Return the conjugate transpose."""
+        halo, columns = self._halo, self._transposed.tocsr()  # A row for each local column.
+        own, shape = halo.own_part(), (self._local.shape[0], halo.starts[-1])
+        if self.comm.size == 1:
+            return Operator(self.comm, columns.conj(copy=False), self.origin)
+        # The rows of the ghost columns go to their owners.
+        ghosts = columns[np.r_[: own.start, own.stop : halo.width]].tocoo()
+        triples = (halo.ghosts[ghosts.row], halo.start + ghosts.col, ghosts.data)
+        ends = np.searchsorted(triples[0], halo.starts[1:-1])
+        received = self.comm.alltoall(list(zip(*(np.split(x, ends) for x in triples), strict=True)))
+        i, j, values = map(np.concatenate, zip(*received, strict=True))
+        columns = columns[own]
+        rows = sparse.csr_array((columns.data, columns.indices + halo.start, columns.indptr), shape)
+        rows = rows + sparse.csr_array((values, (i - halo.start, j)), shape)
+        return Operator(self.comm, rows.conj(copy=False), self.origin)
 
     def shifted(self, diagonal: Array) -> "Operator":
         """Return A + diag(d)."""
@@ -100,15 +202,20 @@ class Operator:
         return np.maximum(magnitudes(scale), magnitudes(scale, True)) / scale
 
     @cached_property
+    def _scale(self) -> Array:
+        return self.balance()
+
+    @cached_property
     def row_sizes(self) -> Array:
         """The dominating diagonal at the scale that balances this matrix."""
-        return self.dominating_diagonal(self.balance())
+        return self.dominating_diagonal(self._scale)
 
     def dwarfs(self, part: "Operator", share: float = ROUND_OFF) -> bool:
         """Tell whether each row of another matrix is at most a small share of this one's."""
-        scale = self.balance()
-        sizes = share * self.dominating_diagonal(scale)
-        return not anywhere(self.comm, (part.dominating_diagonal(scale) > sizes).any())
+        if not anywhere(self.comm, part.entries.any()):
+            return True
+        sizes = part.dominating_diagonal(self._scale)
+        return not anywhere(self.comm, (sizes > share * self.row_sizes).any())
 
     def skew_part(self) -> "Operator":
         """Return (A - A^H) / 2."""
@@ -128,48 +235,29 @@ class Operator:
     @cached_property
     def skew(self) -> bool:
         """Whether the Hermitian part is only round-off."""
+        if self.hermitian:
+            return not anywhere(self.comm, self.entries.any())
         return self.dwarfs(self.hermitian_part())
-
-
-def from_local_rows(comm: Comm, rows: sparse.csr_array) -> Operator:
-    """Return the square matrix of which each rank gives consecutive rows."""
-    rows.sum_duplicates()
-    sizes = ((rows.shape[0], rows.shape[1]),) * 2
-    indices = (x.astype(PETSc.IntType, copy=False) for x in (rows.indptr, rows.indices))
-    entries = (*indices, rows.data.astype(PETSc.ScalarType, copy=False))
-    return Operator(PETSc.Mat().createAIJ(sizes, csr=entries, comm=comm))
 
 
 def diagonal_matrix(comm: Comm, diagonal: Array) -> Operator:
     """Return diag(d)."""
     counts, size = comm.allgather(len(diagonal)), len(diagonal)
-    entries = (diagonal, sum(counts[: comm.rank]) + np.arange(size), np.arange(size + 1))
-    return from_local_rows(comm, sparse.csr_array(entries, (size, sum(counts))))
+    steps = np.arange(size + 1, dtype=PETSc.IntType)
+    entries = (diagonal, sum(counts[: comm.rank]) + steps[:-1], steps)
+    return Operator(comm, sparse.csr_array(entries, (size, sum(counts))))
+
+
+def _sum(weights: Sequence[float] | Array, operators: Sequence[Operator]) -> sparse.csr_array:
+    """Add in pairs, so that terms on small subdomains stay small for as long as they can."""
+    if half := len(operators) // 2:
+        return _sum(weights[:half], operators[:half]) + _sum(weights[half:], operators[half:])
+    rows = operators[0].local_rows()
+    if weights[0] != 1:
+        rows.data = weights[0] * rows.data
+    return rows
 
 
 def combine(weights: Sequence[float] | Array, operators: Sequence[Operator]) -> Operator:
     """Return Σ w_q A_q."""
-    result = operators[0].mat.copy()
-    result.scale(weights[0])
-    for weight, operator in zip(weights[1:], operators[1:], strict=True):
-        result.axpy(weight, operator.mat, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-    return Operator(result)
-
-
-def apply_each(operators: Sequence[Operator], rows: Array) -> Iterator[Array]:
-    """Yield A X for each operator, where the columns of X are the given rows.
-
-    The ghost entries are fetched once for all, and a real matrix does only real arithmetic.
-    """
-    comm, ranges = operators[0].comm, operators[0].mat.getOwnershipRanges()
-    needed = np.zeros(0, int)
-    for A in operators:
-        needed = np.union1d(needed, A.mat.getValuesCSR()[1])
-    asked = comm.alltoall(np.split(needed, np.searchsorted(needed, ranges[1:-1])))
-    fetched = comm.alltoall([rows.T[indices - ranges[comm.rank]] for indices in asked])
-    block = np.ascontiguousarray(np.vstack(fetched))
-    for A in operators:
-        pointers, columns, values = A.mat.getValuesCSR()
-        entries = (values.real if A.real else values, np.searchsorted(needed, columns), pointers)
-        local = sparse.csr_array(entries, shape=(len(pointers) - 1, len(needed)))
-        yield (local @ block.view(float)).view(block.dtype) if A.real else local @ block
+    return Operator(operators[0].comm, _sum(weights, operators), operators[0].origin)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,14 @@ from petsc4py import PETSc
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, total
-from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD, UNIT_ROUND_OFF, Operator
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
+from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
 
 _PREFIXES = (f"dolfinx_rb_{k}_" for k in itertools.count())
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
 _DIRECT = ("lu", "cholesky")
 _BLOCK = 64
-_SMALL_RESIDUAL = 1e-5
+SMALL_RESIDUAL = 1e-5
 
 
 class SolveError(RuntimeError):
@@ -48,6 +49,15 @@ def tightened(options: Mapping[str, Any] | None) -> dict[str, Any] | None:
     return None if options is None else {**options, **tolerances}
 
 
+def ordering(A: Operator) -> dict[str, Any]:
+    """Return MUMPS's order of elimination for a matrix that is factorised once.
+
+    Below three dimensions, minimum fill (AMF) does as well as nested dissection, and is found in
+    less time than the factors are.
+    """
+    return {"mat_mumps_icntl_7": 2} if A.origin.dim < 3 else {}
+
+
 def _direct_options(symmetric: bool) -> dict[str, Any]:
     """Choose MUMPS, or in a PETSc without it the next best factorisation."""
     if PETSc.Sys.hasExternalPackage("mumps"):
@@ -65,6 +75,7 @@ class Solver:
     """A Krylov or direct solver that checks its own convergence.
 
     Args:
+        matrix: An operator, which is copied; or a PETSc matrix, whose later changes are followed.
         options: PETSc options; None takes MUMPS.
         symmetric: Whether the matrix is real symmetric.
         rtol: An iterative solver's tolerance, unless the options give one.
@@ -72,25 +83,29 @@ class Solver:
 
     def __init__(
         self,
-        mat: PETSc.Mat,
+        matrix: Operator | PETSc.Mat,
         options: Mapping[str, Any] | None = None,
         *,
         prefix: str | None = None,
         symmetric: bool = False,
         rtol: float = 1e-10,
     ) -> None:
-        self.comm = mat.getComm().tompi4py()
-        self._mat, self._prefix, self._rtol = mat, prefix or new_prefix(), rtol
+        self.mat = matrix.to_petsc() if isinstance(matrix, Operator) else matrix
+        self.comm = matrix.comm if isinstance(matrix, Operator) else matrix.getComm().tompi4py()
+        if self.comm.size > 1:  # There, PETSc frees discarded solvers only when all ranks ask.
+            PETSc.garbage_cleanup(self.mat.getComm())
+        self._prefix, self._rtol = prefix or new_prefix(), rtol
         database = PETSc.Options(self._prefix)
         self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
         if not any(key in self._options or key in database for key in ("ksp_type", "pc_type")):
-            self._options = _direct_options(symmetric) | self._options
+            order = ordering(matrix) if isinstance(matrix, Operator) else {}
+            self._options = _direct_options(symmetric) | order | self._options
         self._start_afresh()
         self.direct = self._ksp.getPC().getType() in _DIRECT
 
     def _start_afresh(self) -> None:
         self._ksp = ksp = PETSc.KSP().create(self.comm)
-        ksp.setOperators(self._mat)
+        ksp.setOperators(self.mat)
         ksp.setOptionsPrefix(self._prefix)
         ksp.setTolerances(rtol=self._rtol)
         try:
@@ -99,7 +114,7 @@ class Solver:
         except PETSc.Error as error:
             raise SolveError(f"The linear solve failed in PETSc: {error}") from error
         self._first = True
-        self._b, self._x = self._mat.createVecs()  # An error in PETSc leaves the old ones locked.
+        self._b, self._x = self.mat.createVecs()  # An error in PETSc leaves the old ones locked.
 
     def _failure(self, text: str) -> SolveError:
         """Return an error to raise. PETSc remembers a failed factorisation, so start afresh."""
@@ -139,6 +154,32 @@ class Solver:
         self._check()
         return np.conj(self._x.array_r) if adjoint else self._x.array_r.copy()
 
+    @property
+    def _iterates(self) -> bool:
+        return not self.direct and self._ksp.getType() != "preonly"
+
+    def starting_from(self, guess: Array, b: Array) -> Array:
+        """Solve to the same tolerance as from zero, in fewer iterations if the guess is good."""
+        if self._iterates:
+            self._x.array_w[:] = guess
+            self._ksp.setInitialGuessNonzero(True)
+            with suppress(SolveError):  # A bad guess counts as divergence.
+                x = self(b)
+                self._ksp.setInitialGuessNonzero(False)
+                if self._ksp.getIterationNumber():  # Else x is only the guess again.
+                    return x
+        return self(b)
+
+    @contextmanager
+    def loosened(self, rtol: float) -> Iterator[None]:
+        """Let an iteration stop at this relative residual, if that is above its own tolerance."""
+        own = self._ksp.getTolerances()[0]
+        self._ksp.setTolerances(rtol=max(own, min(rtol, 0.1)))
+        try:
+            yield
+        finally:
+            self._ksp.setTolerances(rtol=own)
+
     def settings(self) -> dict[str, Any]:
         """Return the options in force, with those given on the command line."""
         prefix, given = self._prefix, PETSc.Options().getAll().items()
@@ -150,18 +191,18 @@ class Solver:
         An ill-conditioned matrix leaves a large residual too. The two differ in how much of x is
         round-off, which a step of iterative refinement shows.
         """
-        if not self.direct and self._ksp.getType() != "preonly":
+        if self._iterates:
             return
 
         def norm(vector: Array) -> float:
             return float(np.sqrt(total(self.comm, np.vdot(vector, vector).real)))
 
         self._x.array_w[:] = x
-        self._mat.mult(self._x, self._b)
+        self.mat.mult(self._x, self._b)
         residual = b - self._b.array_r
-        if norm(residual) <= _SMALL_RESIDUAL * norm(b):
+        if norm(residual) <= SMALL_RESIDUAL * norm(b):
             return
-        A = Operator(self._mat)
+        A = Operator.from_petsc(self.comm, self.mat)
         scale = A.balance()
         change = norm(self(residual) / scale) / norm(x / scale)
         # Where b is below the round-off of the product A x, even a small change proves nothing.
@@ -179,16 +220,15 @@ class Solver:
             for k, row in enumerate(rows):
                 result[k] = self(row)
             return result
+        rows = np.ascontiguousarray(rows, PETSc.ScalarType)
         for start in range(0, len(rows), _BLOCK):
-            block = rows[start : start + _BLOCK]
-            sizes = (self._b.getSizes(), (PETSc.DECIDE, len(block)))
-            given = PETSc.Mat().createDense(sizes, comm=self.comm)
-            given.setUp()
-            given.getDenseArray()[:] = block.T
+            # The rows of the arrays are the columns of PETSc's matrices; nothing is copied.
+            blocks = [each[start : start + _BLOCK].T for each in (rows, result)]
+            sizes = (self._b.getSizes(), (PETSc.DECIDE, blocks[0].shape[1]))
+            given, found = (PETSc.Mat().createDense(sizes, array=x, comm=self.comm) for x in blocks)
             given.assemble()
-            found = given.duplicate()
+            found.assemble()
             self._ksp.matSolve(given, found)
-            result[start : start + _BLOCK] = found.getDenseArray().T
             given.destroy()
             found.destroy()
         self._check()
@@ -207,5 +247,6 @@ class Solver:
         return scaled * sizes
 
     def destroy(self) -> None:
-        """Free the factors now; collective."""
-        self._ksp.destroy()
+        """Free the factors and the matrix now; collective."""
+        for each in (self._ksp, self._b, self._x, self.mat):
+            each.destroy()

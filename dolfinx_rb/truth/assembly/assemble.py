@@ -12,6 +12,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from dolfinx_rb._support import Array
+from dolfinx_rb.truth.algebra.operator import Operator
 
 _SOURCES: WeakKeyDictionary[fem.Form, ufl.Form] = WeakKeyDictionary()
 
@@ -47,6 +48,14 @@ def matrix(form: fem.Form, into: PETSc.Mat | None = None, bcs: Any = ()) -> PETS
     dolfinx.fem.petsc.assemble_matrix(into, form, bcs=list(bcs))
     into.assemble()
     return into
+
+
+def operator(form: fem.Form) -> Operator:
+    """Assemble a bilinear form into a matrix of its own."""
+    assembled = matrix(form)
+    result = Operator.from_petsc(form.mesh.comm, assembled)
+    assembled.destroy()
+    return result
 
 
 def vector(form: fem.Form) -> Array:

@@ -5,25 +5,32 @@ from functools import cached_property
 
 import numpy as np
 from dolfinx import fem, la
-from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_rb._support import Array, Comm, hashing
 from dolfinx_rb._support.collective import total
-from dolfinx_rb.truth.algebra.operator import Operator, from_local_rows
+from dolfinx_rb.truth.algebra.operator import Operator, Origin
 from dolfinx_rb.truth.assembly.orientation import Orientation, field_places, transformations
+
+_COARSE = 5_000
 
 
 def gather_sorted(comm: Comm, labels: Array, rows: Array) -> tuple[Array, Array]:
     """Collect labelled columns on rank 0, sorted by label. Other ranks get empty arrays."""
-    parts = comm.gather((labels, rows)) or [(labels[:0], rows[..., :0])]
-    labels = np.concatenate([part[0] for part in parts])
+    if comm.size > 1:
+        parts = comm.gather((labels, rows)) or [(labels[:0], rows[..., :0])]
+        labels, rows = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+        del parts
     order = np.argsort(labels)
-    return labels[order], np.concatenate([part[1] for part in parts], axis=-1)[..., order]
+    return labels[order], np.take(rows, order, axis=-1)
 
 
 class Dofs:
-    """A *full* vector has an entry per owned dof; a *free* one leaves out the Dirichlet dofs."""
+    """A *full* vector has an entry per owned dof; a *free* one leaves out the Dirichlet dofs.
+
+    Attributes:
+        fine: Whether there are so many free dofs that solves and long vectors are worth saving.
+    """
 
     def __init__(self, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> None:
         self.V, self.comm = V, V.mesh.comm
@@ -37,19 +44,16 @@ class Dofs:
             is_free[indices[:owned]] = False
         self.free = np.flatnonzero(is_free)
         self.free_size = self.comm.allreduce(len(self.free))
+        self.fine = self.free_size > _COARSE
         if not self.free_size:
             raise ValueError("The Dirichlet conditions fix every degree of freedom")
         whole_nodes = is_free.reshape(-1, self._block)
         blocked = not self.comm.allreduce(int((whole_nodes != whole_nodes[:, :1]).any()))
-        self._free_set = PETSc.IS().createGeneral(
-            (self.free + self.start).astype(PETSc.IntType), self.comm
-        )
-        if blocked:
-            self._free_set.setBlockSize(self._block)
+        self._origin = Origin(self._block if blocked else 1, V.mesh.topology.dim)
 
-    def restrict(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """Return a new matrix of the free rows and columns."""
-        return matrix.createSubMatrix(self._free_set, self._free_set)
+    def restrict(self, matrix: Operator) -> Operator:
+        """Return the matrix of the free rows and columns."""
+        return matrix.restricted(self.free, self._origin)
 
     def extend(self, free: Array) -> Array:
         """Return full vectors that vanish on the Dirichlet dofs."""
@@ -151,7 +155,7 @@ class Dofs:
         sent = [[x[owners == r] for x in (rows, columns, values)] for r in range(self.comm.size)]
         rows, columns, values = map(np.concatenate, zip(*self.comm.alltoall(sent), strict=True))
         entries = (values, (rows - self.start, columns))
-        return from_local_rows(self.comm, sparse.csr_array(entries, (self.owned, self.size)))
+        return Operator(self.comm, sparse.csr_array(entries, (self.owned, self.size)))
 
     @cached_property
     def ranking(self) -> Array:

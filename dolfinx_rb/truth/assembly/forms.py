@@ -88,12 +88,12 @@ class ParametrisedForms:
     def assemble(self, form: fem.Form) -> Any:
         """Return the full matrix or vector of a form, at the present constants and geometry."""
         if form.rank == 2:
-            return Operator(assemble.matrix(form))
+            return assemble.operator(form)
         return real_if_possible(self.comm, assemble.vector(form))
 
     def is_finite(self, value: Operator | Array) -> bool:
         """Tell whether all entries of a matrix or a vector are finite, on every rank."""
-        entries = value.local_rows().data if isinstance(value, Operator) else value
+        entries = value.entries if isinstance(value, Operator) else value
         return not anywhere(self.comm, not np.isfinite(entries).all())
 
     def boundary_values(self, mu: Array) -> Array:
@@ -107,7 +107,7 @@ class ParametrisedForms:
     def operator(self, mu: Array) -> Operator:
         """Return the matrix of the free dofs."""
         with self.at(mu):
-            return Operator(self.dofs.restrict(assemble.matrix(self.a)))
+            return self.dofs.restrict(assemble.operator(self.a))
 
     def residual(self, mu: Array, u: Array) -> Array:
         """Return L - a(u, ·) as a full vector."""

@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from scipy import sparse
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.truth.algebra.operator import Operator, from_local_rows
+from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.algebra.petsc_matrices import from_rows, rows_of
 
 
 def _parts(V: fem.FunctionSpace, places: Array, *, blocks: bool) -> Iterator[tuple[Any, Array]]:
@@ -84,9 +86,21 @@ class Orientation:
         """Undo ``portable``."""
         return _congruent(value, self.to_portable)
 
+    def portable_rows(self, rows: sparse.csr_array) -> sparse.csr_array:
+        """As ``portable``, for this rank's rows. The new pattern depends on the old one alone."""
+        return _congruent_rows(rows, self.from_portable)
+
+
+def _congruent_rows(rows: sparse.csr_array, change: Operator) -> sparse.csr_array:
+    A, R = (from_rows(change.comm, each) for each in (rows, change.local_rows()))
+    product = A.ptap(R)
+    result = rows_of(product)
+    for each in (product, A, R):
+        each.destroy()
+    return result
+
 
 def _congruent(value: Any, change: Operator) -> Any:
     if not isinstance(value, Operator):
         return change(value, True)
-    unblocked = from_local_rows(value.comm, value.local_rows())
-    return Operator(unblocked.mat.ptap(change.mat))
+    return Operator(value.comm, _congruent_rows(value.local_rows(), change))

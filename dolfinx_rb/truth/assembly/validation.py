@@ -8,7 +8,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_rb.truth import backend
-from dolfinx_rb.truth.algebra.operator import COMPLEX_BUILD
+from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
 
 
 def require_scalar_type(subject: str, data: Any) -> None:

@@ -60,7 +60,7 @@ def fingerprint(forms: ParametrisedForms, X: Operator) -> dict[str, Any]:
             moves = forms.motion.basis @ forms.motion.displacements(mu[None])[0]
             probes["deformation"].append(project(moves[nodes].ravel(), node_weights))
         with forms.binding.at(mu):
-            probes["form a"].append(project(Operator(assemble.matrix(forms.a))(right)))
+            probes["form a"].append(project(assemble.operator(forms.a)(right)))
             probes["form L"].append(
                 project(0 * left if forms.L is None else assemble.vector(forms.L))
             )

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.truth.algebra.operator import Operator, real_if_possible
-from dolfinx_rb.truth.algebra.solver import SolveError, Solver
+from dolfinx_rb.truth.algebra.solver import SMALL_RESIDUAL, SolveError, Solver
 from dolfinx_rb.truth.assembly import assemble
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms, naming_point
 from dolfinx_rb.truth.assembly.parameters import Binding, Parameter
@@ -20,8 +20,6 @@ from dolfinx_rb.truth.geometry.rbf import RBFDeformation
 from dolfinx_rb.truth.mdeim.settings import MDEIM
 from dolfinx_rb.truth.problem import ProblemBase
 from dolfinx_rb.truth.settings import Settings
-
-_SMALL_RESIDUAL = 1e-5
 
 
 class SteadyDiscretisation(Discretisation):
@@ -46,7 +44,8 @@ class SteadyDiscretisation(Discretisation):
         self._solved_at: Array | None = None
         super().__init__(forms, settings, None if self._solver.direct else self._solver.settings())
 
-    def solve(self, mu: Array) -> Array:
+    def solve(self, mu: Array, guess: Array | None = None) -> Array:
+        """Return the truth solution. An iterative solver starts from ``guess``, a full vector."""
         forms = self.forms
         with forms.at(mu):
             self._solved_at = None
@@ -61,7 +60,7 @@ class SteadyDiscretisation(Discretisation):
             finite = np.isfinite(self._matrix.norm()) and np.isfinite(b).all()
             if anywhere(self.comm, not finite):
                 raise SolveError("The solve failed: the forms have NaN or infinite entries")
-            u = self._solver(b)
+            u = self._solver(b) if guess is None else self._solver.starting_from(guess, b)
             self._solver.require_solved(b, u)
             if self._solver.direct and len(self.dofs.fields) > 1:
                 self._require_each_field_solved(b, u)
@@ -73,9 +72,9 @@ class SteadyDiscretisation(Discretisation):
 
         A field's residual is compared with what drives it: its load, and the other fields.
         """
-        A, fields = Operator(self._matrix), np.array(self.dofs.fields, bool)
+        A, fields = Operator.from_petsc(self.comm, self._matrix), np.array(self.dofs.fields, bool)
         residuals = fields * (b - A(u))
-        sizes = self.dofs.norms(residuals) / _SMALL_RESIDUAL
+        sizes = self.dofs.norms(residuals) / SMALL_RESIDUAL
         if (sizes <= self.dofs.norms(fields * b)).all():
             return
         drives = fields * (np.abs(b) + A.absolute()(~fields * np.abs(u)))

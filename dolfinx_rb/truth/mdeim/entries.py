@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from scipy import sparse
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
@@ -12,6 +13,7 @@ from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.algebra.petsc_matrices import rows_of
 from dolfinx_rb.truth.assembly import assemble
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 
@@ -68,8 +70,8 @@ class Entries:
             self._rows = self._columns = np.arange(forms.dofs.owned)
         else:
             self._pattern = self._portable(self._matrix)
-            self._pointers, self._columns, _ = self._pattern.getValuesCSR()
-            self._rows = np.repeat(np.arange(forms.dofs.owned), np.diff(self._pointers))
+            self._columns = self._pattern.indices
+            self._rows = np.repeat(np.arange(forms.dofs.owned), np.diff(self._pattern.indptr))
         self.length = len(self._rows) * (1 + self.complex)
         weights = np.ones(forms.dofs.owned) if weights is None else weights
         factors = weights[self._rows]
@@ -78,8 +80,9 @@ class Entries:
         self.weights = np.tile(factors, 1 + self.complex)
         self.mixture, self._random = np.zeros(self.length), np.random.default_rng(0)
 
-    def _portable(self, matrix: Any) -> Any:
-        return self._orientation.portable(Operator(matrix)).mat if self._orientation else matrix
+    def _portable(self, matrix: Any) -> sparse.csr_array:
+        rows = rows_of(matrix)
+        return self._orientation.portable_rows(rows) if self._orientation else rows
 
     def _assemble(self, mu: Array) -> Array:
         with self._forms.at(mu):
@@ -87,7 +90,7 @@ class Entries:
                 values = assemble.vector(self._form)
                 values = self._orientation.portable(values) if self._orientation else values
             else:
-                values = self._portable(assemble.matrix(self._form, self._matrix)).getValuesCSR()[2]
+                values = self._portable(assemble.matrix(self._form, self._matrix)).data
         if anywhere(self._forms.comm, not np.isfinite(values).all()):
             raise ValueError(
                 f"A form has NaN or infinite entries at {describe(self._forms.space, mu)}"
@@ -113,10 +116,9 @@ class Entries:
         values = entries[:count] + 1j * entries[count:] if self.complex else entries
         value: Any = values
         if self._matrix is not None:
-            matrix = self._pattern.duplicate()
-            matrix.setValuesCSR(self._pointers, self._columns, values.astype(self._form.dtype))
-            matrix.assemble()
-            value = Operator(matrix)
+            pattern = self._pattern
+            rows = sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+            value = Operator(self._forms.comm, rows)
         return self._orientation.native(value) if self._orientation else value
 
     @cached_property

@@ -190,9 +190,9 @@ def diagonal_below(dofs: Dofs, H: FormSum) -> Array | None:
     graph.assemble()
     if anywhere(dofs.comm, failed):
         return None
-    G = Operator(dofs.restrict(graph))
+    G = dofs.restrict(Operator.from_petsc(dofs.comm, graph))
     graph.destroy()
-    solver = Solver(G.mat, _MULTIGRID)
+    solver = Solver(G, _MULTIGRID)
     try:
         v = solver(G.diagonal()).real
     except SolveError:

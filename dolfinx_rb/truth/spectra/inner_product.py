@@ -25,6 +25,7 @@ _NOT_DEFINITE = (
 _ASSEMBLY_ERROR = 1e-8  # On thin cells, cancellation leaves a symmetric form this unsymmetric.
 _LARGEST_CONDITION = 1e14
 _INVERSE_ITERATIONS = 3
+FEW_DIGITS = 1e-5  # The tolerance of iterative solves whose results are only estimates.
 _NOISE_COLUMNS = 32
 
 
@@ -42,7 +43,7 @@ class InnerProduct:
         self, form: fem.Form, full: Operator, dofs: Dofs, options: Mapping[str, Any] | None
     ) -> None:
         self.form, self.full, self.dofs, self.comm = form, full, dofs, dofs.comm
-        self.matrix = Operator(dofs.restrict(full.mat))
+        self.matrix = dofs.restrict(full)
         if not self.matrix.hermitian:
             if not self.matrix.dwarfs(self.matrix.skew_part(), _ASSEMBLY_ERROR):
                 raise ValueError("The inner product is not symmetric (Hermitian)")
@@ -53,10 +54,11 @@ class InnerProduct:
         if self.comm.allreduce(int((~(self._diagonal > 0)).any())):
             raise ValueError(_NOT_DEFINITE.format("a diagonal entry is not positive"))
         self.scale = self._diagonal**-0.5
-        self.solver = Solver(self.matrix.mat, tightened(options), symmetric=self.real)
+        self.solver = Solver(self.matrix, tightened(options), symmetric=self.real)
         self.elementwise = elementwise.semidefinite(dofs, [(1.0, form)]) is not None
         try:
-            self.lowest_mode, self.lowest_eigenvalue = self._inverse_iteration()
+            with self.solver.loosened(FEW_DIGITS):
+                self.lowest_mode, self.lowest_eigenvalue = self._inverse_iteration()
         except SolveError as error:
             if not self.solver.direct:
                 raise SolveError(
@@ -88,7 +90,8 @@ class InnerProduct:
 
     def dual_norms(self, functionals: Array) -> Array:
         """Return the dual norm of each row b, (b^H X^-1 b)^½."""
-        squares = np.vecdot(functionals, self.riesz(functionals)).real
+        with self.solver.loosened(FEW_DIGITS):
+            squares = np.vecdot(functionals, self.riesz(functionals)).real
         return np.sqrt(np.maximum(total(self.comm, squares), 0))
 
     def norms(self, rows: Array, *, full: bool = False) -> Array:

@@ -21,7 +21,6 @@ from dolfinx_rb.truth.spectra.elementwise import FormSum
 from dolfinx_rb.truth.spectra.spectrum import Eigenpair, Spectrum
 
 _SMALL = 20_000  # Up to this many dofs, proofs factorise even if the truth solver does not.
-_TINY = 5_000  # Up to this many, solves cost so little that they also sharpen round-off allowances.
 _POWER_ITERATIONS = 5
 _ELIMINATION_ERROR = 4 * UNIT_ROUND_OFF  # Of a definite matrix, relative to its rows' sums.
 _RETREAT = 30  # The growth of a margin that was not enough.
@@ -58,7 +57,8 @@ class Proofs:
         self._elements_first = not (available and cheap)
         self.may_factorise = available and (cheap or always_factorise)
         self.spectrum = spectrum.factorising() if always_factorise else spectrum
-        self._sharpens = available and self._dofs.free_size <= _TINY
+        # On a coarse mesh, solves cost so little that they also sharpen round-off allowances.
+        self._sharpens = available and not self._dofs.fine
         self._obstacle = (
             "the solver is iterative (train with rigorous=True to factorise for the proof)"
             if available
@@ -89,10 +89,9 @@ class Proofs:
         difference = X.matrix.shifted(-diagonal / guess - self._round_off_of_X)
         return guess if inertia.definite(difference) else crude
 
-    def solve_errors(self, functionals: Array, solutions: Array) -> Array:
+    def solve_errors(self, residuals: Array) -> Array:
         """Bound the X norm of z - X^-1 b for each row. It is the dual norm of r = b - X z."""
         X = self.X
-        residuals = functionals - X.matrix(solutions)
         if not (self._sharpens and X.solver.direct):
             return self.dual_bounds(residuals)
         corrections = X.riesz(residuals)
@@ -100,7 +99,12 @@ class Proofs:
 
     def dual_bounds(self, functionals: Array) -> Array:
         """Bound the dual norm of each row b, without a solve: ‖b‖'² ≤ Σ |b_i|² / w_i."""
-        return self._dofs.norms(functionals / np.sqrt(self.diagonal.weights))
+        return self._dofs.norms(functionals * self.dual_scale)
+
+    @cached_property
+    def dual_scale(self) -> Array:
+        """The factors w^-½ of ``dual_bounds``."""
+        return self.diagonal.weights**-0.5
 
     @staticmethod
     def _round_off(H: Operator) -> Array:
@@ -174,10 +178,26 @@ class Proofs:
                     return (multiple - loss) / share
         return None
 
+    def _as_multiple(self, H: Operator, rtol: float) -> tuple[Eigenpair, float] | None:
+        """If H = c X up to a small error, return c as an eigenvalue, and a bound on that error.
+
+        If the diagonal d dominates H - c X, all eigenvalues lie within max d / w of c.
+        """
+        X, pair = self.X, self.spectrum.quotient(H)
+        uneven = np.abs(H.diagonal() * X.scale**2 - pair.value)
+        if not largest(X.comm, uneven) < rtol * pair.value or self.diagonal.doubts:
+            return None
+        rest = combine([1, -pair.value], [H, X.matrix]).dominating_diagonal(X.scale)
+        error = self.multiple_of_X(rest + pair.value * self._round_off_of_X)
+        return (pair, error) if error < rtol * pair.value else None
+
     def coercivity(
         self, H: Operator, rtol: float, forms: FormSum | None = None
     ) -> Eigenpair | None:
         """Return the lowest eigenvalue of H x = λ X x, or None unless it is surely positive."""
+        if multiple := self._as_multiple(H, rtol):
+            pair, error = multiple
+            return pair._replace(bound=pair.value - error)
         if bound := self._by_elements(H, forms):
             return self.spectrum.quotient(H)._replace(bound=bound)
         if not self.may_factorise:
@@ -199,6 +219,8 @@ class Proofs:
 
     def highest(self, H: Operator, forms: FormSum | None = None) -> float | None:
         """Bound the highest eigenvalue of H x = λ X x, or return None."""
+        if same := self._as_multiple(H, 1e-2):
+            return same[0].value + same[1]
         by_elements = self._elements_first and not self.diagonal.doubts
         X = [(1.0, self.X.form)]
         if by_elements and forms and (found := elementwise.multiple(self._dofs, X, forms)):

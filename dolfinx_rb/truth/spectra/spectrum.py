@@ -16,9 +16,15 @@ from slepc4py import SLEPc
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.truth.algebra import inertia
-from dolfinx_rb.truth.algebra.operator import ROUND_OFF, UNIT_ROUND_OFF, Operator, combine
+from dolfinx_rb.truth.algebra.operator import (
+    ROUND_OFF,
+    UNIT_ROUND_OFF,
+    Operator,
+    combine,
+    diagonal_matrix,
+)
 from dolfinx_rb.truth.algebra.solver import SolveError, Solver, tightened
-from dolfinx_rb.truth.spectra.inner_product import InnerProduct
+from dolfinx_rb.truth.spectra.inner_product import FEW_DIGITS, InnerProduct
 
 type Map = Callable[[Array], Array]
 
@@ -109,7 +115,8 @@ class Spectrum:
         if not X.elementwise and not self._seems_definite(random * X.scale):
             raise X.indefinite()
         # The start has a share of every wavelength, and of every field whatever its units.
-        parts = np.array([random * X.scale, X.solver(random / X.scale), X.lowest_mode])
+        with X.solver.loosened(FEW_DIGITS):
+            parts = np.array([random * X.scale, X.solver(random / X.scale), X.lowest_mode])
         self._start = np.array([1, 0.7, 0.3]) @ (parts / X.norms(parts)[:, None])
         self._start /= X.norms(self._start)
 
@@ -128,10 +135,10 @@ class Spectrum:
         X = self.X.matrix
         if self.factorises and inertia.package(X.comm):
             return inertia.definite(X)
-        diagonal = X.mat.duplicate()
-        diagonal.setDiagonal(X.mat.getDiagonal())
         entries = X.diagonal()
+        diagonal = diagonal_matrix(X.comm, entries).to_petsc()
         x = _krylov_schur(lambda x: 2 * x - X(x) / entries, diagonal, start, 1e-5, absolute=True)
+        diagonal.destroy()
         return self.pairing(x, X(x)) > 0
 
     def pairing(self, x: Array, functional: Array) -> float:
@@ -140,7 +147,7 @@ class Spectrum:
 
     def solver(self, A: Operator) -> Solver:
         """Return a solver for a matrix of the free dofs."""
-        return Solver(A.mat, self._options)
+        return Solver(A, self._options)
 
     def _rayleigh(self, T: Map, x: Array) -> tuple[float, float, Array]:
         x = x / self.X.norms(x)
@@ -164,7 +171,7 @@ class Spectrum:
             turn, lift = (side / scale, 2.0) if atol else (1 / scale, 0.0)
             x = _krylov_schur(
                 lambda y: turn * T(y) + lift * y,
-                self.X.matrix.mat,
+                self.X.solver.mat,
                 x,
                 atol / scale or rtol,
                 atol > 0,
@@ -221,7 +228,7 @@ class Spectrum:
         """Return the smallest eigenvalue of H x = λ X x, given a shift that should be below it."""
         X = self.X.matrix
         for _ in range(_SHIFTS):
-            solver = Solver(combine([1, -shift], [H, X]).mat)
+            solver = Solver(combine([1, -shift], [H, X]))
             nearest = self.extreme(lambda x, solve=solver: solve(X(x)), 0, rtol=1e-3)  # type: ignore[misc]
             solver.destroy()
             value = shift + 1 / nearest.value

@@ -13,7 +13,7 @@ from ufl import dx, grad, inner
 
 import dolfinx_rb as rb
 from dolfinx_rb.truth.algebra import inertia
-from dolfinx_rb.truth.algebra.operator import from_local_rows
+from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.problem import discretisation_of
 from dolfinx_rb.truth.spectra import inf_sup, proofs
 from dolfinx_rb.truth.spectra.spectrum import Spectrum
@@ -76,7 +76,7 @@ def ratios(model, alone, kind):
 
 def distributed(matrix):
     rows = np.array_split(np.arange(len(matrix)), WORLD.size)[WORLD.rank]
-    return from_local_rows(WORLD, sparse.csr_array(matrix[rows]))
+    return Operator(WORLD, sparse.csr_array(matrix[rows]))
 
 
 @pytest.mark.three_ranks

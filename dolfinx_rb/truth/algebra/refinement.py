@@ -1,0 +1,92 @@
+"""Direct solves with many sums of the same terms, refined to working precision."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import largest, total
+from dolfinx_rb.truth.algebra import petsc_matrices
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator, combine
+from dolfinx_rb.truth.algebra.solver import SMALL_RESIDUAL, SolveError, Solver
+
+_BACKWARD_ERROR = 4 * UNIT_ROUND_OFF
+_LEAST_GAIN = 10  # Of one step of refinement.
+_MOST_STEPS = 8
+# PORD is slow to find its order, but gives the fastest factors. The matrices come scaled.
+_REPEATED: dict[str, object] = {"mat_mumps_icntl_7": 4, "mat_mumps_icntl_8": 0}
+# Blocks of low rank are compressed to about that precision too.
+_SINGLE = {"pc_precision": "single", "mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-7}
+
+
+def _places(A: Operator) -> Array:
+    """Return an increasing number for each stored entry, from its row and its column."""
+    rows = A.local_rows()
+    starts = np.arange(rows.shape[0], dtype=np.int64) * rows.shape[1]
+    return np.repeat(starts, np.diff(rows.indptr)) + rows.indices
+
+
+class RefinedSolver:
+    """Analyses the pattern of Σ w_q A_q once, and factorises for any weights. Collective.
+
+    Args:
+        scale: Roughly balances the rows and columns.
+        symmetric: Whether the terms are real symmetric, which halves the factors.
+        single: Whether to factorise in single precision, where PETSc can.
+    """
+
+    def __init__(
+        self, terms: Sequence[Operator], scale: Array, *, symmetric: bool, single: bool
+    ) -> None:
+        marks = [A.with_entries(np.ones(len(A.entries))) for A in terms]
+        self._pattern = pattern = combine(np.ones(len(terms)), marks)
+        self._comm, self._first_scale = pattern.comm, scale
+        self._entries_of_terms = [A.entries for A in terms]
+        whole = _places(pattern)
+        self._positions = [np.searchsorted(whole, _places(A)) for A in terms]
+        options = _REPEATED | (_SINGLE if single else {})
+        self._solver = Solver(pattern, options, symmetric=symmetric)
+
+    def take(self, weights: Array) -> None:
+        """Solve with these real weights from now on."""
+        entries = np.zeros(len(self._pattern.entries), np.result_type(*self._entries_of_terms))
+        for weight, part, positions in zip(
+            weights, self._entries_of_terms, self._positions, strict=True
+        ):
+            np.add.at(entries, positions, weight * part)
+        A = self._pattern.with_entries(entries)
+        # With sums of about 1 in each row, the entries fit the range of single precision.
+        sizes = A.absolute()(self._first_scale) / self._first_scale
+        self._scale = np.exp2(np.round(-np.log2(np.where(sizes > 0, sizes, 1)) / 2))
+        self._A = A.scaled(self._scale)
+        petsc_matrices.overwrite(self._solver.mat, self._A.local_rows())
+
+    def _norm(self, x: Array) -> float:
+        return float(np.sqrt(total(self._comm, np.vdot(x, x).real)))
+
+    def solve(self, b: Array, guess: Array, adjoint: bool = False) -> Array:
+        """Repeat x ← x + F^-1 (b - A x) until ‖b - A x‖ is the round-off of ‖|A| |x| + |b|‖.
+
+        Raises:
+            SolveError: The factors F are not good enough for that.
+        """
+        A, b, x = self._A, self._scale * b, guess / self._scale
+        residual, magnitudes, before = b - A(x, adjoint), A.absolute(), np.inf
+        for _ in range(_MOST_STEPS):
+            unit = largest(self._comm, np.abs(residual)) or 1.0
+            step = unit * self._solver(residual / unit, adjoint)
+            x = x + (step if np.iscomplexobj(residual) else step.real)
+            residual = b - A(x, adjoint)
+            size = self._norm(residual)
+            round_off = _BACKWARD_ERROR * self._norm(magnitudes(np.abs(x), adjoint) + np.abs(b))
+            # The huge x of a singular matrix would pass the first test alone.
+            if size <= round_off and size <= SMALL_RESIDUAL * self._norm(b):
+                return self._scale * x
+            if not size < before / _LEAST_GAIN:
+                break
+            before = size
+        raise SolveError("The linear solve failed: iterative refinement did not converge")
+
+    def destroy(self) -> None:
+        """Free the factors now."""
+        self._solver.destroy()
