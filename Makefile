@@ -8,12 +8,12 @@ PYTEST := $(BIN)/python -m pytest -q
 LIMIT := timeout --kill-after=10 1500
 QUICK := $(addprefix tests/, greedy online/test_model.py online/test_sampling.py \
   files/test_model_file.py files/test_stored_files.py files/tables/test_tables.py \
-  truth/test_errors.py truth/test_solves.py truth/affine truth/spectra \
+  truth/test_errors.py truth/test_solves.py truth/affine truth/algebra truth/spectra \
   truth/assembly/test_kinds_of_form.py offline/test_lifting_and_outputs.py offline/test_mdeim.py \
   whole/test_docs.py whole/test_new_kind.py)
 # A process has 2,048 MPI communicators, and each problem on a new mesh keeps about 15 of them.
-PARTS := 'tests/truth/test_*.py' 'tests/truth/affine tests/truth/assembly tests/truth/spectra' \
-  tests/whole tests/offline 'tests/files tests/greedy tests/online'
+PARTS := 'tests/truth/test_*.py' 'tests/truth/[a-z]*/' tests/whole \
+  tests/offline 'tests/files tests/greedy tests/online'
 SUBMAKE := $(MAKE) --no-print-directory
 
 .PHONY: demo demo-horn setup check test test-build test-serial test-ranks hunt lint \
@@ -72,6 +72,7 @@ lint: setup
 benchmarks-quick: setup
 	$(LIMIT) $(RUN) benchmarks/paper.py --quick
 	$(LIMIT) $(BIN)/python benchmarks/scan.py --quick
+	$(LIMIT) $(BIN)/python benchmarks/fine.py square --quick
 
 test-install: setup
 	$(LIMIT) sh .ci/installs $(BIN)/python $(ARGS)

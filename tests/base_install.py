@@ -25,8 +25,8 @@ def check_stored_answers(version, folder=DATA):
 
 
 if __name__ == "__main__":
-    check_stored_answers(1)
-    check_stored_answers(2)
+    for version in (1, 2, 3):
+        check_stored_answers(version)
     assert (Path(rb.__file__).parent / "py.typed").exists()
     assert (Path(rb.__file__).parent / "online" / "kernel" / "kernel.c").exists()
     try:

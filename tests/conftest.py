@@ -10,6 +10,8 @@ from helpers import COMPLEX
 from hypothesis import settings
 
 import dolfinx_rb as rb
+from dolfinx_rb.truth.assembly import dofs
+from dolfinx_rb.truth.spectra import proofs
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -20,6 +22,13 @@ def pytest_runtest_setup(item):
         pytest.skip("needs the complex PETSc build")
     if item.get_closest_marker("serial") and MPI.COMM_WORLD.size > 1:
         pytest.skip("runs on one rank")
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """Have small meshes treated as large ones are."""
+    monkeypatch.setattr(proofs, "_SMALL", 0)
+    monkeypatch.setattr(dofs, "_COARSE", 0)
 
 
 @pytest.fixture

@@ -61,8 +61,8 @@ def waves(comm=WORLD):
     return s, s.problem(a, outputs={"s": s.u * dx}, stability=rb.stability.Interpolated())
 
 
-def plate(comm=WORLD):
+def plate(comm=WORLD, cells=2):
     """A coercive problem with a compliant output."""
-    s = Square(2, comm=comm)
+    s = Square(cells, comm=comm)
     a = (s.parameter("k", 0.1, 10) * s.stiffness + s.mass) * dx
     return s, s.problem(a, outputs={"s": s.u * dx})

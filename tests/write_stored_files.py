@@ -35,6 +35,9 @@ def write(suffix):
     }
     for name, model in models.items():
         model.save(DATA / f"{name}{suffix}.rb")
+    problem = plate(cells=72)[1]  # So fine that the residual's coordinates omit something.
+    models["omitting"] = rb.train(problem, problem.parameter_space.sample(100), tol=1e-2).model
+    models["omitting"].save(DATA / f"omitting{suffix}.rb", basis=False)
     recorded = {f"{name}{suffix}.rb": answers(model) for name, model in models.items()}
     (DATA / f"answers{suffix}.json").write_text(json.dumps(recorded, indent=1) + "\n")
     rb.reduce(edges()[1], [[0.2], [0.8]]).save(DATA / f"edges{suffix}.rb")

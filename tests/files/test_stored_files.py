@@ -17,7 +17,7 @@ from dolfinx_rb.files import archive, codec
 
 
 @pytest.mark.three_ranks
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_stored_model_opens_whole(version):
     check_stored_answers(version)
     s, problem = mixed_bag()
@@ -26,18 +26,19 @@ def test_stored_model_opens_whole(version):
 
 
 @pytest.mark.parametrize(("name", "build"), [("min_theta", plate), ("interpolated", waves)])
-def test_other_stability_bounds_of_version_2(name, build):
+@pytest.mark.parametrize("version", [2, 3])
+def test_other_stability_bounds(name, build, version):
     s, problem = build()
-    model = rb.load(DATA / f"{name}_v2.rb", problem=problem)
+    model = rb.load(DATA / f"{name}_v{version}.rb", problem=problem)
     assert s.check_bounds(problem, model, {"s": s.u * dx}) < 0.01
     assert model.rigorous == (name == "min_theta")
     assert "version 1" not in model.summary()
 
 
 @pytest.mark.serial
-def test_version_2_files_hold_every_record():
+def test_files_of_the_current_version_hold_every_record():
     found = set()
-    for path in DATA.glob("*_v2.rb"):
+    for path in DATA.glob(f"*_v{archive.FORMAT_VERSION}.rb"):
         with zipfile.ZipFile(path) as bundle:
             found |= set(re.findall(r'"record": "(\w+)"', bundle.read("header.json").decode()))
     assert found == set(codec._RECORDS)
@@ -45,7 +46,7 @@ def test_version_2_files_hold_every_record():
 
 @pytest.mark.three_ranks
 @pytest.mark.filterwarnings("ignore:This model is not portable")
-@pytest.mark.parametrize("version", [pytest.param(1, marks=pytest.mark.serial), 2])
+@pytest.mark.parametrize("version", [pytest.param(1, marks=pytest.mark.serial), 2, 3])
 def test_model_with_edge_elements_and_sampled_entries(folder, version):
     s, problem = edges(WORLD)
     model = rb.load(DATA / f"edges_v{version}.rb", problem=problem)
@@ -62,7 +63,7 @@ def test_version_1_models_saved_again_keep_answers_and_cautions(tmp_path):
     for name in [*json.loads((DATA / "answers_v1.json").read_text()), *doubted]:
         old = rb.load(DATA / name)
         old.save(tmp_path / name, basis=False)
-        assert archive.read(tmp_path / name, "model").version == 2
+        assert archive.read(tmp_path / name, "model").version == archive.FORMAT_VERSION
         new = rb.load(tmp_path / name)
         assert (new.summary(), new.rigorous) == (old.summary(), old.rigorous)
     check_stored_answers(1, tmp_path)

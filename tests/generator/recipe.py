@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import dolfinx_rb as rb
+from dolfinx_rb.truth.assembly import dofs
 from dolfinx_rb.truth.spectra import proofs
 from generator.grid import magnitude, pick
 
@@ -54,13 +55,13 @@ class Recipe:
 
     @contextmanager
     def mesh_size(self):
-        """If the mesh is to count as large, turn off the factorisations that small ones get."""
-        limits = proofs._SMALL, proofs._TINY
-        proofs._SMALL, proofs._TINY = (0, 0) if self.as_if_large else limits
+        """If the mesh is to count as large, take the savings and lose the factors of small ones."""
+        limits = proofs._SMALL, dofs._COARSE
+        proofs._SMALL, dofs._COARSE = (0, 0) if self.as_if_large else limits
         try:
             yield
         finally:
-            proofs._SMALL, proofs._TINY = limits
+            proofs._SMALL, dofs._COARSE = limits
 
     def build(self, problem):
         """Return the model, and the points whose solutions it should reproduce."""

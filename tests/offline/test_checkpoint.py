@@ -74,11 +74,12 @@ def copied(name, folder):
 
 
 @pytest.mark.three_ranks
-def test_version_2_checkpoint_resumes(folder, calls):
+@pytest.mark.parametrize("version", [2, 3])
+def test_stored_checkpoint_resumes(folder, calls, version):
     s, problem = mixed_bag()
-    result = train(problem, copied("checkpoint_v2", folder), dual=True)
+    result = train(problem, copied(f"checkpoint_v{version}", folder), dual=True)
     assert result.converged
-    assert result.model.size == rb.load(DATA / "model_v2.rb").size
+    assert result.model.size == rb.load(DATA / f"model_v{version}.rb").size
     assert calls == []
     assert s.check_bounds(problem, result.model) < 1e-4
 

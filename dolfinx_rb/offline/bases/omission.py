@@ -48,5 +48,5 @@ class Omission:
             certificate = evaluator.certify(mus, solutions)
             omitted = evaluator.system.omission(solutions.theta, solutions.coefficients)
             added = omitted * certificate.inverse_stability
-        allowed = _TOO_MUCH * (self._absolute + self._relative * certificate.norm)
+            allowed = _TOO_MUCH * (self._absolute + self._relative * certificate.norm)
         return bool((np.isfinite(added) & (added > allowed)).any())

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.offline.affine import snapshot_check
-from dolfinx_rb.offline.affine.solver import AffineSolver
+from dolfinx_rb.offline.affine.snapshots import SnapshotSolver
 from dolfinx_rb.offline.bases import compression, monotonicity
 from dolfinx_rb.offline.bases.galerkin import GalerkinBases
 from dolfinx_rb.offline.bases.omission import Omission
@@ -39,21 +39,19 @@ class SteadySurrogate(Surrogate):
         self._may_omit, self._settled = truth.dofs.fine, False
         self._start_bases()
         self._make_evaluator(maybe_last=True)
-        exact = not self.ingredients.expansion.interpolated
-        self._solver = None
-        if exact and truth.dofs.fine and truth.iterative is None:
-            self._solver = AffineSolver(self.ingredients.expansion)
 
     def _start_bases(self) -> None:
         expansion, sketch = self.ingredients.expansion, self.ingredients.sketch
         with self.job.timed("projection"):
             self._bases = GalerkinBases(expansion, dual=self.job.dual, sketch=sketch)
         self._probe_theta, self._deflated_at = expansion.coefficients(self._probes), 0
+        self._solver = SnapshotSolver(self.truth, expansion)
         self._omission: Omission | None = None
 
     def _restart_bases(self) -> None:
         """Project again on the same vectors, with the present expansion and omitting nothing."""
         earlier = self._bases
+        self.release()
         self._start_bases()
         with self.job.timed("projection"):
             self._bases.take_over(earlier)
@@ -69,23 +67,9 @@ class SteadySurrogate(Surrogate):
         return self._bases.homogeneous_part(mu, u)[None], float(self.truth.norms(u))
 
     def _solve(self, mu: Array) -> Array:
-        """Return the truth solution. On a fine mesh, start from the reduced one."""
-        truth, expansion = self.truth, self.ingredients.expansion
-        if not truth.dofs.fine:
-            return truth.solve(mu)
-        with np.errstate(all="ignore"):
-            weights = truth.comm.bcast(self._evaluator.basis_weights(mu))
-        weights[~np.isfinite(weights)] = 0
-        of_liftings, c = np.split(weights, [len(expansion.lifting.values)])
-        lifting, guess = of_liftings @ expansion.lifting.values, c @ self.basis[: len(c)]
-        if self._solver and (free := self._solver.solve(mu, expansion.f, guess)) is not None:
-            return lifting + truth.dofs.extend(free)
-        return truth.solve(mu, lifting + truth.dofs.extend(guess))
-
-    def _solve_dual(self, mu: Array, name: str) -> Array:
-        load, dofs = self._bases.duals[name].load, self.truth.dofs
-        z = self._solver and self._solver.solve(mu, load, np.zeros(len(dofs.free)), adjoint=True)
-        return self.truth.solve_dual(mu, name) if z is None else dofs.extend(z)
+        if not self.truth.dofs.fine:
+            return self.truth.solve(mu)
+        return self._solver.primal(mu, self._evaluator.basis_weights(mu), self.basis)
 
     def _allowances(self, norm: float) -> Array | float:
         """Return what the residual's coordinates may omit at a snapshot of this norm."""
@@ -128,7 +112,7 @@ class SteadySurrogate(Surrogate):
                 grew = True
         for name, dual in self._bases.duals.items():
             with job.timed("truth"):
-                solve = partial(self._solve_dual, name=name)
+                solve = partial(self._solver.dual, name=name, load=dual.load)
                 z = job.checkpoint.vector(f"dual {name!r}", mu, solve)[truth.dofs.free]
             with job.timed("projection"):
                 grew |= dual.add(z, float(truth.X.norms(z)))
@@ -161,8 +145,7 @@ class SteadySurrogate(Surrogate):
         self._stop_omitting_if_felt(np.array(self.selected))
 
     def release(self) -> None:
-        if self._solver:
-            self._solver.release()
+        self._solver.release()
 
     def _deflate(self) -> None:
         if self.ingredients.sketch:

@@ -223,7 +223,8 @@ class Operator:
 
     def hermitian_part(self) -> "Operator":
         """Return (A + A^H) / 2."""
-        part = combine([0.5, 0.5], [self, self.adjoint()])
+        part = combine([1, 1], [self, self.adjoint()])
+        part.entries[:] /= 2
         part.hermitian = True
         return part
 
@@ -248,10 +249,18 @@ def diagonal_matrix(comm: Comm, diagonal: Array) -> Operator:
     return Operator(comm, sparse.csr_array(entries, (size, sum(counts))))
 
 
+def _same_pattern(A: sparse.csr_array, B: sparse.csr_array) -> bool:
+    return np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)
+
+
 def _sum(weights: Sequence[float] | Array, operators: Sequence[Operator]) -> sparse.csr_array:
     """Add in pairs, so that terms on small subdomains stay small for as long as they can."""
     if half := len(operators) // 2:
-        return _sum(weights[:half], operators[:half]) + _sum(weights[half:], operators[half:])
+        left, right = _sum(weights[:half], operators[:half]), _sum(weights[half:], operators[half:])
+        if not _same_pattern(left, right):
+            return left + right
+        left.data = left.data + right.data
+        return left
     rows = operators[0].local_rows()
     if weights[0] != 1:
         rows.data = weights[0] * rows.data

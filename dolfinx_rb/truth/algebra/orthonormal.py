@@ -45,7 +45,8 @@ class Orthonormal:
     def __init__(
         self, comm: Comm, length: int, dtype: type, weight: Callable[[Array], Array] = np.asarray
     ) -> None:
-        self._comm, self._weight, self._dtype = comm, weight, dtype
+        self._comm, self._weight = comm, weight
+        self._dtype: np.dtype = np.dtype(dtype)
         self._filled: list[Array] = []
         self._store: Array = np.empty((0, length), dtype)
         self._in_store = self.size = 0

@@ -38,13 +38,14 @@ def solvable(rows: sparse.csr_array, start: int, block: int) -> sparse.csr_array
     Args:
         start: The global number of the first row.
     """
-    (missing,) = (rows.diagonal(start) == 0).nonzero() if rows.shape[0] else ([],)
-    if len(missing):
+    if not rows.shape[0]:
+        return rows
+    if len(missing := np.flatnonzero(rows.diagonal(start) == 0)):
         stored = rows.tocoo()
         places = np.append(stored.row, missing), np.append(stored.col, start + missing)
         entries = np.append(stored.data, np.zeros(len(missing)))
         rows = sparse.csr_array((entries, places), rows.shape)
-    if block > 1 and rows.shape[0]:
+    if block > 1:
         rows = rows.tobsr((block, block)).tocsr()
         rows.sort_indices()
     return rows

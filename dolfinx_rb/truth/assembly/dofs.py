@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 from dolfinx import fem, la
+from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_rb._support import Array, Comm, hashing
 from dolfinx_rb._support.collective import total
-from dolfinx_rb.truth.algebra.operator import Operator, Origin
+from dolfinx_rb.truth.algebra.operator import Operator, Origin, combine
 from dolfinx_rb.truth.assembly.orientation import Orientation, field_places, transformations
 
 _COARSE = 5_000
@@ -156,6 +157,15 @@ class Dofs:
         rows, columns, values = map(np.concatenate, zip(*self.comm.alltoall(sent), strict=True))
         entries = (values, (rows - self.start, columns))
         return Operator(self.comm, sparse.csr_array(entries, (self.owned, self.size)))
+
+    def assembled(self, local: sparse.csr_array) -> Operator:
+        """Return the sum of the ranks' matrices, each over its local dofs and ghosts."""
+        index, ghosts = self.global_index.astype(PETSc.IntType), local[self.owned :].tocoo()
+        others = self._from_entries(index[self.owned + ghosts.row], index[ghosts.col], ghosts.data)
+        end = local.indptr[self.owned]
+        entries = (local.data[:end], index[local.indices[:end]], local.indptr[: self.owned + 1])
+        own = Operator(self.comm, sparse.csr_array(entries, (self.owned, self.size)))
+        return combine([1, 1], [own, others]) if self.comm.size > 1 else own
 
     @cached_property
     def ranking(self) -> Array:

@@ -9,10 +9,9 @@ from collections.abc import Iterator, Sequence
 
 from mpi4py import MPI
 
-import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
-from petsc4py import PETSc
+from scipy import sparse
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
@@ -25,7 +24,13 @@ from dolfinx_rb.truth.assembly.orientation import orient
 type FormSum = Sequence[tuple[float, fem.Form]]  # Σ weight × form
 
 _SHIFTS = UNIT_ROUND_OFF * np.array([2, 8, 32, 128])  # Times the size of the element matrix.
-_MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-9, "ksp_max_it": 500}
+_MULTIGRID = {
+    "ksp_type": "cg",
+    "ksp_rtol": 1e-9,
+    "ksp_max_it": 500,
+    "pc_type": "gamg",
+    "pc_gamg_aggressive_square_graph": False,  # That graph takes several times the matrix's memory.
+}
 
 
 def _diagonals(matrices: Array) -> Array:
@@ -81,18 +86,18 @@ def _by_entity(dofs: Dofs, *sums: FormSum) -> Iterator[tuple[Array, list[Array]]
     ]
     for sides in (1, 2):
         chosen = [part for part in parts if part[3].cells.shape[1] == sides]
-        labels = [
-            np.column_stack([p.cells[:, 0].astype(int) * facets + p.local[:, 0], p.cells[:, 1]])
-            if sides == 2
-            else p.cells.astype(int) * facets
-            for *_, p in chosen
-        ]
         if not chosen:
             continue
-        entities, inverse = np.unique(np.vstack(labels), axis=0, return_inverse=True)
-        entities[:, 0] //= facets
+        # An entity is known by its first cell, and by its place in that cell.
+        labels = [
+            p.cells[:, 0].astype(int) * facets + (sides == 2) * p.local[:, 0] for *_, p in chosen
+        ]
+        _, firsts, inverse = np.unique(
+            np.concatenate(labels), return_index=True, return_inverse=True
+        )
+        entities = np.vstack([p.cells for *_, p in chosen])[firsts]
         ends = np.cumsum([len(each) for each in labels[:-1]], dtype=int)
-        places = np.split(inverse.ravel(), ends)
+        places = np.split(inverse, ends)
         width = chosen[0][3].width
         step = max(1, elements.CHUNK_ENTRIES // width**2)
         for start in range(0, len(entities), step):
@@ -134,10 +139,15 @@ def semidefinite(dofs: Dofs, H: FormSum) -> Array | None:
     return None if anywhere(dofs.comm, failed) else slack.free()
 
 
+def least_slack(dofs: Dofs, H: Operator) -> Array:
+    """Return a slack below any that ``multiple`` gives for this matrix."""
+    return 2 * _SHIFTS[2] * dofs.V.element.space_dimension * np.abs(H.diagonal())
+
+
 def multiple(
-    dofs: Dofs, H: FormSum, B: FormSum, diagonal: Array | None = None
+    dofs: Dofs, H: FormSum, B: FormSum, diagonal: Array | None = None, *, above: float = 0.0
 ) -> tuple[float, Array] | None:
-    """Return c and a slack with H + diag(diagonal + slack) ⪰ c B, or None.
+    """Return c > ``above`` and a slack with H + diag(diagonal + slack) ⪰ c B, or None.
 
     The elements at a dof share its entry of the diagonal equally.
     """
@@ -156,10 +166,47 @@ def multiple(
             factors = _Factors(mask * matrices)
             least = min(least, factors.multiples(mask * (others + others.mT.conj()) / 2).min())
             slack.add(local, factors.slack)
+            if least <= above:
+                break
     except np.linalg.LinAlgError:
         least = 0.0
     least = dofs.comm.allreduce(float(least), op=MPI.MIN)
-    return (least, slack.free()) if 0 < least < np.inf else None
+    return (least, slack.free()) if above < least < np.inf else None
+
+
+def _graph_below(dofs: Dofs, H: FormSum) -> tuple[Operator, Array] | None:
+    """Return the matrix G of ``diagonal_below``, and a slack with H + diag(slack) ⪰ G.
+
+    For one component on k nodes, L_e = I - 1 1^T / k. So G = diag(d) - B^T diag(c / 2k) B, where B
+    has a row of ones for each element and component.
+    """
+    slack, diagonal, block, failed = _Tally(dofs), _Tally(dofs), dofs.V.dofmap.bs, False
+    members, counts, weights = [np.zeros(0, np.int32)], [np.zeros(0, int)], [np.zeros(0)]
+    try:
+        for local, (matrices,) in _by_entity(dofs, H):
+            identity, nodes = np.eye(local.shape[1]), local.shape[1] // block
+            laplacian = np.kron(np.eye(nodes) - 1 / nodes, np.eye(block))
+            factors, diagonals = _Factors(matrices), _diagonals(matrices)
+            m, c = (
+                np.nan_to_num(factors.multiples(B), posinf=0)[:, None]
+                for B in (diagonals[:, :, None] * identity, laplacian[None])
+            )
+            diagonal.add(local, (m * diagonals + c) / 2)
+            slack.add(local, factors.slack)
+            members.append(local.reshape(-1, nodes, block).mT.astype(np.int32).ravel())
+            counts.append(np.full(len(local) * block, nodes))
+            weights.append(np.repeat(c / (2 * nodes), block))
+    except np.linalg.LinAlgError:
+        failed = True
+    if anywhere(dofs.comm, failed):
+        return None
+    columns, lengths = np.concatenate(members), np.concatenate(counts)
+    pointers = np.append(0, np.cumsum(lengths)).astype(sparse.get_index_dtype(maxval=len(columns)))
+    B = sparse.csr_array(
+        (np.ones(len(columns)), columns, pointers), (len(lengths), len(dofs.global_index))
+    )
+    couplings = (B.T @ sparse.diags_array(-np.concatenate(weights))).tocsr() @ B
+    return dofs.restrict(dofs.assembled(couplings)).shifted(diagonal.free()), slack.free()
 
 
 def diagonal_below(dofs: Dofs, H: FormSum) -> Array | None:
@@ -170,28 +217,9 @@ def diagonal_below(dofs: Dofs, H: FormSum) -> Array | None:
     of constants only. The mean G of the two sums has no positive entry off its diagonal. For such
     a matrix, any v > 0 gives G ⪰ diag(G v / v), which is Barta's inequality.
     """
-    graph = dolfinx.fem.petsc.create_matrix(max((form for _, form in H), key=_couples_cells))
-    graph.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    slack, block, failed = _Tally(dofs), dofs.V.dofmap.bs, False
-    try:
-        for local, (matrices,) in _by_entity(dofs, H):
-            identity, nodes = np.eye(local.shape[1]), local.shape[1] // block
-            laplacian = np.kron(np.eye(nodes) - 1 / nodes, np.eye(block))
-            laplacian = np.broadcast_to(laplacian, matrices.shape)
-            factors, below = _Factors(matrices), np.zeros(matrices.shape)
-            for B in (_diagonals(matrices)[:, :, None] * identity, laplacian):
-                below = below + np.nan_to_num(factors.multiples(B), posinf=0)[:, None, None] * B / 2
-            indices = dofs.global_index[local].astype(PETSc.IntType)
-            values = np.reshape(below, (len(local), -1)).astype(PETSc.ScalarType)
-            graph.setValuesRCV(indices, indices, values, PETSc.InsertMode.ADD_VALUES)
-            slack.add(local, factors.slack)
-    except np.linalg.LinAlgError:
-        failed = True
-    graph.assemble()
-    if anywhere(dofs.comm, failed):
+    if (found := _graph_below(dofs, H)) is None:
         return None
-    G = dofs.restrict(Operator.from_petsc(dofs.comm, graph))
-    graph.destroy()
+    G, slack = found
     solver = Solver(G, _MULTIGRID)
     try:
         v = solver(G.diagonal()).real
@@ -200,9 +228,5 @@ def diagonal_below(dofs: Dofs, H: FormSum) -> Array | None:
     finally:
         solver.destroy()
     with np.errstate(all="ignore"):
-        weights = G(v) / v - 64 * UNIT_ROUND_OFF * G.diagonal() - slack.free()
+        weights = G(v) / v - 64 * UNIT_ROUND_OFF * G.diagonal() - slack
     return None if anywhere(dofs.comm, not ((v > 0) & (weights > 0)).all()) else weights
-
-
-def _couples_cells(form: fem.Form) -> bool:
-    return fem.IntegralType.interior_facet in form.integral_types

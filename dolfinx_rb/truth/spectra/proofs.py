@@ -167,11 +167,12 @@ class Proofs:
         if not (self._elements_first and forms) or self.diagonal.doubts:
             return None
         X, diagonal = [(1.0, self.X.form)], None
+        least_loss = self.multiple_of_X(elementwise.least_slack(self._dofs, H))
         for share in (1, 2):
             # H ⪰ (H + diag(w)) / 2 supplies what the elements lack if only X has a mass term.
             if share == 2 and (diagonal := elementwise.diagonal_below(self._dofs, forms)) is None:
                 break
-            if found := elementwise.multiple(self._dofs, forms, X, diagonal):
+            if found := elementwise.multiple(self._dofs, forms, X, diagonal, above=2 * least_loss):
                 multiple, slack = found
                 loss = self.multiple_of_X(slack + self._round_off(H))
                 if loss < multiple / 2:

@@ -15,18 +15,11 @@ import dolfinx_rb as rb
 from dolfinx_rb.truth.algebra import inertia
 from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.problem import discretisation_of
-from dolfinx_rb.truth.spectra import inf_sup, proofs
+from dolfinx_rb.truth.spectra import inf_sup
 from dolfinx_rb.truth.spectra.spectrum import Spectrum
 
 CG = {"ksp_type": "cg", "pc_type": "jacobi"}
 GMRES = {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_gmres_restart": 100, "ksp_rtol": 1e-7}
-
-
-@pytest.fixture
-def large(monkeypatch):
-    """Have small meshes treated as large ones are."""
-    monkeypatch.setattr(proofs, "_SMALL", 0)
-    monkeypatch.setattr(proofs, "_TINY", 0)
 
 
 def twins(build, cells=8, element=("Lagrange", 1), **options):
