@@ -4,16 +4,35 @@ from helpers import ROOT, run
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dolfinx_rb._support import native
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.online.kernel import compiled
+from dolfinx_rb.online.kernel import compiled, packing
 from dolfinx_rb.online.kernel.batch import BatchSolver
+from dolfinx_rb.online.reduced.coordinates import Coordinates
 from dolfinx_rb.online.reduced.stability import ProgramBound
 
 pytestmark = pytest.mark.serial
 
+SIZES = [5, 24, 65, 192, 201]  # The last two are factorised in single precision first.
+
+
+def normal(rng, dtype, *shape):
+    return rng.normal(size=shape) + (1j * rng.normal(size=shape) if dtype is complex else 0)
+
+
+def solve_one(A, b):
+    return BatchSolver(A[None], False).solve(np.ones((1, 1)), np.ones((1, 1)), b[None])[0]
+
+
+def backward_error(A, x, b):
+    """The least relative change of the entries of A and b that makes x exact."""
+    return (abs(b - A @ x) / (abs(A) @ abs(x) + abs(b))).max()
+
 
 @pytest.mark.parametrize("kind", ["definite", "indefinite", "real", "complex", "hermitian"])
-@given(n=st.integers(1, 70) | st.integers(80, 130), points=st.integers(1, 19))
+@given(
+    n=st.integers(1, 70) | st.integers(80, 130) | st.integers(190, 210), points=st.integers(1, 19)
+)
 def test_solves_match_lapack(kind, n, points):
     assert compiled.library() is not None
     rng = np.random.default_rng(n)
@@ -44,8 +63,8 @@ def test_a_singular_system_spoils_only_its_own_row(positive, dtype):
 @pytest.mark.parametrize(("condition", "scale"), [(1e2, 1e-60), (1e2, 1e60), (1e5, 1), (1e10, 1)])
 def test_large_systems_beyond_single_precision(dtype, condition, scale):
     rng = np.random.default_rng(0)
-    U, V = np.linalg.qr(rng.normal(size=(2, 100, 100)) + (1j if dtype is complex else 0))[0]
-    A, b = scale * U * np.geomspace(1, condition, 100) @ V, rng.normal(size=(1, 100)).astype(dtype)
+    U, V = np.linalg.qr(rng.normal(size=(2, 200, 200)) + (1j if dtype is complex else 0))[0]
+    A, b = scale * U * np.geomspace(1, condition, 200) @ V, rng.normal(size=(1, 200)).astype(dtype)
     solver = BatchSolver(A[None], False)
     x = solver.solve(np.array([[1.0], [0], [1], [1]]), np.array([[1.0], [1], [1], [0]]), b)
     assert np.linalg.norm(A @ x[0] - b) < 1e-14 * scale * condition * np.linalg.norm(x[0])
@@ -54,9 +73,79 @@ def test_large_systems_beyond_single_precision(dtype, condition, scale):
     assert not x[3].any()
 
 
-@pytest.mark.parametrize("flags", ["", "-O1"])
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("n", SIZES)
+@pytest.mark.parametrize("scaled", ["rows", "columns", "both", "tiny", "huge"])
+def test_badly_scaled_saddle_points_are_as_stable_as_with_lapack(dtype, n, scaled):
+    rng = np.random.default_rng(n)
+    A, x = normal(rng, dtype, n, n), normal(rng, dtype, n)
+    A[: n // 3, : n // 3] = 0
+    scales = rng.permutation(np.geomspace(1e-18, 1e11, n))
+    rows = {"columns": 1, "tiny": 1e-200, "huge": 1e200}.get(scaled, scales[:, None])
+    columns = scales if scaled in ("columns", "both") else 1
+    A = rows * A * columns
+    b = A @ (x / columns)
+    reference = backward_error(A, np.linalg.solve(A, b), b)
+    assert backward_error(A, solve_one(A, b), b) < 20 * max(reference, 1e-15)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("n", SIZES)
+def test_singular_and_infinite_systems_leave_their_neighbours_alone(dtype, n):
+    rng = np.random.default_rng(n)
+    A, F = normal(rng, dtype, 3, n, n), normal(rng, dtype, 1, n)
+    A[0, n // 2] = A[1, :, n // 2] = 0
+    theta, solver = 0.1 + rng.random((21, 3)), BatchSolver(A, False)
+    bad = [0, 1, 7, 20]
+    theta[bad] = [[1, 0, 0], [0, 1, 0], [1, np.inf, 1], [np.nan, 1, 1]]
+    x = solver.solve(theta, np.ones((21, 1)), F)
+    assert np.isnan(x[bad]).all()
+    for p in sorted(set(range(21)) - set(bad)):
+        assert backward_error(np.tensordot(theta[p], A, 1), x[p], F[0]) < 1e-14
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("n", [2, 7, 8, 21, 110])
+@pytest.mark.parametrize("counts", [(0, 17, 0), (0, 0, 17), (2, 11, 9)])
+def test_many_terms_with_symmetries_match_lapack(dtype, n, counts):
+    rng = np.random.default_rng(n)
+    signs = rng.permutation(np.repeat([0, 1, -1], counts))
+    A, F = normal(rng, dtype, len(signs), n, n), normal(rng, dtype, 1, n)
+    A += signs[:, None, None] * A.mT.conj()
+    assert tuple(packing.general_terms(A, 4)[1]) == counts
+    if dtype is float and n % 2 and counts[2] == len(A):  # These are singular.
+        A = np.concatenate([A, np.eye(n)[None]])
+    theta = rng.normal(size=(11, len(A)))
+    x = BatchSolver(A, False).solve(theta, np.ones((11, 1)), F)
+    for matrix, solution in zip(np.tensordot(theta, A, 1), x, strict=True):
+        assert backward_error(matrix, solution, F[0]) < 1e-14
+
+
+def test_a_block_of_a_tiny_scale_counts_against_symmetry():
+    rng = np.random.default_rng(0)
+    A, scales = rng.normal(size=(20, 10, 10)), np.repeat([1, 1e-12], 5)
+    A += A.mT
+    A[:2, 5:, 5:] = rng.normal(size=(2, 5, 5))
+    assert tuple(packing.general_terms(scales[:, None] * A * scales, 4)[1]) == (2, 18, 0)
+
+
+@given(
+    sizes=st.tuples(st.integers(0, 20), st.integers(1, 5), st.integers(0, 3), st.integers(0, 30)),
+    points=st.integers(2, 80),
+)
+def test_residual_norms_match_numpy(sizes, points):
+    (n, terms, loads, rank), rng = sizes, np.random.default_rng(points)
+    R, F = rng.normal(size=(n, terms, rank + 2))[..., 2:], rng.normal(size=(loads, rank))
+    c, a, f = np.split(rng.normal(size=(points, n + terms + loads)), [n, n + terms], axis=1)
+    expected = np.linalg.norm(f @ F - np.einsum("pn,pq,nqj->pj", c, a, R), axis=1)
+    assert np.allclose(Coordinates(R, F).norm(a, f, c), expected, rtol=1e-13, atol=1e-13)
+
+
+@pytest.mark.parametrize("flags", ["", "-O1", "-mavx2 -mfma"])
 def test_kernel_without_wide_vectors(flags):
-    chosen = "lapack or singular or program or beyond or one_point"
+    if "avx2" in flags and not {"avx2", "fma"} <= set(native._processor().split()):
+        pytest.skip("This CPU has no AVX2")
+    chosen = "lapack or singular or numpy or beyond or one_point"
     files = (__file__, ROOT / "tests" / "online" / "test_model.py")
     done = run("-m", "pytest", "-q", *files, "-k", chosen, env={"DOLFINX_RB_CFLAGS": flags})
     assert done.returncode == 0, done.stdout

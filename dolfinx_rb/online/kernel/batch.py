@@ -6,8 +6,8 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.kernel.compiled import checked, library
+from dolfinx_rb.online.kernel.packing import cholesky_tiles, general_terms
 
-_ROUND_OFF = 1e-15
 _ASSEMBLY_BYTES = (1 << 19, 30 << 20)  # From what fits the cache to what malloc reuses.
 
 
@@ -28,39 +28,6 @@ def solve_each(matrices: Array, rhs: Array) -> Array:
         return np.vstack([solve_each(a[None], b[None]) for a, b in zip(matrices, rhs, strict=True)])
 
 
-def _tiles(matrices: Array, tile: int) -> Array:
-    """Order the lower triangles' tiles as the Cholesky kernel reads them."""
-    terms, n, _ = matrices.shape
-    blocks = n // tile + 1
-    padded = np.zeros((terms, blocks * tile, blocks * tile))
-    padded[:, :n, :n] = matrices
-    columns, rows = np.triu_indices(blocks)
-    tiles = padded.reshape(terms, blocks, tile, blocks, tile)[:, rows, :, columns]
-    return np.ascontiguousarray(tiles)
-
-
-def _planes(matrices: Array) -> list[tuple[Array, Array]]:
-    """Return the real planes that the LU kernel reads: for each, its terms and their entries.
-
-    A complex matrix is H + iS with H and S Hermitian, and each of those fits one real matrix.
-    Most terms have only one of the two, which halves the work of assembly.
-    """
-    terms, n, _ = matrices.shape
-    if matrices.dtype.kind != "c":
-        return [(np.arange(terms), matrices.mT.reshape(terms, n * n))]
-    planes, counts = np.empty((2, terms, n, n)), [0, 0]
-    used = np.empty((2, terms), int)
-    for q, matrix in enumerate(matrices):
-        plus, minus = (matrix.real + matrix.imag) / 2, (matrix.real - matrix.imag) / 2
-        parts = (plus + minus.T, plus.T - minus)
-        sizes = [np.vdot(part, part) for part in parts]
-        for k in (0, 1):
-            if sizes[k] > _ROUND_OFF**2 * sum(sizes):
-                planes[k, counts[k]], used[k, counts[k]] = parts[k], q
-                counts[k] += 1
-    return [(used[k, : counts[k]], planes[k, : counts[k]].reshape(-1, n * n)) for k in (0, 1)]
-
-
 class BatchSolver:
     """The matrices A_q, packed for the fastest routine that applies to them."""
 
@@ -69,10 +36,11 @@ class BatchSolver:
         self._matrices = matrices if self._code else np.ascontiguousarray(matrices)
         self._cholesky = positive and matrices.dtype == np.float64
         if self._code is not None and self._cholesky:
-            self._tiles = _tiles(matrices, self._code.tile_size())
+            self._tiles = cholesky_tiles(matrices, self._code.tile_size())
             self._address = self._tiles.ctypes.data
         elif self._code is not None:
-            self._planes = _planes(matrices)
+            self._order, self._counts, self._entries = general_terms(matrices, self._code.lanes())
+            self._addresses = (self._counts.ctypes.data, self._entries.ctypes.data)
 
     def __reduce__(self) -> tuple[type, tuple[Array, bool]]:
         return BatchSolver, (self._matrices, self._cholesky)
@@ -82,8 +50,13 @@ class BatchSolver:
         x = loads @ vectors
         if x.size == 0:
             return x
-        if self._code is None or not self._cholesky:
-            return self._eliminate(theta, x)
+        if self._code is None:
+            return self._solve_with_numpy(theta, x)
+        if not self._cholesky:
+            weights, is_complex = theta.take(self._order, axis=1).tobytes(), x.dtype.kind == "c"
+            given = (*x.shape, is_complex, *self._addresses, weights, x.ctypes.data)
+            checked(self._code.lu_solve(*given))
+            return x
         arguments = (*x.shape, len(self._matrices), self._address, theta.tobytes(), x.ctypes.data)
         if checked(self._code.cholesky_solve(*arguments)):
             failed = ~np.isfinite(x[:, 0])
@@ -91,21 +64,11 @@ class BatchSolver:
             x[failed] = solve_each(matrices, loads[failed] @ vectors)
         return x
 
-    def _eliminate(self, theta: Array, x: Array) -> Array:
-        n, is_complex = x.shape[1], x.dtype.kind == "c"
+    def _solve_with_numpy(self, theta: Array, x: Array) -> Array:
         # With many terms, gemm waits for memory unless it forms many matrices at once.
-        fewest, most = (size // (n * n * x.itemsize) for size in _ASSEMBLY_BYTES)
+        fewest, most = (size // (x.shape[1] ** 2 * x.itemsize) for size in _ASSEMBLY_BYTES)
         step = max(1, fewest, min(theta.shape[1], most))
-        step = -(-len(x) // -(-len(x) // step))  # Equal parts.
-        work = np.empty((1 + is_complex, min(step, len(x)), n * n))
         for start in range(0, len(x), step):
-            weights, part = theta[start : start + step], x[start : start + step]
-            if self._code is None:
-                part[:] = solve_each(assemble(weights, self._matrices), part)
-                continue
-            for plane, (terms, entries) in zip(work, self._planes, strict=True):
-                np.matmul(weights[:, terms], entries, out=plane[: len(part)])
-            planes = (work[0].ctypes.data, work[1].ctypes.data if is_complex else None)
-            if checked(self._code.lu_solve(len(part), n, *planes, part.ctypes.data)):
-                part[~np.isfinite(part[:, 0])] = np.nan
+            rows = slice(start, start + step)
+            x[rows] = solve_each(assemble(theta[rows], self._matrices), x[rows])
         return x

@@ -12,7 +12,8 @@ from dolfinx_rb._support import native
 _SIGNATURES = {
     "cholesky_solve": "iiippp",
     "cholesky_point": "iiippp",
-    "lu_solve": "iippp",
+    "lu_solve": "iiipppp",
+    "residual_norms": "iiiiipppppp",
     "program_bound": "iiiipppppp",
     "certify_point": "ppppdp",
 }

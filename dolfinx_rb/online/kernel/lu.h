@@ -1,183 +1,155 @@
-/* Blocked LU factorisation of one matrix. Define `real` and NAME before each inclusion.
+/* One general system, by LU factorisation with partial pivoting:
 
-   Matrices are column-major with zero-padded columns, and an imaginary part `im` entries after
-   the real one. `cx` is a compile-time flag for complex numbers. U overwrites the matrix and L has
-   columns of its own, both with zeros on the diagonal and beyond, so that every loop runs over
-   whole aligned vectors. */
-typedef real NAME(pack) __attribute__((vector_size(sizeof(vec)), may_alias));
-#define pack NAME(pack)
-#define Work NAME(Work)
-#define WIDTH ((idx)(sizeof(vec) / sizeof(real)))
-#define PANEL (WIDTH > 8 ? WIDTH : 8)
-#define AT(address) (*(pack *)(address))
+     P [A b] = L [U y],  U x = y,  where U has a unit diagonal.
 
+   L, U and y overwrite [A b], which is stored as in strips.h. In double precision L is used once,
+   so a strip is spared the exchanges of the steps after its own. In single precision L is kept for
+   refinement, and each exchange is made in all strips. */
+
+/* ROWS rows are updated together, so that their chains of multiply-adds overlap. A row's number
+   takes ROW_BITS bits of a float, or twice as many of a double. */
+enum { ROWS = LANES == 8 ? 4 : 2, ROW_BITS = 12 };
+
+/* Step k exchanges rows k and `pivot`, and divides by l_kk. */
 typedef struct {
-  idx n, ld, im, bytes, *pivots;
-  real *upper, *lower, *inverse, *rhs; /* `inverse` holds the reciprocals of the pivots. */
-} Work;
+  idx pivot;
+  Scalar inverse;
+} Step;
 
-INLINE Work NAME(reserve)(const int cx, idx n) {
-  const idx ld = ((n + 2 * WIDTH + PANEL - 1) / PANEL | 1) * PANEL, im = (2 * n + COLUMNS + 2) * ld;
-  const idx bytes = (1 + cx) * im * sizeof(real);
-  real *a = allocate(bytes + n * sizeof(idx));
-  if (!a) return (Work){0};
-  memset(a, 0, bytes);
-  real *lower = a + (n + COLUMNS) * ld, *inverse = lower + n * ld;
-  return (Work){n, ld, im, bytes, (idx *)((char *)a + bytes), a, lower, inverse, inverse + ld};
+INLINE int32_t last_bits(const int type) { return (1 << (type & SINGLE ? 1 : 2) * ROW_BITS) - 1; }
+
+/* The search for a pivot has no branch. An entry bids the size of its larger part, with the last
+   bits replaced by the number of its row, so the highest bid in a lane names the row. */
+INLINE vec higher_bid(const int type, vec best, Row row, short_mask number) {
+  mask leading = (mask)ZERO + (INT64_MAX ^ last_bits(type));
+  if (type & SINGLE) leading = (mask)((short_mask)ZERO + (INT32_MAX ^ last_bits(type)));
+  vec bid = (vec)(((mask)row.re & leading) | (mask)number);
+  const vec other = (vec)(((mask)row.im & leading) | (mask)number);
+  if (type & COMPLEX) bid = type & SINGLE ? larger_floats(bid, other) : larger(bid, other);
+  return type & SINGLE ? larger_floats(bid, best) : larger(bid, best);
 }
 
-/* y -= (r + i s) x on the vectors that cover rows [first, end). */
-INLINE void NAME(subtract)(const int cx, idx im, real r, real s, const real *x, real *y, idx first,
-                           idx end) {
-  for (idx i = first; i < end; i += WIDTH) {
-    const pack re = AT(x + i), imag = cx ? AT(x + im + i) : re;
-    if (cx) AT(y + i) = AT(y + i) - re * r + imag * s;
-    if (cx) AT(y + im + i) = AT(y + im + i) - re * s - imag * r;
-    if (!cx) AT(y + i) -= re * r;
-  }
+INLINE short_mask row_number(const int type, idx i) {
+  return type & SINGLE ? (short_mask)ZERO + (int32_t)i : (short_mask)((mask)ZERO + i);
 }
 
-INLINE void NAME(swap)(const int cx, idx im, real *a, idx ld, idx columns, idx k, idx pivot) {
-  for (idx j = 0; j < columns; j++, a += ld) EACH(part, 1 + cx) {
-      const real kept = a[part * im + k];
-      a[part * im + k] = a[part * im + pivot], a[part * im + pivot] = kept;
-    }
+INLINE idx highest_bidder(const int type, vec best, idx j, idx k) {
+  const idx bid = type & SINGLE ? ((short_mask)best)[j] : ((mask)best)[j];
+  const idx row = bid & last_bits(type);
+  return row > k ? row : k; /* A CPU may flush the bids of a column of zeros. */
 }
 
-/* Move the entries under row k to `below`, and return the row of the pivot. The diagonal is kept
-   while it is at least half the largest entry. */
-INLINE idx NAME(split)(const int cx, idx im, real *column, real *below, idx k, idx first, idx n) {
-  pack rows, sizes = {0};
-  typedef __typeof__(rows > sizes) bits;
-  for (idx l = 0; l < WIDTH; l++) rows[l] = first + l;
-  for (idx i = first; i < n; i += WIDTH, rows += (real)WIDTH) {
-    pack size = {0};
-    EACH(part, 1 + cx) {
-      const bits lower = rows > (real)k, entries = (bits)AT(column + part * im + i);
-      AT(below + part * im + i) = (pack)(entries & lower);
-      AT(column + part * im + i) = (pack)(entries & ~lower);
-      size += (pack)(entries & lower & ~(bits)(-(pack){0})); /* Clears the sign. */
-    }
-    const bits more = size > sizes;
-    sizes = (pack)((more & (bits)size) | (~more & (bits)sizes));
-  }
-  real best = 0;
-  for (idx l = 0; l < WIDTH; l++) best = sizes[l] > best ? sizes[l] : best;
-  if (2 * (fabs(column[k]) + (cx ? fabs(column[im + k]) : 0)) < best)
-    for (idx i = k + 1; i < n; i++)
-      if (fabs(below[i]) + (cx ? fabs(below[im + i]) : 0) >= 0.99 * best) return i;
-  return k;
+INLINE void exchange(const int type, vec *strip, idx i, idx k) {
+  const Row kept = get(type, strip, i);
+  put(type, strip, i, get(type, strip, k)), put(type, strip, k, kept);
 }
 
-INLINE void NAME(factorise_panel)(const int cx, const Work *w, idx first, idx end) {
-  const idx n = w->n, ld = w->ld, im = w->im;
-  for (idx k = first; k < end; k++) {
-    real *column = w->upper + k * ld, *below = w->lower + k * ld;
-    const idx pivot = w->pivots[k] = NAME(split)(cx, im, column, below, k, first, n);
-    real re = column[k], imag = cx ? column[im + k] : 0;
-    EACH(part, 1 + cx) column[part * im + k] = 0;
-    if (pivot != k) {
-      NAME(swap)(cx, im, column + ld, ld, n - k - 1, k, pivot);
-      NAME(swap)(cx, im, w->lower + first * ld, ld, k - first, k, pivot);
-      const real old_re = re, old_imag = imag;
-      re = below[pivot], below[pivot] = old_re;
-      if (cx) imag = below[im + pivot], below[im + pivot] = old_imag;
-    }
-    real r = 1 / (cx ? fabs(re) + fabs(imag) : re), s = 0;
-    if (cx) {
-      re *= r, imag *= r, r /= re * re + imag * imag;
-      s = -imag * r, r *= re;
-    }
-    w->inverse[k] = r;
-    if (cx) w->inverse[im + k] = s;
-    for (idx i = first; i < n; i += WIDTH) {
-      const pack x = AT(below + i), y = cx ? AT(below + im + i) : x;
-      if (cx) AT(below + i) = x * r - y * s, AT(below + im + i) = x * s + y * r;
-      if (!cx) AT(below + i) = x * r;
-    }
-    for (real *y = column + ld; y < w->upper + end * ld; y += ld)
-      NAME(subtract)(cx, im, y[k], cx ? y[im + k] : 0, below, y, first, n);
-  }
-}
-
-/* Apply a full panel to the columns on its right. */
-INLINE void NAME(update)(const int cx, const Work *w, idx first) {
-  const idx n = w->n, ld = w->ld, im = w->im;
-  const idx second = cx ? im : WIDTH; /* Imaginary parts, or the next rows. */
-  const real *panel = w->lower + first * ld;
-  for (real *a = w->upper + (first + PANEL) * ld; a < w->upper + n * ld; a += COLUMNS * ld) {
-    EACH(k, PANEL - 1) EACH(c, COLUMNS) {
-      real *y = a + c * ld + first;
-      NAME(subtract)(cx, im, y[k], cx ? y[im + k] : 0, panel + k * ld + first, y,
-                     (k + 1) / WIDTH * WIDTH, PANEL);
-    }
-    for (idx i = first + PANEL; i < n; i += cx ? WIDTH : 2 * WIDTH) {
-      pack s[COLUMNS], t[COLUMNS];
-      EACH(c, COLUMNS) s[c] = AT(a + i + c * ld), t[c] = AT(a + i + c * ld + second);
-      const real *left = panel + i, *top = a + first;
-#pragma GCC unroll 2
-      for (int k = 0; k < PANEL; k++, left += ld, top++) {
-        const pack x = (pack)held(left), y = (pack)held(left + second);
-        EACH(c, COLUMNS) {
-          s[c] -= x * top[c * ld], t[c] -= y * top[c * ld];
-          if (cx) s[c] += y * top[im + c * ld], t[c] -= x * top[im + c * ld];
-        }
-      }
-      EACH(c, COLUMNS) AT(a + i + c * ld) = s[c], AT(a + i + c * ld + second) = t[c];
+/* Take the steps whose columns lie in strip s, within that strip. */
+INLINE void factorise_strip(const int type, System a, idx s, Step *steps) {
+  vec *strip = strip_of(a, s), best = ZERO;
+  const idx first = s ? s * width(type) - a.padding : 0, start = s ? 0 : a.padding;
+  const short_mask one = row_number(type, 1);
+  short_mask number = row_number(type, first);
+  for (idx i = first; i < a.n; i++, number += one)
+    best = higher_bid(type, best, get(type, strip, i), number);
+  for (idx j = start, k = first; j < width(type) && k < a.n; j++, k++) {
+    const idx pivot = highest_bidder(type, best, j, k);
+    steps[k] = (Step){pivot, reciprocal(type, entry(type, strip, pivot, j))};
+    const Row top = get(type, strip, pivot);
+    const Row scaled = times(type, filled(type, steps[k].inverse), top);
+    put(type, strip, pivot, get(type, strip, k));
+    put(type, strip, k, right_of(type, j, scaled, top));
+    if (type & SINGLE && pivot != k)
+      for (idx t = 0; t < a.strips; t++)
+        if (t != s) exchange(type, strip_of(a, t), pivot, k);
+    if (j == width(type) - 1) break;
+    const Row u = right_of(type, j, scaled, (Row){ZERO, ZERO});
+    best = ZERO, number = row_number(type, k + 1);
+    for (idx i = k + 1; i < a.n; i++, number += one) {
+      const Row row = less(type, get(type, strip, i), filled(type, entry(type, strip, i, j)), u);
+      put(type, strip, i, row);
+      best = higher_bid(type, best, row, number);
     }
   }
 }
 
-/* Factorise `scale` times a matrix, given as for lu_solve. */
-INLINE void NAME(factorise)(const int cx, const Work *w, const double *restrict h,
-                            const double *restrict s, double scale) {
-  const idx n = w->n, ld = w->ld;
-  real *restrict re = w->upper, *restrict imag = w->upper + w->im;
-  for (idx j = 0; j < n; j++)
-    for (idx i = 0; i < n; i++) {
-      re[j * ld + i] = cx ? scale / 2 * (s[j * n + i] + h[j * n + i]) : scale * h[j * n + i];
-      if (cx) imag[j * ld + i] = scale / 2 * (s[j * n + i] - h[j * n + i]);
+/* A panel is LANES columns of L: a strip of doubles, or half a strip of floats. Its column k lies
+   in lane `lane` + k, and belongs to step `first` + k; padding, if that is negative. */
+typedef struct {
+  const vec *strip;
+  idx lane, first;
+} Panel;
+
+/* A_22 -= L_21 U_12, in some rows from row i. */
+INLINE void update_rows(const int type, const int count, const int rows, idx i, Panel l,
+                        Row u[LANES][2], vec *strips, idx stride) {
+  Row sums[ROWS][2];
+  EACH(r, rows) EACH(s, count) sums[r][s] = get(type, strips + s * stride, i + r);
+  EACH(back, LANES) {
+    const int k = LANES - 1 - back;
+    if (l.first + k < 0) break;
+    EACH(r, rows) {
+      const Row factor = filled(type, entry(type, l.strip, i + r, l.lane + k));
+      EACH(s, count) sums[r][s] = less(type, sums[r][s], factor, u[k][s]);
     }
-  /* The matrix is what was just stored, plus i times its transpose. */
-  for (idx top = 0; cx && top < n; top += 16)
-    for (idx j = top; j < n; j++)
-      for (idx i = top; i < top + 16 && i <= j; i++) {
-        const real a = re[j * ld + i], b = imag[j * ld + i];
-        const real c = re[i * ld + j], d = imag[i * ld + j];
-        re[j * ld + i] = a - d, imag[j * ld + i] = b + c;
-        re[i * ld + j] = c - b, imag[i * ld + j] = d + a;
-      }
-  for (idx first = 0; first < n; first += PANEL) {
-    const idx end = first + PANEL < n ? first + PANEL : n;
-    NAME(factorise_panel)(cx, w, first, end);
-    if (end < n) NAME(update)(cx, w, first);
+  }
+  EACH(r, rows) EACH(s, count) put(type, strips + s * stride, i + r, sums[r][s]);
+}
+
+/* Take the steps of a panel in `count` strips on its right. Their rows of U, U_12 = L_11^-1 A_12,
+   stay in registers while the rows below pass by. */
+INLINE void apply_panel(const int type, const int count, System a, Panel l, const Step *steps,
+                        vec *strips) {
+  Row u[LANES][2];
+  EACH(k, LANES) EACH(s, count) {
+    const idx i = l.first + k;
+    u[k][s] = (Row){ZERO, ZERO};
+    if (i < 0) continue;
+    vec *strip = strips + s * a.stride;
+    Row row = get(type, strip, type & SINGLE ? i : steps[i].pivot);
+    if (!(type & SINGLE)) put(type, strip, steps[i].pivot, get(type, strip, i));
+    EACH(j, k) row = less(type, row, filled(type, entry(type, l.strip, i, l.lane + j)), u[j][s]);
+    put(type, strip, i, u[k][s] = times(type, filled(type, steps[i].inverse), row));
+  }
+  idx i = l.first + LANES;
+  for (; i + ROWS <= a.n; i += ROWS) update_rows(type, count, ROWS, i, l, u, strips, a.stride);
+  for (; i < a.n; i++) update_rows(type, count, 1, i, l, u, strips, a.stride);
+}
+
+/* Left-looking: a strip takes the steps of all those before it while it is in the first cache.
+   Real strips take them in pairs, to fill as many registers as a complex one. */
+INLINE void factorise_general(const int type, System a, Step *steps) {
+  for (idx s = 0; s < a.strips; s++) {
+    const int paired = !(type & COMPLEX) && s > 0, leads = (a.strips - s) % 2 == 0;
+    idx column = paired && !leads ? (s - 1) * width(type) : 0;
+    for (; column < s * width(type); column += LANES) {
+      const Panel l = {strip_of(a, column / width(type)), column % width(type), column - a.padding};
+      if (l.first + LANES <= 0) continue;
+      if (paired && leads) apply_panel(type, 2, a, l, steps, strip_of(a, s));
+      else apply_panel(type, 1, a, l, steps, strip_of(a, s));
+    }
+    factorise_strip(type, a, s, steps);
   }
 }
 
-/* Overwrite x with the solution for `scale` times x. Complex entries are interleaved. */
-INLINE void NAME(substitute)(const int cx, const Work *w, double *x, double scale) {
-  const idx n = w->n, ld = w->ld, im = w->im;
-  real *y = w->rhs;
-  for (idx k = 0; k < n; k++) EACH(part, 1 + cx) y[part * im + k] = scale * x[(1 + cx) * k + part];
-  for (idx first = 0; first < n; first += PANEL) {
-    const idx end = first + PANEL < n ? first + PANEL : n;
-    for (idx k = first; k < end; k++) NAME(swap)(cx, im, y, ld, 1, k, w->pivots[k]);
-    for (idx k = first; k < end; k++)
-      NAME(subtract)(cx, im, y[k], cx ? y[im + k] : 0, w->lower + k * ld, y, first, n);
-  }
-  for (idx k = n - 1; k >= 0; k--) {
-    const real r = y[k] * w->inverse[k] - (cx ? y[im + k] * w->inverse[im + k] : 0);
-    const real s = cx ? y[k] * w->inverse[im + k] + y[im + k] * w->inverse[k] : 0;
-    x[(1 + cx) * k] = r;
-    if (cx) x[2 * k + 1] = s;
-    NAME(subtract)(cx, im, r, s, w->upper + k * ld, y, 0, k);
-  }
+/* Minus the products of row i with z, in the strips from `first` to before `end`. */
+INLINE Row against(const int type, System a, idx i, const vec *z, idx first, idx end) {
+  Row sums = {ZERO, ZERO};
+  for (idx t = first; t < end; t++)
+    sums = less(type, sums, get(type, strip_of(a, t), i), get(type, z, t));
+  return sums;
 }
 
-#undef real
-#undef NAME
-#undef pack
-#undef Work
-#undef WIDTH
-#undef PANEL
-#undef AT
+/* Solve [U y] z = 0 for z = (x, -1). Entries that are not yet known are zero, which hides L. */
+INLINE void substitute_upper(const int type, System a, vec *z) {
+  const Row zero = {ZERO, ZERO};
+  Row known = right_of(type, width(type) - 2, filled(type, (Scalar){-1, 0}), zero);
+  for (idx s = a.strips - 1, i = a.n - 1; s >= 0; s--, known = zero) {
+    for (idx j; i >= 0 && (j = i + a.padding - s * width(type)) >= 0; i--) {
+      const Row rest = against(type, a, i, z, s + 1, a.strips);
+      const Row x = row_sum(type, less(type, rest, get(type, strip_of(a, s), i), known));
+      known = right_of(type, j, known, right_of(type, j - 1, x, zero));
+    }
+    put(type, z, s, known);
+  }
+}

@@ -25,9 +25,22 @@ typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 
 static void *allocate(idx bytes) { return aligned_alloc(64, (bytes / 64 + 1) * 64); }
 
-INLINE vec larger(vec a, vec b) {
-  mask first = (mask)(a > b);
+idx lanes(void) { return LANES; }
+
+INLINE idx smaller(idx a, idx b) { return a < b ? a : b; }
+
+INLINE vec choose(mask first, vec a, vec b) {
   return (vec)((first & (mask)a) | (~first & (mask)b));
+}
+
+/* a > b ? a : b. Left alone, GCC compares and blends, with several times the latency. */
+INLINE vec larger(vec a, vec b) {
+#if defined(__AVX__)
+  __asm__("vmaxpd %2, %1, %0" : "=v"(a) : "v"(a), "v"(b));
+  return a;
+#else
+  return choose((mask)(a > b), a, b);
+#endif
 }
 
 /* Load a vector once. Left alone, GCC reloads it for every product it enters. */

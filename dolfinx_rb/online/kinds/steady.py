@@ -11,6 +11,7 @@ from dolfinx_rb.online.checks import agreement
 from dolfinx_rb.online.checks.fields import REAL_OR_COMPLEX, Fields, is_number, length_of
 from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.evaluator import Answer, Evaluator
+from dolfinx_rb.online.kernel.compiled import library
 from dolfinx_rb.online.reduced.outputs import Output
 from dolfinx_rb.online.reduced.single_point import SinglePoint, single_point
 from dolfinx_rb.online.reduced.solutions import Certificate, Solutions, unbounded_if_nan
@@ -136,7 +137,10 @@ class SteadyEvaluator(Evaluator):
 
     def blocks(self, n: int) -> list[slice]:
         size, terms, _ = self.system.residual_a.shape
-        per_point = 8 * (terms * min(size, self.system.leading) + 2 * size + 1)
+        # The kernel stores no products of terms and coefficients; NumPy and dual problems do.
+        duals = any(output.dual for output in self.outputs.values())
+        fused = library() is not None and not self.is_complex and not duals
+        per_point = 8 * (terms * (1 if fused else min(size, self.system.leading)) + 2 * size + 1)
         step = min(max(_BLOCK_BYTES // per_point // 32 * 32, _BLOCK_POINTS[0]), _BLOCK_POINTS[1])
         return [slice(start, start + step) for start in range(0, n, step)]
 

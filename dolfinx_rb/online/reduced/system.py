@@ -7,57 +7,15 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.kernel.batch import BatchSolver
+from dolfinx_rb.online.reduced.coordinates import Coordinates
+from dolfinx_rb.online.reduced.coordinates import row_norms as row_norms
 
 type Span = tuple[int, int]
-
-_MANY = 24
-
-
-def row_norms(rows: Array) -> Array:
-    """Return the Euclidean norm of each row."""
-    if rows.dtype.kind == "c":
-        rows = np.ascontiguousarray(rows).view(np.float64)
-    return np.sqrt(np.vecdot(rows, rows))
 
 
 def columns(theta: Array, span: Span) -> Array:
     """Return a span of the coefficient table."""
     return theta[:, span[0] : span[1]]
-
-
-class _Coordinates:
-    """Some coordinates of the residual, r = Σ θ_q F_q - Σ θ_q c_n R_nq."""
-
-    def __init__(self, of_operator: Array, of_load: Array) -> None:
-        self._a, self._f = np.ascontiguousarray(of_operator), np.ascontiguousarray(of_load)
-        self.rank = of_load.shape[1]
-
-    @cached_property
-    def _sizes(self) -> tuple[Array, Array]:
-        return row_norms(self._a), row_norms(self._f)
-
-    def bound(self, weights: Array, loads: Array, c: Array) -> Array:
-        """‖r‖ ≤ Σ |θ_q| ‖F_q‖ + Σ |θ_q| |c_n| ‖R_nq‖."""
-        a, f = self._sizes
-        return np.vecdot(np.abs(c) @ a, np.abs(weights)) + np.abs(loads) @ f
-
-    def norm(self, weights: Array, loads: Array, c: Array) -> Array:
-        """‖r‖ itself."""
-        n, terms, rank = self._a.shape
-        if c.dtype.kind == "c" and min(terms, rank, len(c)) >= _MANY:  # θ is real: half the work.
-            applied, weights = np.zeros((len(c), rank), complex), np.ascontiguousarray(weights)
-            for k in range(n):
-                part = (weights @ self._a[k].view(np.float64)).view(complex)
-                part *= c[:, k, None]
-                applied += part
-        elif rank < n:  # Contract in the order that keeps the intermediate small.
-            parts = (c @ self._a.reshape(n, terms * rank)).reshape(len(c), terms, rank)
-            applied = (weights[:, None, :] @ parts.view(np.float64))[:, 0].view(c.dtype)
-        else:
-            products = np.einsum("pn,pq->pnq", c, weights.astype(c.dtype), order="C")
-            applied = products.reshape(len(c), n * terms) @ self._a.reshape(n * terms, rank)
-        applied -= loads @ self._f
-        return row_norms(applied)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,9 +75,9 @@ class ReducedSystem:
         return self._solver.solve(columns(theta, self.a), columns(theta, self.f), self.vectors)
 
     @cached_property
-    def _parts(self) -> tuple[_Coordinates, _Coordinates]:
+    def _parts(self) -> tuple[Coordinates, Coordinates]:
         a, f, leading = self.residual_a, self.residual_f, self.leading
-        return _Coordinates(a[..., :leading], f[:, :leading]), _Coordinates(
+        return Coordinates(a[..., :leading], f[:, :leading]), Coordinates(
             a[..., leading:], f[:, leading:]
         )
 

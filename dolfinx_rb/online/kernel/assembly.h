@@ -1,0 +1,85 @@
+/* A = sum_q theta_q A_q at several points, as the strips of strips.h. packing.py orders the terms. */
+
+/* Sums are formed for POINTS points and CHUNK vectors of entries at a time. One pass over the terms,
+   which may be far larger than the cache, serves TOGETHER points. */
+enum { CHUNK = 4, POINTS = TILE, TOGETHER = 2 * POINTS };
+
+/* Some terms, as (chunks, count, CHUNK) vectors, and their first column of theta, whose rows are
+   `stride` apart. */
+typedef struct {
+  idx count, stride;
+  const vec *entries;
+  const double *theta;
+} Terms;
+
+INLINE idx chunks_for(idx vectors) { return (vectors + CHUNK - 1) / CHUNK; }
+
+INLINE void combine_points(const int points, Terms terms, idx chunk, idx p, vec *out, idx stride) {
+  const vec *entries = terms.entries + chunk * terms.count * CHUNK;
+  const double *theta = terms.theta + p * terms.stride;
+  /* Each group of points fetches its half of the chunk after next. */
+  const idx ahead = 2 * terms.count * CHUNK + p / POINTS * CHUNK / 2;
+  vec sums[POINTS][CHUNK];
+  EACH(r, points) EACH(c, CHUNK) sums[r][c] = ZERO;
+  for (idx q = 0; q < terms.count; q++, entries += CHUNK) {
+    EACH(c, CHUNK / 2) __builtin_prefetch(entries + ahead + c, 0, 2);
+    EACH(c, CHUNK) {
+      const vec term = held(entries + c);
+      EACH(r, points) sums[r][c] += theta[r * terms.stride + q] * term;
+    }
+  }
+  EACH(r, points) EACH(c, CHUNK) out[(p + r) * stride + c] = sums[r][c];
+}
+
+/* Sum the terms in some chunks from `first` on. The sums of point p start at out[p * stride]. */
+static void combine(Terms terms, idx first, idx chunks, idx points, vec *out, idx stride) {
+  for (idx chunk = first; chunk < first + chunks; chunk++, out += CHUNK) {
+    idx p = 0;
+    for (; p + POINTS <= points; p += POINTS) combine_points(POINTS, terms, chunk, p, out, stride);
+    for (; p < points; p++) combine_points(1, terms, chunk, p, out, stride);
+  }
+}
+
+/* A_IJ += H_IJ + S_IJ and A_JI += (H_IJ - S_IJ)^*, for the square tiles I <= J of a matrix that is
+   padded above as it is on the left. This overwrites h. */
+INLINE void add_tile(const int type, System a, idx I, idx J, vec *h, const vec *s) {
+  const idx top = I * LANES - a.padding, left = J * LANES - a.padding;
+  const idx end = parts(type) * smaller(LANES, a.n - top);
+  for (idx k = top < 0 ? -top * parts(type) : 0; k < end; k++)
+    strip_of(a, J)[top * parts(type) + k] += h[k] + s[k];
+  if (I == J) return;
+  for (idx k = 0; k < parts(type) * LANES; k++) h[k] = k % parts(type) ? s[k] - h[k] : h[k] - s[k];
+  for (idx j = 0; j < LANES && left + j < a.n; j++) EACH(part, parts(type)) {
+      vec column = ZERO;
+      EACH(i, LANES) column[i] = lane(REAL, h + parts(type) * i + part, j);
+      strip_of(a, I)[(left + j) * parts(type) + part] += column;
+    }
+}
+
+/* Form the matrices of at most TOGETHER points, `size` vectors apart from a.entries on.
+
+   The terms come in three groups, whose sizes are `counts`: any matrices, then Hermitian ones that
+   sum to H, then skew-Hermitian ones that sum to S. Of the last two only the upper tiles are given,
+   which halves their cost. */
+static void assemble(int type, System a, idx size, idx points, const idx *counts,
+                     const vec *entries, const double *theta) {
+  const idx terms = counts[0] + counts[1] + counts[2];
+  const idx whole = chunks_for(a.strips * a.stride), tile = chunks_for(parts(type) * LANES);
+  combine((Terms){counts[0], terms, entries, theta}, 0, whole, points, a.entries, size);
+  if (counts[0] == terms) return;
+  entries += counts[0] * whole * CHUNK, theta += counts[0];
+  const Terms hermitian = {counts[1], terms, entries, theta};
+  entries += counts[1] * a.strips * (a.strips + 1) / 2 * tile * CHUNK, theta += counts[1];
+  const Terms skew = {counts[2], terms, entries, theta};
+  enum { ROOM = 2 * LANES };
+  vec h[TOGETHER * ROOM], s[TOGETHER * ROOM];
+  for (idx J = 0, first = 0; J < a.strips; J++)
+    for (idx I = 0; I <= J; I++, first += tile) {
+      combine(hermitian, first, tile, points, h, ROOM);
+      combine(skew, first, tile, points, s, ROOM);
+      System each = a;
+      for (idx p = 0; p < points; p++, each.entries += size)
+        if (type & COMPLEX) add_tile(COMPLEX, each, I, J, h + p * ROOM, s + p * ROOM);
+        else add_tile(REAL, each, I, J, h + p * ROOM, s + p * ROOM);
+    }
+}
