@@ -1,8 +1,8 @@
 /* A = sum_q theta_q A_q at several points, as the strips of strips.h. packing.py orders the terms. */
 
-/* Sums are formed for POINTS points and CHUNK vectors of entries at a time. One pass over the terms,
-   which may be far larger than the cache, serves TOGETHER points. */
-enum { CHUNK = 4, POINTS = TILE, TOGETHER = 2 * POINTS };
+/* The registers hold a chunk of the sums of POINTS points. One pass over the terms, which may be far
+   larger than the cache, serves two such groups. */
+enum { POINTS = TOGETHER / 2 };
 
 /* Some terms, as (chunks, count, CHUNK) vectors, and their first column of theta, whose rows are
    `stride` apart. */
@@ -11,8 +11,6 @@ typedef struct {
   const vec *entries;
   const double *theta;
 } Terms;
-
-INLINE idx chunks_for(idx vectors) { return (vectors + CHUNK - 1) / CHUNK; }
 
 INLINE void combine_points(const int points, Terms terms, idx chunk, idx p, vec *out, idx stride) {
   const vec *entries = terms.entries + chunk * terms.count * CHUNK;
@@ -42,30 +40,30 @@ static void combine(Terms terms, idx first, idx chunks, idx points, vec *out, id
 
 /* A_IJ += H_IJ + S_IJ and A_JI += (H_IJ - S_IJ)^*, for the square tiles I <= J of a matrix that is
    padded above as it is on the left. This overwrites h. */
-INLINE void add_tile(const int type, System a, idx I, idx J, vec *h, const vec *s) {
+INLINE void add_tile(const int type, Systems a, idx m, idx I, idx J, vec *h, const vec *s) {
   const idx top = I * LANES - a.padding, left = J * LANES - a.padding;
   const idx end = parts(type) * smaller(LANES, a.n - top);
   for (idx k = top < 0 ? -top * parts(type) : 0; k < end; k++)
-    strip_of(a, J)[top * parts(type) + k] += h[k] + s[k];
+    strip_of(a, m, J)[top * parts(type) + k] += h[k] + s[k];
   if (I == J) return;
   for (idx k = 0; k < parts(type) * LANES; k++) h[k] = k % parts(type) ? s[k] - h[k] : h[k] - s[k];
   for (idx j = 0; j < LANES && left + j < a.n; j++) EACH(part, parts(type)) {
       vec column = ZERO;
       EACH(i, LANES) column[i] = lane(REAL, h + parts(type) * i + part, j);
-      strip_of(a, I)[(left + j) * parts(type) + part] += column;
+      strip_of(a, m, I)[(left + j) * parts(type) + part] += column;
     }
 }
 
-/* Form the matrices of at most TOGETHER points, `size` vectors apart from a.entries on.
+/* Form the matrices of the systems, one for each row of theta.
 
    The terms come in three groups, whose sizes are `counts`: any matrices, then Hermitian ones that
    sum to H, then skew-Hermitian ones that sum to S. Of the last two only the upper tiles are given,
    which halves their cost. */
-static void assemble(int type, System a, idx size, idx points, const idx *counts,
-                     const vec *entries, const double *theta) {
+static void assemble(int type, Systems a, const idx *counts, const vec *entries,
+                     const double *theta) {
   const idx terms = counts[0] + counts[1] + counts[2];
   const idx whole = chunks_for(a.strips * a.stride), tile = chunks_for(parts(type) * LANES);
-  combine((Terms){counts[0], terms, entries, theta}, 0, whole, points, a.entries, size);
+  combine((Terms){counts[0], terms, entries, theta}, 0, whole, a.count, a.entries, a.size);
   if (counts[0] == terms) return;
   entries += counts[0] * whole * CHUNK, theta += counts[0];
   const Terms hermitian = {counts[1], terms, entries, theta};
@@ -75,11 +73,10 @@ static void assemble(int type, System a, idx size, idx points, const idx *counts
   vec h[TOGETHER * ROOM], s[TOGETHER * ROOM];
   for (idx J = 0, first = 0; J < a.strips; J++)
     for (idx I = 0; I <= J; I++, first += tile) {
-      combine(hermitian, first, tile, points, h, ROOM);
-      combine(skew, first, tile, points, s, ROOM);
-      System each = a;
-      for (idx p = 0; p < points; p++, each.entries += size)
-        if (type & COMPLEX) add_tile(COMPLEX, each, I, J, h + p * ROOM, s + p * ROOM);
-        else add_tile(REAL, each, I, J, h + p * ROOM, s + p * ROOM);
+      combine(hermitian, first, tile, a.count, h, ROOM);
+      combine(skew, first, tile, a.count, s, ROOM);
+      for (idx p = 0; p < a.count; p++)
+        if (type & COMPLEX) add_tile(COMPLEX, a, p, I, J, h + p * ROOM, s + p * ROOM);
+        else add_tile(REAL, a, p, I, J, h + p * ROOM, s + p * ROOM);
     }
 }

@@ -1,25 +1,45 @@
-/* General systems: assemble a few, then solve them one by one. */
+/* General systems: assemble a few, then solve those. */
 
-/* The sizes from which single precision pays for its refinement. */
-enum { REFINE_REAL_FROM = 176, REFINE_COMPLEX_FROM = 104 };
+/* The sizes from which single precision pays for its refinement, and the part of the first cache
+   for the strips of systems that take turns. */
+#ifndef SF
+#define SF 0
+#endif
+#ifndef SB
+#define SB 20
+#endif
+enum { REFINE_REAL_FROM = SF ? SF : 176, REFINE_COMPLEX_FROM = SF ? SF : 104, STRIP_BYTES = SB << 10 };
 
-/* Overwrite b, whose complex entries are interleaved, with the solution, or with NaN. Single
-   precision is tried while there is `credit`, which each success raises and each failure lowers. */
-INLINE void solve_general(const int type, System a, double *b, const Workspace *w, idx *credit) {
-  const idx length = parts(type) * a.n;
-  double *last = (double *)strip_of(a, a.strips - 1) + LANES - 1;
-  for (idx k = 0; k < length; k++) last[k * LANES] = b[k];
-  const int solved = *credit && refine(type, a, w);
-  if (*credit) *credit += solved ? 1 : -1;
-  if (!solved) factorise_general(type, a, w->steps), substitute_upper(type, a, w->z);
+/* Copy out the x of z = (x, -1), with complex entries interleaved; or NaN, unless all is finite. */
+INLINE void deliver(int type, Systems a, const vec *z, double *x) {
   int finite = 1;
   for (idx k = 0; k < a.n; k++) {
-    const Scalar x = unknown(type, a, w->z, k);
-    finite &= isfinite(x.re) && isfinite(x.im);
-    b[parts(type) * k] = x.re;
-    if (type & COMPLEX) b[2 * k + 1] = x.im;
+    const Scalar value = unknown(type & COMPLEX, a, z, k);
+    finite &= isfinite(value.re) && isfinite(value.im);
+    x[parts(type) * k] = value.re;
+    if (type & COMPLEX) x[2 * k + 1] = value.im;
   }
-  for (idx k = 0; !finite && k < length; k++) b[k] = NAN;
+  for (idx k = 0; !finite && k < parts(type) * a.n; k++) x[k] = NAN;
+}
+
+/* Overwrite the rows of x with the solutions. Single precision is tried while there is `credit`,
+   which each success raises and each failure lowers. */
+INLINE void solve_general(const int type, Systems all, double *x, const Workspace *w, idx *credit) {
+  const idx length = parts(type) * all.n;
+  idx most = TOGETHER;
+  while (most > 1 && most * all.stride * sizeof(vec) > STRIP_BYTES) most /= 2;
+  for (idx first = 0, count; first < all.count; first += count, x += count * length) {
+    count = *credit ? 1 : smaller(most, all.count - first);
+    const Systems a = some_of(all, first, count);
+    SYSTEMS(m, a) {
+      double *b = (double *)strip_of(a, m, a.strips - 1) + LANES - 1;
+      for (idx k = 0; k < length; k++) b[k * LANES] = x[m * length + k];
+    }
+    const int solved = *credit && refine(type, a, w);
+    if (*credit) *credit += solved ? 1 : -1;
+    if (!solved) factorise_general(type, a, w->steps), substitute_upper(type, a, w->z);
+    SYSTEMS(m, a) deliver(type, a, w->z + m * parts(type) * a.strips, x + m * length);
+  }
 }
 
 /* Overwrite each row of x with the solution of its system, or with NaN if that is singular. `type`
@@ -27,24 +47,21 @@ INLINE void solve_general(const int type, System a, double *b, const Workspace *
 idx lu_solve(idx points, idx n, idx type, const idx *counts, const vec *entries,
              const double *theta, double *x) {
   const int large = n >= (type ? REFINE_COMPLEX_FROM : REFINE_REAL_FROM) && n < 1 << ROW_BITS;
-  const System shape = system_at(type, n, NULL), single = system_at(type | SINGLE, n, NULL);
-  const idx size = chunks_for(shape.strips * shape.stride) * CHUNK + 1, row = 2 * shape.strips;
-  const idx all = smaller(points, TOGETHER) * size, rounded = large * single.strips * single.stride;
-  vec *systems =
-      allocate((all + rounded + 2 * row) * sizeof(vec) + n * (sizeof(Step) + sizeof(Scalar)));
-  if (!systems) return -1;
-  vec *z = systems + all + rounded;
-  Step *steps = (Step *)(z + 2 * row);
-  const Workspace w = {systems + all, z, z + row, steps, (Scalar *)(steps + n)};
+  Systems a = one_system(type & COMPLEX, n, NULL);
+  const idx most = smaller(points, TOGETHER), row = parts(type) * a.strips;
+  const idx rounded = large ? one_system(type | SINGLE, n, NULL).size : 0;
+  const idx vectors = most * a.size + rounded + (most + 1) * row;
+  a.entries = allocate(vectors * sizeof(vec) + n * (most * sizeof(Step) + sizeof(Scalar)));
+  if (!a.entries) return -1;
+  Workspace w = {.rounded = a.entries + most * a.size, .steps = (Step *)(a.entries + vectors)};
+  w.d = w.rounded + rounded, w.z = w.d + row, w.r = (Scalar *)(w.steps + most * n);
   idx credit = large ? 2 : 0;
-  for (idx p = 0; p < points; p += TOGETHER) {
-    const idx used = smaller(TOGETHER, points - p);
-    System a = system_at(type, n, systems);
-    assemble(type, a, size, used, counts, entries, theta + p * (counts[0] + counts[1] + counts[2]));
-    for (idx k = 0; k < used; k++, a.entries += size, x += parts(type) * n)
-      if (type & COMPLEX) solve_general(COMPLEX, a, x, &w, &credit);
-      else solve_general(REAL, a, x, &w, &credit);
+  for (idx p = 0; p < points; p += most) {
+    a.count = smaller(most, points - p);
+    assemble(type, a, counts, entries, theta + p * (counts[0] + counts[1] + counts[2]));
+    if (type & COMPLEX) solve_general(COMPLEX, a, x + 2 * p * n, &w, &credit);
+    else solve_general(REAL, a, x + p * n, &w, &credit);
   }
-  free(systems);
+  free(a.entries);
   return 0;
 }

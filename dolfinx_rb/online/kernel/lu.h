@@ -1,4 +1,4 @@
-/* One general system, by LU factorisation with partial pivoting:
+/* General systems, by LU factorisation with partial pivoting:
 
      P [A b] = L [U y],  U x = y,  where U has a unit diagonal.
 
@@ -39,37 +39,56 @@ INLINE idx highest_bidder(const int type, vec best, idx j, idx k) {
   return row > k ? row : k; /* A CPU may flush the bids of a column of zeros. */
 }
 
+/* An entry of L, in every lane. */
+INLINE Row factor(const int type, const vec *strip, idx i, idx j) {
+  return filled(type, entry(type, strip, i, j));
+}
+
 INLINE void exchange(const int type, vec *strip, idx i, idx k) {
   const Row kept = get(type, strip, i);
   put(type, strip, i, get(type, strip, k)), put(type, strip, k, kept);
 }
 
-/* Take the steps whose columns lie in strip s, within that strip. */
-INLINE void factorise_strip(const int type, System a, idx s, Step *steps) {
-  vec *strip = strip_of(a, s), best = ZERO;
-  const idx first = s ? s * width(type) - a.padding : 0, start = s ? 0 : a.padding;
-  const short_mask one = row_number(type, 1);
+/* Bring the pivot of column k, which lies in lane j of strip s, to row k. Returns that row of U, with
+   zeros in place of L. */
+INLINE Row take_pivot(const int type, Systems a, idx s, idx j, idx k, vec best, Step *step) {
+  vec *strip = strip_of(a, 0, s);
+  const idx pivot = highest_bidder(type, best, j, k);
+  const Scalar inverse = reciprocal(type, entry(type, strip, pivot, j));
+  const Row top = get(type, strip, pivot), scaled = times(type, filled(type, inverse), top);
+  *step = (Step){pivot, inverse};
+  put(type, strip, pivot, get(type, strip, k));
+  put(type, strip, k, right_of(type, j, scaled, top));
+  if (type & SINGLE && pivot != k)
+    for (idx t = 0; t < a.strips; t++)
+      if (t != s) exchange(type, strip_of(a, 0, t), pivot, k);
+  return right_of(type, j, scaled, (Row){ZERO, ZERO});
+}
+
+/* Subtract multiples of u, by lane j, from the rows from `first` on; or leave them, without
+   `subtract`. Returns their highest bids. */
+INLINE vec sweep(const int type, const int subtract, vec *strip, idx first, idx n, idx j, Row u) {
+  vec best = ZERO;
   short_mask number = row_number(type, first);
-  for (idx i = first; i < a.n; i++, number += one)
-    best = higher_bid(type, best, get(type, strip, i), number);
-  for (idx j = start, k = first; j < width(type) && k < a.n; j++, k++) {
-    const idx pivot = highest_bidder(type, best, j, k);
-    steps[k] = (Step){pivot, reciprocal(type, entry(type, strip, pivot, j))};
-    const Row top = get(type, strip, pivot);
-    const Row scaled = times(type, filled(type, steps[k].inverse), top);
-    put(type, strip, pivot, get(type, strip, k));
-    put(type, strip, k, right_of(type, j, scaled, top));
-    if (type & SINGLE && pivot != k)
-      for (idx t = 0; t < a.strips; t++)
-        if (t != s) exchange(type, strip_of(a, t), pivot, k);
+  for (idx i = first; i < n; i++, number += row_number(type, 1)) {
+    Row row = get(type, strip, i);
+    if (subtract) put(type, strip, i, row = less(type, row, factor(type, strip, i, j), u));
+    best = higher_bid(type, best, row, number);
+  }
+  return best;
+}
+
+/* Take the steps whose columns lie in strip s, within that strip. A pivot is a long chain of
+   operations that wait for each other, so the systems take turns. Each has n of `steps`. */
+INLINE void factorise_strip(const int type, Systems a, idx s, Step *steps) {
+  const idx first = s ? s * width(type) - a.padding : 0;
+  vec best[TOGETHER];
+  Row u[TOGETHER];
+  SYSTEMS(m, a) best[m] = sweep(type, 0, strip_of(a, m, s), first, a.n, 0, (Row){ZERO, ZERO});
+  for (idx j = s ? 0 : a.padding, k = first; k < a.n; j++, k++) {
+    SYSTEMS(m, a) u[m] = take_pivot(type, some_of(a, m, 1), s, j, k, best[m], steps + m * a.n + k);
     if (j == width(type) - 1) break;
-    const Row u = right_of(type, j, scaled, (Row){ZERO, ZERO});
-    best = ZERO, number = row_number(type, k + 1);
-    for (idx i = k + 1; i < a.n; i++, number += one) {
-      const Row row = less(type, get(type, strip, i), filled(type, entry(type, strip, i, j)), u);
-      put(type, strip, i, row);
-      best = higher_bid(type, best, row, number);
-    }
+    SYSTEMS(m, a) best[m] = sweep(type, 1, strip_of(a, m, s), k + 1, a.n, j, u[m]);
   }
 }
 
@@ -89,8 +108,8 @@ INLINE void update_rows(const int type, const int count, const int rows, idx i, 
     const int k = LANES - 1 - back;
     if (l.first + k < 0) break;
     EACH(r, rows) {
-      const Row factor = filled(type, entry(type, l.strip, i + r, l.lane + k));
-      EACH(s, count) sums[r][s] = less(type, sums[r][s], factor, u[k][s]);
+      const Row multiple = factor(type, l.strip, i + r, l.lane + k);
+      EACH(s, count) sums[r][s] = less(type, sums[r][s], multiple, u[k][s]);
     }
   }
   EACH(r, rows) EACH(s, count) put(type, strips + s * stride, i + r, sums[r][s]);
@@ -98,7 +117,7 @@ INLINE void update_rows(const int type, const int count, const int rows, idx i, 
 
 /* Take the steps of a panel in `count` strips on its right. Their rows of U, U_12 = L_11^-1 A_12,
    stay in registers while the rows below pass by. */
-INLINE void apply_panel(const int type, const int count, System a, Panel l, const Step *steps,
+INLINE void apply_panel(const int type, const int count, Systems a, Panel l, const Step *steps,
                         vec *strips) {
   Row u[LANES][2];
   EACH(k, LANES) EACH(s, count) {
@@ -108,7 +127,7 @@ INLINE void apply_panel(const int type, const int count, System a, Panel l, cons
     vec *strip = strips + s * a.stride;
     Row row = get(type, strip, type & SINGLE ? i : steps[i].pivot);
     if (!(type & SINGLE)) put(type, strip, steps[i].pivot, get(type, strip, i));
-    EACH(j, k) row = less(type, row, filled(type, entry(type, l.strip, i, l.lane + j)), u[j][s]);
+    EACH(j, k) row = less(type, row, factor(type, l.strip, i, l.lane + j), u[j][s]);
     put(type, strip, i, u[k][s] = times(type, filled(type, steps[i].inverse), row));
   }
   idx i = l.first + LANES;
@@ -118,38 +137,42 @@ INLINE void apply_panel(const int type, const int count, System a, Panel l, cons
 
 /* Left-looking: a strip takes the steps of all those before it while it is in the first cache.
    Real strips take them in pairs, to fill as many registers as a complex one. */
-INLINE void factorise_general(const int type, System a, Step *steps) {
+INLINE void factorise_general(const int type, Systems a, Step *steps) {
   for (idx s = 0; s < a.strips; s++) {
     const int paired = !(type & COMPLEX) && s > 0, leads = (a.strips - s) % 2 == 0;
-    idx column = paired && !leads ? (s - 1) * width(type) : 0;
-    for (; column < s * width(type); column += LANES) {
-      const Panel l = {strip_of(a, column / width(type)), column % width(type), column - a.padding};
-      if (l.first + LANES <= 0) continue;
-      if (paired && leads) apply_panel(type, 2, a, l, steps, strip_of(a, s));
-      else apply_panel(type, 1, a, l, steps, strip_of(a, s));
+    const idx first = paired && !leads ? (s - 1) * width(type) : a.padding / LANES * LANES;
+    SYSTEMS(m, a) for (idx column = first; column < s * width(type); column += LANES) {
+      const Panel l = {strip_of(a, m, column / width(type)), column % width(type),
+                       column - a.padding};
+      if (paired && leads) apply_panel(type, 2, a, l, steps + m * a.n, strip_of(a, m, s));
+      else apply_panel(type, 1, a, l, steps + m * a.n, strip_of(a, m, s));
     }
     factorise_strip(type, a, s, steps);
   }
 }
 
 /* Minus the products of row i with z, in the strips from `first` to before `end`. */
-INLINE Row against(const int type, System a, idx i, const vec *z, idx first, idx end) {
+INLINE Row against(const int type, Systems a, idx i, const vec *z, idx first, idx end) {
   Row sums = {ZERO, ZERO};
   for (idx t = first; t < end; t++)
-    sums = less(type, sums, get(type, strip_of(a, t), i), get(type, z, t));
+    sums = less(type, sums, get(type, strip_of(a, 0, t), i), get(type, z, t));
   return sums;
 }
 
-/* Solve [U y] z = 0 for z = (x, -1). Entries that are not yet known are zero, which hides L. */
-INLINE void substitute_upper(const int type, System a, vec *z) {
-  const Row zero = {ZERO, ZERO};
-  Row known = right_of(type, width(type) - 2, filled(type, (Scalar){-1, 0}), zero);
-  for (idx s = a.strips - 1, i = a.n - 1; s >= 0; s--, known = zero) {
-    for (idx j; i >= 0 && (j = i + a.padding - s * width(type)) >= 0; i--) {
-      const Row rest = against(type, a, i, z, s + 1, a.strips);
-      const Row x = row_sum(type, less(type, rest, get(type, strip_of(a, s), i), known));
-      known = right_of(type, j, known, right_of(type, j - 1, x, zero));
-    }
-    put(type, z, s, known);
+/* Solve [U y] z = 0 for z = (x, -1), in each system. Entries that are not yet known are zero, which
+   hides L. */
+INLINE void substitute_upper(const int type, Systems a, vec *solutions) {
+  const idx length = parts(type) * a.strips;
+  const Row zero = {ZERO, ZERO}, last = filled(type, (Scalar){-1, 0});
+  for (idx s = a.strips - 1, i = a.n - 1; s >= 0; s--) {
+    const Row start = s == a.strips - 1 ? right_of(type, width(type) - 2, last, zero) : zero;
+    SYSTEMS(m, a) put(type, solutions + m * length, s, start);
+    for (idx j; i >= 0 && (j = i + a.padding - s * width(type)) >= 0; i--) SYSTEMS(m, a) {
+        vec *z = solutions + m * length;
+        const Row known = get(type, z, s);
+        const Row rest = against(type, some_of(a, m, 1), i, z, s + 1, a.strips);
+        const Row x = row_sum(type, less(type, rest, get(type, strip_of(a, m, s), i), known));
+        put(type, z, s, right_of(type, j, known, right_of(type, j - 1, x, zero)));
+      }
   }
 }

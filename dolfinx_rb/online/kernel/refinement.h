@@ -24,15 +24,15 @@ INLINE vec row_size(const int type, Row x) {
 
 /* Round a multiple of [A b] to single precision. Returns the multiple, which brings the entries
    of the first strip to about 1. */
-INLINE double round_system(const int type, System a, System rounded) {
+INLINE double round_system(const int type, Systems a, Systems rounded) {
   typedef float half __attribute__((vector_size(sizeof(vec) / 2), may_alias));
   vec largest = ZERO;
   for (idx k = 0; k < parts(type) * a.n; k++) largest = larger(absolute(a.entries[k]), largest);
   const double scale = 1 / summed(REAL, largest)[0];
   for (idx t = 0, s = a.strips - 2 * rounded.strips; t < rounded.strips; t++, s += 2) {
-    half *to = (half *)strip_of(rounded, t);
+    half *to = (half *)strip_of(rounded, 0, t);
     for (idx k = 0; k < parts(type) * a.n; k++) EACH(h, 2) {
-        const vec *from = strip_of(a, s + h < 0 ? 0 : s + h) + k;
+        const vec *from = strip_of(a, 0, s + h < 0 ? 0 : s + h) + k;
         const vec x = s + h < 0 ? ZERO : *from; /* Wider strips may need more padding. */
         __builtin_prefetch(from + 32);
         to[2 * k + h] = __builtin_convertvector(scale * x, half);
@@ -42,7 +42,7 @@ INLINE double round_system(const int type, System a, System rounded) {
 }
 
 /* Solve L y = scale P r, and put y in the last column. This spoils r. */
-INLINE void substitute_lower(const int type, System a, const Step *steps, Scalar *r, double scale,
+INLINE void substitute_lower(const int type, Systems a, const Step *steps, Scalar *r, double scale,
                              vec *z) {
   const Row zero = {ZERO, ZERO};
   for (idx s = 0, i = 0; s < a.strips; s++) {
@@ -53,10 +53,10 @@ INLINE void substitute_lower(const int type, System a, const Step *steps, Scalar
       Row rest = against(type, a, i, z, 0, s);
       const Row load = right_of(type, 0, zero, filled(type, (Scalar){scale * b.re, scale * b.im}));
       rest = (Row){plus(type, rest.re, load.re), plus(type, rest.im, load.im)};
-      rest = row_sum(type, less(type, rest, get(type, strip_of(a, s), i), known));
+      rest = row_sum(type, less(type, rest, get(type, strip_of(a, 0, s), i), known));
       const Row y = times(type, filled(type, steps[i].inverse), rest);
       known = right_of(type, j, zero, right_of(type, j - 1, y, known));
-      set_entry(type, strip_of(a, a.strips - 1), i, width(type) - 1,
+      set_entry(type, strip_of(a, 0, a.strips - 1), i, width(type) - 1,
                 (Scalar){((floats)y.re)[0], ((floats)y.im)[0]});
     }
     put(type, z, s, known);
@@ -64,7 +64,7 @@ INLINE void substitute_lower(const int type, System a, const Step *steps, Scalar
 }
 
 /* Set r = -[A b] z, and return the largest |r| / (|[A b]| |z|) of any row. */
-INLINE double backward_error(const int type, System a, const vec *z, Scalar *r) {
+INLINE double backward_error(const int type, Systems a, const vec *z, Scalar *r) {
   double error = 0;
   for (idx next = 0; next < a.n; next += ROWS) {
     const idx i = smaller(next, a.n - ROWS); /* The last rows overlap those before. */
@@ -74,7 +74,7 @@ INLINE double backward_error(const int type, System a, const vec *z, Scalar *r) 
     for (idx s = 0; s < a.strips; s++) {
       const Row x = get(type, z, s);
       EACH(k, ROWS) {
-        const Row row = get(type, strip_of(a, s), i + k);
+        const Row row = get(type, strip_of(a, 0, s), i + k);
         sums[k] = less(type, sums[k], row, x), sizes[k] += row_size(type, row) * row_size(type, x);
       }
     }
@@ -90,18 +90,18 @@ INLINE double backward_error(const int type, System a, const vec *z, Scalar *r) 
 }
 
 /* Try to find z, and tell whether it stands. [A b] is left as it is. */
-INLINE int refine(const int type, System a, const Workspace *w) {
-  const System rounded = system_at(type | SINGLE, a.n, w->rounded);
+INLINE int refine(const int type, Systems a, const Workspace *w) {
+  const Systems rounded = one_system(type | SINGLE, a.n, w->rounded);
   const double scale = round_system(type, a, rounded);
   factorise_general(type | SINGLE, rounded, w->steps);
   memset(w->z, 0, parts(type) * a.strips * sizeof(vec));
   set_entry(type, w->z, a.strips - 1, LANES - 1, (Scalar){-1, 0});
-  double factor = 1, previous = INFINITY;
+  double weight = 1, previous = INFINITY;
   for (int step = 0; step < STEPS; step++) {
     substitute_upper(type | SINGLE, rounded, w->d);
     for (idx k = 0, column = a.padding; k < a.n; k++, column++) {
       const Scalar x = unknown(type, a, w->z, k), d = unknown(type | SINGLE, rounded, w->d, k);
-      const Scalar sum = {x.re + factor * d.re, x.im + factor * d.im};
+      const Scalar sum = {x.re + weight * d.re, x.im + weight * d.im};
       set_entry(type, w->z, column / LANES, column % LANES, sum);
     }
     const double error = backward_error(type, a, w->z, w->r);
@@ -110,7 +110,7 @@ INLINE int refine(const int type, System a, const Workspace *w) {
     double size = 0;
     for (idx k = 0; k < a.n; k++) size += size_of(w->r[k]);
     substitute_lower(type | SINGLE, rounded, w->steps, w->r, 1 / size, w->d);
-    factor = size * scale, previous = error;
+    weight = size * scale, previous = error;
   }
   return 0;
 }

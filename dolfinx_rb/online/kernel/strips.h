@@ -9,6 +9,9 @@
    the bits of a `vec` are twice as many floats. */
 enum { REAL = 0, COMPLEX = 1, SINGLE = 2 };
 
+/* Assembly writes CHUNK vectors at a time, in at most TOGETHER systems. */
+enum { CHUNK = 4, TOGETHER = 2 * TILE };
+
 typedef float floats __attribute__((vector_size(sizeof(vec)), may_alias));
 typedef int32_t short_mask __attribute__((vector_size(sizeof(vec))));
 typedef float any_float __attribute__((may_alias));
@@ -21,22 +24,34 @@ typedef struct {
   vec re, im;
 } Row;
 
+/* `count` systems of n equations. Strips are `stride` vectors apart, and systems `size`. */
 typedef struct {
-  idx n, strips, padding, stride; /* The stride is that of the strips, in vectors. */
+  idx n, strips, padding, stride, size, count;
   vec *entries;
-} System;
+} Systems;
+
+#define SYSTEMS(m, a) _Pragma("GCC unroll 1") for (idx m = 0; m < (a).count; m++)
 
 INLINE int parts(const int type) { return type & COMPLEX ? 2 : 1; }
 
 INLINE int width(const int type) { return type & SINGLE ? 2 * LANES : LANES; }
 
-/* An odd number of rows keeps the strips from competing for the same sets of the cache. */
-INLINE System system_at(const int type, idx n, vec *entries) {
-  const idx strips = n / width(type) + 1;
-  return (System){n, strips, strips * width(type) - n - 1, (n | 1) * parts(type), entries};
+INLINE idx chunks_for(idx vectors) { return (vectors + CHUNK - 1) / CHUNK; }
+
+/* Odd numbers keep the strips, and the systems, from competing for the same sets of the cache. */
+INLINE Systems one_system(const int type, idx n, vec *entries) {
+  const idx strips = n / width(type) + 1, stride = (n | 1) * parts(type);
+  const idx size = chunks_for(strips * stride) * CHUNK + 1;
+  return (Systems){n, strips, strips * width(type) - n - 1, stride, size, 1, entries};
 }
 
-INLINE vec *strip_of(System a, idx s) { return a.entries + s * a.stride; }
+INLINE Systems some_of(Systems a, idx first, idx count) {
+  a.entries += first * a.size, a.count = count;
+  return a;
+}
+
+/* Strip s of system m. */
+INLINE vec *strip_of(Systems a, idx m, idx s) { return a.entries + m * a.size + s * a.stride; }
 
 INLINE Row get(const int type, const vec *strip, idx i) {
   return type & COMPLEX ? (Row){strip[2 * i], strip[2 * i + 1]} : (Row){strip[i], ZERO};
@@ -65,7 +80,7 @@ INLINE void set_entry(const int type, vec *strip, idx i, idx j, Scalar value) {
 }
 
 /* Entry k of a vector z that [A b] multiplies. It has the same padding, and a row for each strip. */
-INLINE Scalar unknown(const int type, System a, const vec *z, idx k) {
+INLINE Scalar unknown(const int type, Systems a, const vec *z, idx k) {
   const uint64_t column = k + a.padding;
   return entry(type, z, column / width(type), column % width(type));
 }
