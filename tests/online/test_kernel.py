@@ -90,6 +90,17 @@ def test_badly_scaled_saddle_points_are_as_stable_as_with_lapack(dtype, n, scale
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("n", range(190, 206, 3))
+def test_refinement_gets_beyond_lapack(dtype, n):
+    """If refinement broke, the fall-back would hide it from every other test."""
+    rng = np.random.default_rng(n)
+    A, b = normal(rng, dtype, n, n), normal(rng, dtype, n)
+    rows = np.geomspace(1, 1e4, n)  # Pivoting by size then loses digits in the small rows.
+    A, b = A * rows[:, None], b * rows
+    assert backward_error(A, solve_one(A, b), b) < 7e-16
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("n", SIZES)
 def test_singular_and_infinite_systems_leave_their_neighbours_alone(dtype, n):
     rng = np.random.default_rng(n)
@@ -131,7 +142,7 @@ def test_a_block_of_a_tiny_scale_counts_against_symmetry():
 
 @given(
     sizes=st.tuples(st.integers(0, 20), st.integers(1, 5), st.integers(0, 3), st.integers(0, 30)),
-    points=st.integers(2, 80),
+    points=st.integers(90, 160),
 )
 def test_residual_norms_match_numpy(sizes, points):
     (n, terms, loads, rank), rng = sizes, np.random.default_rng(points)

@@ -1,7 +1,7 @@
-/* A = sum_q theta_q A_q at several points, as the strips of strips.h. packing.py orders the terms. */
+/* A = sum_q theta_q A_q at several points, stored as in strips.h. packing.py orders the terms. */
 
-/* The registers hold a chunk of the sums of POINTS points. One pass over the terms, which may be far
-   larger than the cache, serves two such groups. */
+/* The registers hold a chunk of the sums of POINTS points. One pass over the terms, which may be
+   far larger than the cache, serves two such groups. */
 enum { POINTS = TOGETHER / 2 };
 
 /* Some terms, as (chunks, count, CHUNK) vectors, and their first column of theta, whose rows are

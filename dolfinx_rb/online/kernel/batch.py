@@ -53,8 +53,8 @@ class BatchSolver:
         if self._code is None:
             return self._solve_with_numpy(theta, x)
         if not self._cholesky:
-            weights, is_complex = theta.take(self._order, axis=1).tobytes(), x.dtype.kind == "c"
-            given = (*x.shape, is_complex, *self._addresses, weights, x.ctypes.data)
+            weights = theta[:, self._order].tobytes()
+            given = (*x.shape, x.dtype.kind == "c", *self._addresses, weights, x.ctypes.data)
             checked(self._code.lu_solve(*given))
             return x
         arguments = (*x.shape, len(self._matrices), self._address, theta.tobytes(), x.ctypes.data)

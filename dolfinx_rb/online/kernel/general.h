@@ -2,16 +2,10 @@
 
 /* The sizes from which single precision pays for its refinement, and the part of the first cache
    for the strips of systems that take turns. */
-#ifndef SF
-#define SF 0
-#endif
-#ifndef SB
-#define SB 20
-#endif
-enum { REFINE_REAL_FROM = SF ? SF : 176, REFINE_COMPLEX_FROM = SF ? SF : 104, STRIP_BYTES = SB << 10 };
+enum { REFINE_REAL_FROM = 128, REFINE_COMPLEX_FROM = 88, STRIP_BYTES = 20 << 10 };
 
 /* Copy out the x of z = (x, -1), with complex entries interleaved; or NaN, unless all is finite. */
-INLINE void deliver(int type, Systems a, const vec *z, double *x) {
+static void deliver(int type, Systems a, const vec *z, double *x) {
   int finite = 1;
   for (idx k = 0; k < a.n; k++) {
     const Scalar value = unknown(type & COMPLEX, a, z, k);
@@ -24,7 +18,7 @@ INLINE void deliver(int type, Systems a, const vec *z, double *x) {
 
 /* Overwrite the rows of x with the solutions. Single precision is tried while there is `credit`,
    which each success raises and each failure lowers. */
-INLINE void solve_general(const int type, Systems all, double *x, const Workspace *w, idx *credit) {
+static void solve_general(int type, Systems all, double *x, const Workspace *w, idx *credit) {
   const idx length = parts(type) * all.n;
   idx most = TOGETHER;
   while (most > 1 && most * all.stride * sizeof(vec) > STRIP_BYTES) most /= 2;
@@ -35,15 +29,15 @@ INLINE void solve_general(const int type, Systems all, double *x, const Workspac
       double *b = (double *)strip_of(a, m, a.strips - 1) + LANES - 1;
       for (idx k = 0; k < length; k++) b[k * LANES] = x[m * length + k];
     }
-    const int solved = *credit && refine(type, a, w);
+    const int solved = *credit && (type ? refine_complex : refine_real)(a, w);
     if (*credit) *credit += solved ? 1 : -1;
-    if (!solved) factorise_general(type, a, w->steps), substitute_upper(type, a, w->z);
+    if (!solved) LU[type].factorise(a, w->steps), LU[type].substitute(a, w->z);
     SYSTEMS(m, a) deliver(type, a, w->z + m * parts(type) * a.strips, x + m * length);
   }
 }
 
 /* Overwrite each row of x with the solution of its system, or with NaN if that is singular. `type`
-   is REAL or COMPLEX, and the terms are given as for `assemble`. Returns 0, or -1 without memory. */
+   is REAL or COMPLEX, and the terms are as for `assemble`. Returns 0, or -1 without memory. */
 idx lu_solve(idx points, idx n, idx type, const idx *counts, const vec *entries,
              const double *theta, double *x) {
   const int large = n >= (type ? REFINE_COMPLEX_FROM : REFINE_REAL_FROM) && n < 1 << ROW_BITS;
@@ -59,8 +53,7 @@ idx lu_solve(idx points, idx n, idx type, const idx *counts, const vec *entries,
   for (idx p = 0; p < points; p += most) {
     a.count = smaller(most, points - p);
     assemble(type, a, counts, entries, theta + p * (counts[0] + counts[1] + counts[2]));
-    if (type & COMPLEX) solve_general(COMPLEX, a, x + 2 * p * n, &w, &credit);
-    else solve_general(REAL, a, x + p * n, &w, &credit);
+    solve_general(type, a, x + p * parts(type) * n, &w, &credit);
   }
   free(a.entries);
   return 0;

@@ -49,8 +49,8 @@ INLINE void exchange(const int type, vec *strip, idx i, idx k) {
   put(type, strip, i, get(type, strip, k)), put(type, strip, k, kept);
 }
 
-/* Bring the pivot of column k, which lies in lane j of strip s, to row k. Returns that row of U, with
-   zeros in place of L. */
+/* Bring the pivot of column k, which lies in lane j of strip s, to row k. Returns that row of U,
+   with zeros in place of L. */
 INLINE Row take_pivot(const int type, Systems a, idx s, idx j, idx k, vec best, Step *step) {
   vec *strip = strip_of(a, 0, s);
   const idx pivot = highest_bidder(type, best, j, k);
@@ -93,7 +93,7 @@ INLINE void factorise_strip(const int type, Systems a, idx s, Step *steps) {
 }
 
 /* A panel is LANES columns of L: a strip of doubles, or half a strip of floats. Its column k lies
-   in lane `lane` + k, and belongs to step `first` + k; padding, if that is negative. */
+   in lane `lane` + k, and belongs to step `first` + k, or is padding if that is negative. */
 typedef struct {
   const vec *strip;
   idx lane, first;
@@ -132,7 +132,8 @@ INLINE void apply_panel(const int type, const int count, Systems a, Panel l, con
   }
   idx i = l.first + LANES;
   for (; i + ROWS <= a.n; i += ROWS) update_rows(type, count, ROWS, i, l, u, strips, a.stride);
-  for (; i < a.n; i++) update_rows(type, count, 1, i, l, u, strips, a.stride);
+  /* With the padding, the rows are one short of a multiple of ROWS. */
+  if (i < a.n) update_rows(type, count, ROWS - 1, i, l, u, strips, a.stride);
 }
 
 /* Left-looking: a strip takes the steps of all those before it while it is in the first cache.
@@ -151,28 +152,47 @@ INLINE void factorise_general(const int type, Systems a, Step *steps) {
   }
 }
 
-/* Minus the products of row i with z, in the strips from `first` to before `end`. */
-INLINE Row against(const int type, Systems a, idx i, const vec *z, idx first, idx end) {
-  Row sums = {ZERO, ZERO};
-  for (idx t = first; t < end; t++)
-    sums = less(type, sums, get(type, strip_of(a, 0, t), i), get(type, z, t));
-  return sums;
+/* The row that stands in for row i, where ROWS rows reach beyond the matrix. */
+INLINE idx within(Systems a, idx i) { return i < 0 ? 0 : smaller(i, a.n - 1); }
+
+/* Minus the products of z with ROWS rows from row i, in every lane. They run over the strips from
+   `first` to `last`, by a `step` of 1 or -1. */
+INLINE void products(const int type, Systems a, idx i, const vec *z, idx first, idx last, idx step,
+                     Row sums[ROWS]) {
+  EACH(r, ROWS) sums[r] = (Row){ZERO, ZERO};
+  for (idx t = first; t != last + step; t += step) EACH(r, ROWS)
+    sums[r] = less(type, sums[r], get(type, strip_of(a, 0, t), within(a, i + r)), get(type, z, t));
+  EACH(r, ROWS) sums[r] = row_sum(type, sums[r]);
 }
 
-/* Solve [U y] z = 0 for z = (x, -1), in each system. Entries that are not yet known are zero, which
-   hides L. */
+/* Solve [U y] z = 0 for z = (x, -1) in each system, ROWS unknowns at a time. Those that are not yet
+   known are zero, which hides L. */
 INLINE void substitute_upper(const int type, Systems a, vec *solutions) {
   const idx length = parts(type) * a.strips;
-  const Row zero = {ZERO, ZERO}, last = filled(type, (Scalar){-1, 0});
-  for (idx s = a.strips - 1, i = a.n - 1; s >= 0; s--) {
-    const Row start = s == a.strips - 1 ? right_of(type, width(type) - 2, last, zero) : zero;
-    SYSTEMS(m, a) put(type, solutions + m * length, s, start);
-    for (idx j; i >= 0 && (j = i + a.padding - s * width(type)) >= 0; i--) SYSTEMS(m, a) {
-        vec *z = solutions + m * length;
-        const Row known = get(type, z, s);
-        const Row rest = against(type, some_of(a, m, 1), i, z, s + 1, a.strips);
-        const Row x = row_sum(type, less(type, rest, get(type, strip_of(a, m, s), i), known));
-        put(type, z, s, right_of(type, j, known, right_of(type, j - 1, x, zero)));
+  memset(solutions, 0, a.count * length * sizeof(vec));
+  for (idx i = a.n + 1 - ROWS; i + ROWS > 0; i -= ROWS) SYSTEMS(m, a) {
+      const idx s = (i + a.padding) / width(type), j = (i + a.padding) % width(type);
+      vec *z = solutions + m * length;
+      Row x[ROWS], known = get(type, z, s);
+      products(type, some_of(a, m, 1), i, z, a.strips - 1, s, -1, x);
+      if (i + ROWS > a.n) x[ROWS - 1] = filled(type, (Scalar){-1, 0});
+      EACH(back, ROWS) {
+        const int c = ROWS - 1 - back;
+        known = right_of(type, j + c, known, i + c < 0 ? (Row){ZERO, ZERO} : x[c]);
+        EACH(r, c)
+          x[r] = less(type, x[r], factor(type, strip_of(a, m, s), within(a, i + r), j + c), x[c]);
       }
-  }
+      put(type, z, s, right_of(type, j - 1, known, (Row){ZERO, ZERO}));
+    }
 }
+
+/* LU[type] has functions for each type. Inlined into one, they take twice as long to compile. */
+#define SPECIALISE(type)                                                                     \
+  APART void factorise_##type(Systems a, Step *steps) { factorise_general(type, a, steps); } \
+  APART void substitute_##type(Systems a, vec *z) { substitute_upper(type, a, z); }
+SPECIALISE(0) SPECIALISE(1) SPECIALISE(2) SPECIALISE(3)
+
+static const struct {
+  void (*factorise)(Systems, Step *), (*substitute)(Systems, vec *);
+} LU[] = {{factorise_0, substitute_0}, {factorise_1, substitute_1},
+          {factorise_2, substitute_2}, {factorise_3, substitute_3}};

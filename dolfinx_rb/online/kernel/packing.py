@@ -43,18 +43,21 @@ def _symmetries(matrices: Array) -> Array:
     kinds = np.full(len(matrices), _ANY)
     if len(matrices) < _MIRROR_FROM:
         return kinds
-    sizes, envelope = np.empty(len(matrices)), np.zeros(matrices.shape[1:])
+    largest, norms = np.empty((2, len(matrices)))
+    envelope = np.zeros(matrices.shape[1:])
     for q, matrix in enumerate(matrices):
         entries = np.abs(matrix)
-        sizes[q] = np.linalg.norm(entries) or 1
-        np.maximum(envelope, entries / sizes[q], out=envelope)
+        largest[q] = entries.max() or 1
+        entries /= largest[q]
+        norms[q] = np.linalg.norm(entries)
+        np.maximum(envelope, entries, out=envelope)
     for q, matrix in enumerate(matrices):
-        for kind, combine in ((_HERMITIAN, np.subtract), (_SKEW, np.add)):
-            gap = np.abs(combine(matrix, matrix.T.conj())) / sizes[q]
-            small = np.linalg.norm(gap) <= _ROUND_OFF and sizes[q] < np.inf
-            if small and (gap <= _ROUND_OFF_OF_AN_ENTRY * envelope).all():
-                kinds[q] = kind
-                break
+        adjoint = np.conjugate(matrix.T, order="C")
+        hermitian = np.vdot(adjoint, matrix).real >= 0
+        gap = np.abs(matrix - adjoint if hermitian else matrix + adjoint) / largest[q]
+        small = np.linalg.norm(gap) <= _ROUND_OFF * norms[q]
+        if small and (gap <= _ROUND_OFF_OF_AN_ENTRY * envelope).all():
+            kinds[q] = _HERMITIAN if hermitian else _SKEW
     return kinds if np.count_nonzero(kinds) >= _MIRROR_FROM else np.full_like(kinds, _ANY)
 
 
@@ -72,7 +75,7 @@ def _chunks(matrix: Array, kind: int, lanes: int) -> Array:
     if kind == _ANY:
         pieces = _strips(matrix, 0, n | 1, lanes).reshape(1, -1)
     else:
-        matrix = (matrix + (1 if kind == _HERMITIAN else -1) * matrix.T.conj()) / 2
+        matrix = 0.5 * (np.add if kind == _HERMITIAN else np.subtract)(matrix, matrix.T.conj())
         strips = n // lanes + 1
         tiles = _strips(matrix, strips * lanes - n - 1, strips * lanes, lanes)
         pieces = tiles.reshape(strips, strips, -1)[np.tri(strips, dtype=bool)]
@@ -81,7 +84,7 @@ def _chunks(matrix: Array, kind: int, lanes: int) -> Array:
     return pieces.reshape(-1, chunk)
 
 
-def general_terms(matrices: Array, lanes: int) -> tuple[Array, Array, Array]:
+def general_terms(matrices: Array, lanes: int) -> tuple[Array | slice, Array, Array]:
     """Sort the terms into the three groups of assembly.h.
 
     Returns:
@@ -100,4 +103,4 @@ def general_terms(matrices: Array, lanes: int) -> tuple[Array, Array, Array]:
             group.reshape(-1, counts[kind], _CHUNK * lanes)[:, k] = _chunks(
                 matrices[q], kind, lanes
             )
-    return np.argsort(kinds, kind="stable"), counts, entries
+    return np.argsort(kinds, kind="stable") if kinds.any() else slice(None), counts, entries

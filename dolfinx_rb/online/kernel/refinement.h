@@ -2,12 +2,14 @@
 
      r = b - A x,  L U d = P r,  x += d.
 
-   The solution stands only if |r| <= TOLERANCE (|A| |x| + |b|) in every row. It then solves a system
-   whose entries each differ from those of [A b] by round-off, whatever their scales. */
+   The solution stands only if |r| <= TOLERANCE (|A| |x| + |b|) in every row. It then solves a
+   system whose entries each differ from those of [A b] by round-off, whatever their scales. */
 #define TOLERANCE 0x1p-51
 
 /* Refinement is given up after STEPS, or when one fails to cut the error by a factor of GAIN. */
 enum { STEPS = 6, GAIN = 30 };
+
+typedef float half __attribute__((vector_size(sizeof(vec) / 2), may_alias));
 
 typedef struct {
   vec *rounded, *z, *d; /* [A b] in single precision; z = (x, -1); the correction. */
@@ -25,7 +27,7 @@ INLINE vec row_size(const int type, Row x) {
 /* Round a multiple of [A b] to single precision. Returns the multiple, which brings the entries
    of the first strip to about 1. */
 INLINE double round_system(const int type, Systems a, Systems rounded) {
-  typedef float half __attribute__((vector_size(sizeof(vec) / 2), may_alias));
+  enum { AHEAD = 32 };
   vec largest = ZERO;
   for (idx k = 0; k < parts(type) * a.n; k++) largest = larger(absolute(a.entries[k]), largest);
   const double scale = 1 / summed(REAL, largest)[0];
@@ -34,32 +36,38 @@ INLINE double round_system(const int type, Systems a, Systems rounded) {
     for (idx k = 0; k < parts(type) * a.n; k++) EACH(h, 2) {
         const vec *from = strip_of(a, 0, s + h < 0 ? 0 : s + h) + k;
         const vec x = s + h < 0 ? ZERO : *from; /* Wider strips may need more padding. */
-        __builtin_prefetch(from + 32);
+        __builtin_prefetch(from + AHEAD);
         to[2 * k + h] = __builtin_convertvector(scale * x, half);
       }
   }
   return scale;
 }
 
-/* Solve L y = scale P r, and put y in the last column. This spoils r. */
+/* Solve L y = scale P r as in substitute_upper, and put y in the last column. This spoils r. */
 INLINE void substitute_lower(const int type, Systems a, const Step *steps, Scalar *r, double scale,
                              vec *z) {
-  const Row zero = {ZERO, ZERO};
-  for (idx s = 0, i = 0; s < a.strips; s++) {
-    Row known = zero;
-    for (idx j; i < a.n && (j = i + a.padding - s * width(type)) < width(type); i++) {
-      const Scalar b = r[steps[i].pivot];
-      r[steps[i].pivot] = r[i];
-      Row rest = against(type, a, i, z, 0, s);
-      const Row load = right_of(type, 0, zero, filled(type, (Scalar){scale * b.re, scale * b.im}));
-      rest = (Row){plus(type, rest.re, load.re), plus(type, rest.im, load.im)};
-      rest = row_sum(type, less(type, rest, get(type, strip_of(a, 0, s), i), known));
-      const Row y = times(type, filled(type, steps[i].inverse), rest);
-      known = right_of(type, j, zero, right_of(type, j - 1, y, known));
-      set_entry(type, strip_of(a, 0, a.strips - 1), i, width(type) - 1,
-                (Scalar){((floats)y.re)[0], ((floats)y.im)[0]});
+  memset(z, 0, parts(type) * a.strips * sizeof(vec));
+  for (idx i = -(a.padding % ROWS); i < a.n; i += ROWS) {
+    const idx s = (i + a.padding) / width(type), j = (i + a.padding) % width(type);
+    Row y[ROWS], known = get(type, z, s);
+    products(type, a, i, z, 0, s, 1, y);
+    EACH(c, ROWS) {
+      const idx k = i + c;
+      if (k < 0 || k == a.n) {
+        y[c] = (Row){ZERO, ZERO};
+        continue;
+      }
+      const Scalar b = r[steps[k].pivot];
+      r[steps[k].pivot] = r[k];
+      y[c].re = plus(type, y[c].re, spread(type, scale * b.re));
+      y[c].im = plus(type, y[c].im, spread(type, scale * b.im));
+      EACH(e, c) y[c] = less(type, y[c], factor(type, strip_of(a, 0, s), k, j + e), y[e]);
+      y[c] = times(type, filled(type, steps[k].inverse), y[c]);
+      known = right_of(type, j + c - 1, y[c], known);
+      const Scalar value = {((floats)y[c].re)[0], ((floats)y[c].im)[0]};
+      set_entry(type, strip_of(a, 0, a.strips - 1), k, width(type) - 1, value);
     }
-    put(type, z, s, known);
+    put(type, z, s, right_of(type, j + ROWS - 1, (Row){ZERO, ZERO}, known));
   }
 }
 
@@ -93,17 +101,17 @@ INLINE double backward_error(const int type, Systems a, const vec *z, Scalar *r)
 INLINE int refine(const int type, Systems a, const Workspace *w) {
   const Systems rounded = one_system(type | SINGLE, a.n, w->rounded);
   const double scale = round_system(type, a, rounded);
-  factorise_general(type | SINGLE, rounded, w->steps);
+  LU[type | SINGLE].factorise(rounded, w->steps);
   memset(w->z, 0, parts(type) * a.strips * sizeof(vec));
-  set_entry(type, w->z, a.strips - 1, LANES - 1, (Scalar){-1, 0});
   double weight = 1, previous = INFINITY;
   for (int step = 0; step < STEPS; step++) {
-    substitute_upper(type | SINGLE, rounded, w->d);
-    for (idx k = 0, column = a.padding; k < a.n; k++, column++) {
-      const Scalar x = unknown(type, a, w->z, k), d = unknown(type | SINGLE, rounded, w->d, k);
-      const Scalar sum = {x.re + weight * d.re, x.im + weight * d.im};
-      set_entry(type, w->z, column / LANES, column % LANES, sum);
-    }
+    LU[type | SINGLE].substitute(rounded, w->d);
+    for (idx s = 0, h = 2 * rounded.strips - a.strips; s < a.strips; s++, h++)
+      EACH(part, parts(type)) {
+        const half d = ((const half *)(w->d + h / 2 * parts(type) + part))[h % 2];
+        w->z[s * parts(type) + part] += weight * __builtin_convertvector(d, vec);
+      }
+    set_entry(type, w->z, a.strips - 1, LANES - 1, (Scalar){-1, 0});
     const double error = backward_error(type, a, w->z, w->r);
     if (error <= TOLERANCE) return 1;
     if (!(error < previous / GAIN)) break;
@@ -114,3 +122,6 @@ INLINE int refine(const int type, Systems a, const Workspace *w) {
   }
   return 0;
 }
+
+APART int refine_real(Systems a, const Workspace *w) { return refine(REAL, a, w); }
+APART int refine_complex(Systems a, const Workspace *w) { return refine(COMPLEX, a, w); }

@@ -42,7 +42,7 @@ INLINE void squared_norms(const int vectors, Residual R, const vec *points, vec 
   }
 }
 
-/* The norm at each point, from its rows of c and of both thetas. Returns 0, or -1 without memory. */
+/* The norm at each point, from its rows of c and both thetas. Returns 0, or -1 without memory. */
 idx residual_norms(idx points, idx n, idx terms, idx loads, idx rank, const double *of_operator,
                    const double *of_load, const double *c, const double *operator_theta,
                    const double *load_theta, double *norms) {

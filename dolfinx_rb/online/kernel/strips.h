@@ -5,8 +5,8 @@
    imaginary ones. Columns of zeros before A make b the last column of the last strip. They cost
    nothing there, while padding on the right would take part in every step of an elimination.
 
-   `type` holds the flags below. It is a constant wherever these functions are inlined. With SINGLE,
-   the bits of a `vec` are twice as many floats. */
+   `type` holds the flags below. It is a constant wherever speed matters. With SINGLE, the
+   bits of a `vec` are twice as many floats. */
 enum { REAL = 0, COMPLEX = 1, SINGLE = 2 };
 
 /* Assembly writes CHUNK vectors at a time, in at most TOGETHER systems. */
@@ -79,7 +79,7 @@ INLINE void set_entry(const int type, vec *strip, idx i, idx j, Scalar value) {
   }
 }
 
-/* Entry k of a vector z that [A b] multiplies. It has the same padding, and a row for each strip. */
+/* Entry k of a vector z that [A b] multiplies. It is padded alike, with a row for each strip. */
 INLINE Scalar unknown(const int type, Systems a, const vec *z, idx k) {
   const uint64_t column = k + a.padding;
   return entry(type, z, column / width(type), column % width(type));

@@ -19,6 +19,7 @@ typedef int64_t idx;
 typedef double vec __attribute__((vector_size(8 * LANES), may_alias));
 typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 #define INLINE static inline __attribute__((always_inline))
+#define APART static __attribute__((noinline))
 #define EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
 
 #define ZERO ((vec){0})

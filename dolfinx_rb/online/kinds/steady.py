@@ -11,7 +11,7 @@ from dolfinx_rb.online.checks import agreement
 from dolfinx_rb.online.checks.fields import REAL_OR_COMPLEX, Fields, is_number, length_of
 from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.evaluator import Answer, Evaluator
-from dolfinx_rb.online.kernel.compiled import library
+from dolfinx_rb.online.reduced.coordinates import fusing_kernel
 from dolfinx_rb.online.reduced.outputs import Output
 from dolfinx_rb.online.reduced.single_point import SinglePoint, single_point
 from dolfinx_rb.online.reduced.solutions import Certificate, Solutions, unbounded_if_nan
@@ -139,7 +139,7 @@ class SteadyEvaluator(Evaluator):
         size, terms, _ = self.system.residual_a.shape
         # The kernel stores no products of terms and coefficients; NumPy and dual problems do.
         duals = any(output.dual for output in self.outputs.values())
-        fused = library() is not None and not self.is_complex and not duals
+        fused = fusing_kernel(self.is_complex) is not None and not duals
         per_point = 8 * (terms * (1 if fused else min(size, self.system.leading)) + 2 * size + 1)
         step = min(max(_BLOCK_BYTES // per_point // 32 * 32, _BLOCK_POINTS[0]), _BLOCK_POINTS[1])
         return [slice(start, start + step) for start in range(0, n, step)]

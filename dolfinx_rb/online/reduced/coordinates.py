@@ -1,5 +1,6 @@
 """The norm of some coordinates of the residual, and a cheap bound of it."""
 
+from ctypes import CDLL
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,8 @@ from dolfinx_rb.online.kernel import compiled
 from dolfinx_rb.online.kernel.packing import residual_groups
 
 _MANY = 24
+# The kernel repays its call with this many points, or with two where R is too large for the cache.
+_KERNEL_POINTS, _CACHE_BYTES = 96, 1 << 20
 
 
 def row_norms(rows: Array) -> Array:
@@ -16,6 +19,12 @@ def row_norms(rows: Array) -> Array:
     if rows.dtype.kind == "c":
         rows = np.ascontiguousarray(rows).view(np.float64)
     return np.sqrt(np.vecdot(rows, rows))
+
+
+def fusing_kernel(is_complex: bool) -> CDLL | None:
+    """Return the kernel if it is to take the norms. BLAS outruns it where its vectors are short."""
+    code = None if is_complex else compiled.library()
+    return code if code is not None and code.lanes() > 2 else None
 
 
 class Coordinates:
@@ -44,8 +53,8 @@ class Coordinates:
 
     def norm(self, weights: Array, loads: Array, c: Array) -> Array:
         """‖r‖ itself."""
-        real = c.dtype == self._f.dtype == np.float64
-        code = compiled.library() if real and len(c) > 1 else None  # One point leaves lanes idle.
+        fewest = 2 if self._given.nbytes > _CACHE_BYTES else _KERNEL_POINTS
+        code = fusing_kernel(c.dtype.kind == "c") if len(c) >= fewest else None
         if code is None:
             return self._norm_with_numpy(weights, loads, c)
         norms = np.empty(len(c))
