@@ -130,8 +130,6 @@ def measure(name: str, cells: int, quick: bool) -> list[object]:
     if not (model.rigorous and (quick or result.converged)):
         raise RuntimeError(f"{result}\n{model.summary()}")
     stages = [result.timings[stage] for stage in STAGES[1:]]
-    if case.multigrid:  # A sharper truth.
-        problem = forms.problem(MULTIGRID | {"ksp_rtol": 1e-11})
     mus = problem.parameter_space.sample(3, seed=1)
     (effectivities,) = rb.error_analysis(problem, model, mus, sizes=[model.size]).effectivities
     return [

@@ -1,10 +1,9 @@
-"""Large training sets, a large mesh, long tables, and what the ranks send.
+"""Large training sets, long tables, and what the ranks send.
 
-python benchmarks/scale.py [points] [mesh] [table] [messages]
+python benchmarks/scale.py [points] [table] [messages]
 """
 
 import argparse
-import functools
 import json
 import os
 import pickle
@@ -19,13 +18,10 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from common import WORLD, begin, on_ranks, peak_megabytes, say, table
 from demo_thermal import thermal_block
-from dolfinx import default_scalar_type, fem, mesh
 
 import dolfinx_rb as rb
-from dolfinx_rb.truth.problem import discretisation_of
 
 LATENCY, BANDWIDTH = 30e-6, 1e9  # Assumed for a collective on 1,000 ranks: seconds, bytes a second.
 
@@ -36,48 +32,6 @@ def many_points(count: int) -> list[object]:
     result = rb.train(problem, problem.parameter_space.sample(count), tol=1e-4)
     per_point, seconds = result.evaluations / count, result.timings["total"]
     return [f"{count:,}", result.model.size, f"{per_point:.3f}", f"{seconds:.1f}", peak_megabytes()]
-
-
-def large_mesh(cells: int) -> list[object]:
-    """Train a cube of four columns, three of varying conductivity, with multigrid."""
-    msh = mesh.create_unit_cube(WORLD, cells, cells, cells, mesh.CellType.hexahedron)
-    owned = np.arange(msh.topology.index_map(3).size_local, dtype=np.int32)
-    x, y, _ = (2 * mesh.compute_midpoints(msh, 3, owned)).astype(np.int32).T
-    dx = ufl.Measure(
-        "dx",
-        msh,
-        subdomain_data=mesh.meshtags(msh, 3, owned, x + 2 * y),
-        metadata={"quadrature_degree": 2},
-    )
-    V = fem.functionspace(msh, ("Lagrange", 1))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    k = fem.Constant(msh, np.ones(3, dtype=default_scalar_type))
-    top = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[2], 1))
-    energy = ufl.inner(ufl.grad(u), ufl.grad(v))
-    solved_with = functools.partial(
-        rb.Problem,
-        energy * dx(3) + sum(k[i] * energy * dx(i) for i in range(3)),
-        ufl.inner(1.0, v) * dx,
-        bcs=[fem.dirichletbc(default_scalar_type(0), top, V)],
-        parameters=[rb.Parameter("k", k, 0.5, 2)],
-        inner_product=energy * dx,
-    )
-    multigrid = {"ksp_type": "cg", "pc_type": "gamg"}
-    problem = solved_with(petsc_options=multigrid | {"ksp_rtol": 1e-6})
-    result = rb.train(problem, problem.parameter_space.sample(100_000), tol=1e-2, relative=True)
-    seconds, model = result.timings["total"], result.model
-    megabytes = peak_megabytes()
-    problem = solved_with(petsc_options=multigrid | {"ksp_rtol": 1e-11})  # A sharper truth.
-    mus = np.vstack([result.selected[:1], problem.parameter_space.sample(2, seed=1)])
-    effectivities = rb.error_analysis(problem, model, mus, sizes=[model.size]).effectivities[0]
-    row = [
-        f"{discretisation_of(problem).dofs.size:,}",
-        model.size,
-        result.reason,
-        model.rigorous,
-        f"{seconds:.0f}",
-    ]
-    return [*row, megabytes, ", ".join(f"{x:.2f}" for x in effectivities)]
 
 
 class Counting(MPI.Intracomm):
@@ -154,9 +108,6 @@ def main(parts: list[str]) -> None:
     if "points" in parts:
         heads = ["points", "N", "evaluations per point", "seconds", "MB per rank"]
         table("auto, 2 ranks", heads, [worker("many_points", n) for n in (4_000_000, 40_000_000)])
-    if "mesh" in parts:
-        heads = ["dofs", "N", "reason", "rigorous", "seconds", "MB per rank", "effectivities"]
-        table("3D, CG with GAMG to 1e-6, 2 ranks", heads, [worker("large_mesh", 100)])
     if "table" in parts:
         table(
             "dolfinx-rb solve", ["rows", "seconds", "MB"], [long_table(n) for n in (10**5, 10**7)]
@@ -176,7 +127,7 @@ def main(parts: list[str]) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["points", "mesh", "table", "messages"])
+    parser.add_argument("parts", nargs="*", default=["points", "table", "messages"])
     parser.add_argument("--worker", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:

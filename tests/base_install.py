@@ -28,7 +28,7 @@ if __name__ == "__main__":
     for version in (1, 2, 3):
         check_stored_answers(version)
     assert (Path(rb.__file__).parent / "py.typed").exists()
-    assert (Path(rb.__file__).parent / "online" / "kernel" / "kernel.c").exists()
+    assert (Path(rb.__file__).parent / "online" / "kernel" / "c" / "kernel.c").exists()
     try:
         rb.Problem  # noqa: B018
     except ImportError as error:

@@ -12,7 +12,8 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.kinds.steady import SteadyEvaluator
-from dolfinx_rb.online.reduced.system import columns, row_norms
+from dolfinx_rb.online.reduced.coordinates import row_norms
+from dolfinx_rb.online.reduced.system import columns
 
 
 def ceiling(evaluator: SteadyEvaluator, mus: Array, earlier: Array, *, relative: bool) -> Array:

@@ -10,8 +10,8 @@ from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.bases.compression import compress
 from dolfinx_rb.offline.bases.dual_norm import ExactNorm
 from dolfinx_rb.offline.bases.projection import Projection
+from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.outputs import Dual, Output
-from dolfinx_rb.online.reduced.system import row_norms
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
 
 _ALIKE = 1e-12

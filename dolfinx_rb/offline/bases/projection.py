@@ -6,7 +6,8 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import AffineSum, Expansion
 from dolfinx_rb.offline.bases.dual_norm import ExactNorm, SketchedNorm
-from dolfinx_rb.online.reduced.system import ReducedSystem, columns, row_norms
+from dolfinx_rb.online.reduced.coordinates import row_norms
+from dolfinx_rb.online.reduced.system import ReducedSystem, columns
 from dolfinx_rb.truth.algebra.orthonormal import padded
 from dolfinx_rb.truth.assembly.forms import OPERATOR
 

@@ -18,7 +18,8 @@ from dolfinx_rb.offline.surrogate import Surrogate
 from dolfinx_rb.online.kernel.batch import assemble
 from dolfinx_rb.online.kinds.steady import SteadyEvaluator
 from dolfinx_rb.online.parameters.sampling import arcsine_points, survey
-from dolfinx_rb.online.reduced.system import columns, row_norms
+from dolfinx_rb.online.reduced.coordinates import row_norms
+from dolfinx_rb.online.reduced.system import columns
 from dolfinx_rb.truth.kinds.steady import SteadyDiscretisation
 
 _PROBES = 64

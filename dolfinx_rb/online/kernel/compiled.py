@@ -22,7 +22,7 @@ _SIGNATURES = {
 @functools.cache
 def _compiled() -> ctypes.CDLL | None:
     try:
-        code = native.load(Path(__file__).with_name("kernel.c"))
+        code = native.load(Path(__file__).parent / "c" / "kernel.c")
     except OSError as error:
         logging.getLogger("dolfinx_rb").info("Using NumPy, not the compiled kernel: %s", error)
         return None

@@ -11,12 +11,12 @@ from dolfinx_rb.online.checks import agreement
 from dolfinx_rb.online.checks.fields import REAL_OR_COMPLEX, Fields, is_number, length_of
 from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.evaluator import Answer, Evaluator
-from dolfinx_rb.online.reduced.coordinates import fusing_kernel
+from dolfinx_rb.online.reduced.coordinates import fusing_kernel, row_norms
 from dolfinx_rb.online.reduced.outputs import Output
 from dolfinx_rb.online.reduced.single_point import SinglePoint, single_point
 from dolfinx_rb.online.reduced.solutions import Certificate, Solutions, unbounded_if_nan
 from dolfinx_rb.online.reduced.stability import StabilityBound
-from dolfinx_rb.online.reduced.system import ReducedSystem, Span, columns, row_norms
+from dolfinx_rb.online.reduced.system import ReducedSystem, Span, columns
 
 _BLOCK_BYTES = 1 << 20
 _BLOCK_POINTS = (96, 4096)

@@ -6,8 +6,9 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.kernel.batch import assemble, solve_each
+from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.solutions import Certificate, Solutions
-from dolfinx_rb.online.reduced.system import ReducedSystem, Span, columns, row_norms
+from dolfinx_rb.online.reduced.system import ReducedSystem, Span, columns
 
 
 def _apply(matrices: Array, c: Array) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.kernel.batch import BatchSolver
 from dolfinx_rb.online.reduced.coordinates import Coordinates
-from dolfinx_rb.online.reduced.coordinates import row_norms as row_norms
 
 type Span = tuple[int, int]
 
