@@ -6,11 +6,33 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_rb._support import Array
+from dolfinx_rb.offline.goal import Goal
+from dolfinx_rb.online.kinds.steady import SteadyEvaluator
+from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.system import ReducedSystem, columns
 
 _LARGEST_FACTORISATION = 4e9  # Multiply-adds; beyond this the scan would not win them back.
 _NEARLY_FREE = 1e8
 _POINTS_PER_RANK = 100
+_NEGLIGIBLE = 0.01  # The share of the tolerance that a bound may grow by to save work.
+
+
+def negligible_error(
+    goal: Goal | None, evaluator: SteadyEvaluator, theta: Array
+) -> tuple[float, float]:
+    """Return what the error bound may grow by: an absolute part, and a share of the norm.
+
+    Args:
+        theta: Some rows of the coefficient table.
+    """
+    if goal is None or (goal.output is not None and goal.relative):  # An output may be near 0.
+        return 0.0, 0.0
+    small = _NEGLIGIBLE * goal.tol
+    if goal.output is None:
+        return (0.0, small) if goal.relative else (small, 0.0)
+    output = evaluator.outputs[goal.output]  # Its bound is at most ‖l‖' Δ.
+    dual_norm = float(row_norms(columns(theta, output.terms) @ output.riesz).max())
+    return small / dual_norm if dual_norm else 0.0, 0.0
 
 
 def is_worthwhile(system: ReducedSystem, points: int) -> bool:
@@ -45,3 +67,17 @@ def compress(system: ReducedSystem, theta: Array, c: Array, negligible: Array) -
         residual_f=rotated[n * terms :],
         leading=int(np.argmin(np.arange(rank + 1) + 2 * rank * misses)),
     )
+
+
+def compressed(
+    evaluator: SteadyEvaluator, probes: Array, negligible: tuple[float, float]
+) -> SteadyEvaluator:
+    """Return an evaluator that computes only the residual's coordinates that matter."""
+    solutions = evaluator.solve(probes)
+    certificate = evaluator.certify(probes, solutions)
+    # Δ = ‖r‖' / β, so the residual may grow by β times what the error bound may.
+    slack = (negligible[0] + negligible[1] * certificate.norm) / certificate.inverse_stability
+    bounded = np.isfinite(certificate.error)
+    theta, c = solutions.theta[bounded], solutions.coefficients[bounded]
+    system = compress(evaluator.system, theta, c, (certificate.floor + slack)[bounded])
+    return replace(evaluator, system=system, negligible=negligible)

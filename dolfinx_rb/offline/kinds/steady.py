@@ -18,13 +18,11 @@ from dolfinx_rb.offline.surrogate import Surrogate
 from dolfinx_rb.online.kernel.batch import assemble
 from dolfinx_rb.online.kinds.steady import SteadyEvaluator
 from dolfinx_rb.online.parameters.sampling import arcsine_points, survey
-from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.system import columns
 from dolfinx_rb.truth.kinds.steady import SteadyDiscretisation
 
 _PROBES = 64
 _UNSTABLE = 1e-8
-_NEGLIGIBLE = 0.01  # The share of the tolerance that a bound may grow by to save work.
 # A sketch is deflated when the bound nears the goal, and again whenever the basis has outgrown it.
 _DEFLATION_POINTS, _DEFLATION_GROWTH = 320, 1.12
 
@@ -50,7 +48,7 @@ class SteadySurrogate(Surrogate):
         self._omission: Omission | None = None
 
     def _restart_bases(self) -> None:
-        """Project again on the same vectors, with the present expansion and omitting nothing."""
+        """Project again on the same vectors, with the present expansion."""
         earlier = self._bases
         self.release()
         self._start_bases()
@@ -77,12 +75,13 @@ class SteadySurrogate(Surrogate):
         if not self._may_omit:
             return 0.0
         if self._omission is None:
-            space, evaluator = self.truth.space, self._evaluator
+            space = self.truth.space
             mus = np.vstack([self._probes, survey(space.lower, space.upper, _PROBES)])
-            self._omission = Omission(evaluator, mus, self._negligible(evaluator))
+            self._omission = Omission(self._evaluator, mus, self._negligible())
         return self.truth.comm.bcast(self._omission.allowances(norm))
 
     def _stop_omitting_if_felt(self, mus: Array) -> bool:
+        """Project again if what was omitted weighs on the bound at some points; tell if so."""
         felt = self._omission is not None and self._omission.is_felt(self._evaluator, mus)
         if not anywhere(self.truth.comm, felt):
             return False
@@ -125,18 +124,19 @@ class SteadySurrogate(Surrogate):
     def update(self, *, near_goal: bool) -> None:
         if near_goal and len(self.basis) > _DEFLATION_GROWTH * self._deflated_at:
             self._deflate()
-        self._make_evaluator(maybe_last=near_goal and (self._settled or not self._is_dear))
+        deferred = self._defers_compression and not self._settled
+        self._make_evaluator(maybe_last=near_goal and not deferred)
         self._stop_omitting_if_felt(np.array(self.selected[-1:]))
 
     @property
-    def _is_dear(self) -> bool:
-        """Whether compressing the residual at every step would cost more than the scans gain."""
+    def _defers_compression(self) -> bool:
+        """Whether to compress the residual at every step would cost more than the scans gain."""
         worthwhile = compression.is_worthwhile(self._evaluator.system, self.job.points.size)
         return not (worthwhile or self.ingredients.sketch)
 
     def settle(self) -> bool:
         self._settled = True
-        if changes := self._is_dear:
+        if changes := self._defers_compression:
             self._make_evaluator(maybe_last=True)
         return changes
 
@@ -167,34 +167,13 @@ class SteadySurrogate(Surrogate):
                 outputs={name: s.current(theta, maybe_last) for name, s in bases.outputs.items()},
                 negligible=(0.0, 0.0),
             )
-            if (maybe_last or not self._is_dear) and not self.ingredients.sketch:
-                self._evaluator = self._compressed(self._evaluator)
+            if (maybe_last or not self._defers_compression) and not self.ingredients.sketch:
+                self._evaluator = compression.compressed(
+                    self._evaluator, self._probes, self._negligible()
+                )
 
-    def _compressed(self, evaluator: SteadyEvaluator) -> SteadyEvaluator:
-        """Return an evaluator that computes only the residual's coordinates that matter."""
-        solutions = evaluator.solve(self._probes)
-        certificate = evaluator.certify(self._probes, solutions)
-        absolute, relative = self._negligible(evaluator)
-        # Δ = ‖r‖' / β, so the residual may grow by β times what the error bound may.
-        slack = (absolute + relative * certificate.norm) / certificate.inverse_stability
-        bounded = np.isfinite(certificate.error)
-        theta, c = solutions.theta[bounded], solutions.coefficients[bounded]
-        system = compression.compress(
-            evaluator.system, theta, c, (certificate.floor + slack)[bounded]
-        )
-        return replace(evaluator, system=system, negligible=(absolute, relative))
-
-    def _negligible(self, evaluator: SteadyEvaluator) -> tuple[float, float]:
-        """Return what the error bound may grow by: an absolute part, and a share of the norm."""
-        goal = self.job.goal
-        if goal is None or (goal.output is not None and goal.relative):  # An output may be near 0.
-            return 0.0, 0.0
-        small = _NEGLIGIBLE * goal.tol
-        if goal.output is None:
-            return (0.0, small) if goal.relative else (small, 0.0)
-        output = evaluator.outputs[goal.output]  # Its bound is at most ‖l‖' Δ.
-        dual_norm = float(row_norms(columns(self._probe_theta, output.terms) @ output.riesz).max())
-        return small / dual_norm if dual_norm else 0.0, 0.0
+    def _negligible(self) -> tuple[float, float]:
+        return compression.negligible_error(self.job.goal, self._evaluator, self._probe_theta)
 
     def evaluator(self) -> SteadyEvaluator:
         system = self._evaluator.system
