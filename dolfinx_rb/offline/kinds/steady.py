@@ -33,6 +33,9 @@ class SteadySurrogate(Surrogate):
     truth: SteadyDiscretisation
 
     def __init__(self, truth: SteadyDiscretisation, job: Job) -> None:
+        if truth.iterative and truth.dofs.fine:
+            with job.timed("truth"):
+                truth.set_up_solver()
         super().__init__(truth, job)
         self._probes = truth.space.sample(_PROBES, seed=2)[:]
         self._may_omit, self._settled = truth.dofs.fine, False

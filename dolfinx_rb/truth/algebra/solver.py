@@ -18,6 +18,8 @@ _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstan
 _DIRECT = ("lu", "cholesky")
 _BLOCK = 64
 SMALL_RESIDUAL = 1e-5
+# GAMG would square the matrix's graph, which takes seven times the matrix's memory.
+LEAN_MULTIGRID = {"pc_gamg_aggressive_square_graph": False}
 
 
 class SolveError(RuntimeError):
@@ -46,7 +48,7 @@ def options_set(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
 def tightened(options: Mapping[str, Any] | None) -> dict[str, Any] | None:
     """Return an iterative solver's options for solves that the user's tolerance is not about."""
     tolerances = {"ksp_rtol": 1e-12, "ksp_atol": 1e-300, "ksp_max_it": 10_000}
-    return None if options is None else {**options, **tolerances}
+    return None if options is None else {**LEAN_MULTIGRID, **options, **tolerances}
 
 
 def ordering(A: Operator) -> dict[str, Any]:
@@ -133,6 +135,13 @@ class Solver:
                 action()
         except PETSc.Error as error:
             raise self._failure(f" in PETSc: {error}") from error
+
+    def set_up(self) -> None:
+        """Build the preconditioner now, if that can be done. A solve would report why not."""
+        with suppress(SolveError):
+            self._guarded(self._ksp.setUp)
+            if anywhere(self.comm, self._ksp.getPC().getFailedReason()):
+                raise self._failure("")
 
     def _check(self) -> None:
         reason = self._ksp.getConvergedReason()

@@ -44,6 +44,18 @@ class SteadyDiscretisation(Discretisation):
         self._solved_at: Array | None = None
         super().__init__(forms, settings, None if self._solver.direct else self._solver.settings())
 
+    def set_up_solver(self) -> None:
+        """Build an iterative solver's preconditioner at the centre of the box.
+
+        Multigrid needs far more memory to choose its levels than to keep them, so it should do
+        that before training holds anything else.
+        """
+        with self.forms.at((self.space.lower + self.space.upper) / 2):
+            self._solved_at = None
+            assemble.matrix(self.forms.a, self._matrix, self.forms.bcs)
+        if np.isfinite(self._matrix.norm()):
+            self._solver.set_up()
+
     def solve(self, mu: Array, guess: Array | None = None) -> Array:
         """Return the truth solution. An iterative solver starts from ``guess``, a full vector."""
         forms = self.forms

@@ -16,7 +16,7 @@ from scipy import sparse
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
-from dolfinx_rb.truth.algebra.solver import SolveError, Solver
+from dolfinx_rb.truth.algebra.solver import LEAN_MULTIGRID, SolveError, Solver
 from dolfinx_rb.truth.assembly import elements
 from dolfinx_rb.truth.assembly.dofs import Dofs
 from dolfinx_rb.truth.assembly.orientation import orient
@@ -24,13 +24,7 @@ from dolfinx_rb.truth.assembly.orientation import orient
 type FormSum = Sequence[tuple[float, fem.Form]]  # Σ weight × form
 
 _SHIFTS = UNIT_ROUND_OFF * np.array([2, 8, 32, 128])  # Times the size of the element matrix.
-_MULTIGRID = {
-    "ksp_type": "cg",
-    "ksp_rtol": 1e-9,
-    "ksp_max_it": 500,
-    "pc_type": "gamg",
-    "pc_gamg_aggressive_square_graph": False,  # That graph takes several times the matrix's memory.
-}
+_MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-9, "ksp_max_it": 500}
 
 
 def _diagonals(matrices: Array) -> Array:
@@ -220,7 +214,7 @@ def diagonal_below(dofs: Dofs, H: FormSum) -> Array | None:
     if (found := _graph_below(dofs, H)) is None:
         return None
     G, slack = found
-    solver = Solver(G, _MULTIGRID)
+    solver = Solver(G, _MULTIGRID | LEAN_MULTIGRID)
     try:
         v = solver(G.diagonal()).real
     except SolveError:
