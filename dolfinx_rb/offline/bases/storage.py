@@ -21,10 +21,10 @@ def keep_basis(dofs: Dofs, liftings: Array, free: Array) -> Basis:
     if dofs.size * len(vectors) * vectors.itemsize > _REPLICATED_BYTES:
         return DistributedBasis(dofs, vectors, count)
     keys, whole = dofs.gather(vectors)
-    del vectors
-    if dofs.comm.size > 1:  # Even on one rank, a broadcast would pickle a copy.
-        keys, whole = dofs.comm.bcast((keys, whole))
-    return StoredBasis(keys, whole, count)
+    if dofs.comm.rank:
+        whole = np.empty((len(vectors), dofs.size), vectors.dtype)
+    dofs.comm.Bcast(whole)
+    return StoredBasis(dofs.comm.bcast(keys), whole, count)
 
 
 @dataclass(frozen=True, eq=False)

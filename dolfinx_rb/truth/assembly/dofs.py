@@ -18,12 +18,14 @@ _COARSE = 5_000
 
 def gather_sorted(comm: Comm, labels: Array, rows: Array) -> tuple[Array, Array]:
     """Collect labelled columns on rank 0, sorted by label. Other ranks get empty arrays."""
-    if comm.size > 1:
-        parts = comm.gather((labels, rows)) or [(labels[:0], rows[..., :0])]
-        labels, rows = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
-        del parts
+    parts = comm.gather(labels) or [labels[:0]]
+    labels, counts = np.concatenate(parts), [len(part) for part in parts]
     order = np.argsort(labels)
-    return labels[order], np.take(rows, order, axis=-1)
+    whole, arrived = (np.empty((*x, len(labels)), rows.dtype) for x in (rows.shape[:-1], ()))
+    for index in np.ndindex(rows.shape[:-1]):  # A row at a time, so that no copy is large.
+        comm.Gatherv(np.ascontiguousarray(rows[index]), None if comm.rank else [arrived, counts])
+        whole[index] = arrived[order]
+    return labels[order], whole
 
 
 class Dofs:
