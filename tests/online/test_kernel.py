@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import ROOT, run
+from helpers import COMPLEX, ROOT, run
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -152,6 +152,7 @@ def test_residual_norms_match_numpy(sizes, points):
     assert np.allclose(Coordinates(R, F).norm(a, f, c), expected, rtol=1e-13, atol=1e-13)
 
 
+@pytest.mark.skipif(COMPLEX, reason="the kernel is the same in both builds")
 @pytest.mark.parametrize("flags", ["", "-O1", "-mavx2 -mfma"])
 def test_kernel_without_wide_vectors(flags):
     if "avx2" in flags and not {"avx2", "fma"} <= set(native._processor().split()):
