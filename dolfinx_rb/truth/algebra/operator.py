@@ -68,7 +68,10 @@ class Operator:
         rows.sum_duplicates()
         self.comm, self.origin = comm, origin
         self._halo = halo = Halo(comm, rows.shape[0], rows.indices)
-        entries = (real_if_possible(comm, rows.data), halo.to_local(rows.indices), rows.indptr)
+        # The ranks' types may differ: SciPy makes some empty results real.
+        imaginary = anywhere(comm, np.iscomplexobj(rows.data) and rows.data.imag.any())
+        values = np.asarray(rows.data, complex) if imaginary else rows.data.real
+        entries = (np.ascontiguousarray(values), halo.to_local(rows.indices), rows.indptr)
         self._local = sparse.csr_array(entries, (rows.shape[0], halo.width))
 
     @classmethod

@@ -53,6 +53,15 @@ def test_operations_agree_with_dense_matrices(dtype, empty_rank):
     assert np.array_equal(whole(A), a)  # Nothing has changed it.
 
 
+@pytest.mark.parametrize("value", [2 + 0j, 2j])
+def test_ranks_may_give_rows_of_different_types(value):
+    mine, a = share(SIZE, None), np.zeros((SIZE, SIZE), complex)
+    a[0, -1] = value
+    A = Operator(WORLD, sparse.csr_array(a[mine] if WORLD.rank == 0 else a[mine].real))
+    assert A.real == (value.imag == 0)
+    assert np.array_equal(whole(A.adjoint()), a.conj().T)
+
+
 @pytest.mark.parametrize("block", [1, 2])
 def test_petsc_gets_the_diagonal_and_whole_blocks(block):
     rng = np.random.default_rng(1)
