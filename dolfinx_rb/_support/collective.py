@@ -18,6 +18,11 @@ def total(comm: Comm, local: ArrayLike) -> Array:
     return result
 
 
+def norms(comm: Comm, rows: Array) -> Array:
+    """Return the Euclidean norm of a distributed vector, or of each row of several."""
+    return np.sqrt(total(comm, np.vecdot(rows, rows).real))
+
+
 def largest(comm: Comm, local: Array) -> float:
     """Return the largest entry of a distributed array that has none below zero."""
     return float(np.max(comm.allgather(np.max(local, initial=0.0))))

@@ -27,10 +27,13 @@ _BLOCK_PRODUCT = 12  # From this many vectors, one product with all of them is t
 
 
 def real_if_possible(comm: Comm, values: Array) -> Array:
-    """Return a distributed array as real, if it has no imaginary part on any rank."""
-    if values.dtype.kind != "c" or anywhere(comm, values.imag.any()):
-        return values
-    return values.real.copy()
+    """Return a distributed array as real if it has no imaginary part on any rank, else complex.
+
+    The ranks' types may differ, since SciPy makes some empty results real.
+    """
+    if anywhere(comm, np.iscomplexobj(values) and values.imag.any()):
+        return np.asarray(values, complex)
+    return values.real.copy() if np.iscomplexobj(values) else values
 
 
 def _product(matrix: sparse.csr_array | sparse.csc_array, columns: Array) -> Array:
@@ -68,10 +71,7 @@ class Operator:
         rows.sum_duplicates()
         self.comm, self.origin = comm, origin
         self._halo = halo = Halo(comm, rows.shape[0], rows.indices)
-        # The ranks' types may differ: SciPy makes some empty results real.
-        imaginary = anywhere(comm, np.iscomplexobj(rows.data) and rows.data.imag.any())
-        values = np.asarray(rows.data, complex) if imaginary else rows.data.real
-        entries = (np.ascontiguousarray(values), halo.to_local(rows.indices), rows.indptr)
+        entries = (real_if_possible(comm, rows.data), halo.to_local(rows.indices), rows.indptr)
         self._local = sparse.csr_array(entries, (rows.shape[0], halo.width))
 
     @classmethod

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb._support.collective import largest, total
+from dolfinx_rb._support.collective import largest, norms
 from dolfinx_rb.truth.algebra import petsc_matrices
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator, combine
 from dolfinx_rb.truth.algebra.solver import SMALL_RESIDUAL, SolveError, Solver
@@ -61,9 +61,6 @@ class RefinedSolver:
         self._A = A.scaled(self._scale)
         petsc_matrices.overwrite(self._solver.mat, self._A.local_rows())
 
-    def _norm(self, x: Array) -> float:
-        return float(np.sqrt(total(self._comm, np.vdot(x, x).real)))
-
     def solve(self, b: Array, guess: Array, adjoint: bool = False) -> Array:
         """Repeat x ← x + F^-1 (b - A x) until ‖b - A x‖ is the round-off of ‖|A| |x| + |b|‖.
 
@@ -77,10 +74,12 @@ class RefinedSolver:
             step = unit * self._solver(residual / unit, adjoint)
             x = x + (step if np.iscomplexobj(residual) else step.real)
             residual = b - A(x, adjoint)
-            size = self._norm(residual)
-            round_off = _BACKWARD_ERROR * self._norm(magnitudes(np.abs(x), adjoint) + np.abs(b))
+            size = float(norms(self._comm, residual))
+            round_off = _BACKWARD_ERROR * norms(
+                self._comm, magnitudes(np.abs(x), adjoint) + np.abs(b)
+            )
             # The huge x of a singular matrix would pass the first test alone.
-            if size <= round_off and size <= SMALL_RESIDUAL * self._norm(b):
+            if size <= round_off and size <= SMALL_RESIDUAL * norms(self._comm, b):
                 return self._scale * x
             if not size < before / _LEAST_GAIN:
                 break

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_rb._support import Array
-from dolfinx_rb._support.collective import anywhere, total
+from dolfinx_rb._support.collective import anywhere, norms
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
 
@@ -204,7 +204,7 @@ class Solver:
             return
 
         def norm(vector: Array) -> float:
-            return float(np.sqrt(total(self.comm, np.vdot(vector, vector).real)))
+            return float(norms(self.comm, vector))
 
         self._x.array_w[:] = x
         self.mat.mult(self._x, self._b)
@@ -247,7 +247,7 @@ class Solver:
         """Solve a real system for real rows, two at a time in a complex build."""
         if not COMPLEX_BUILD:
             return self.solve_rows(rows)
-        sizes = np.sqrt(total(self.comm, np.vecdot(rows, rows)))[:, None]
+        sizes = norms(self.comm, rows)[:, None]
         scaled = rows / np.where(sizes > 0, sizes, 1)  # Partners share their round-off.
         packed = scaled[::2].astype(complex)
         packed[: len(rows) // 2].imag = scaled[1::2]

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_rb._support import Array, Comm, hashing
-from dolfinx_rb._support.collective import total
+from dolfinx_rb._support.collective import norms
 from dolfinx_rb.truth.algebra.operator import Operator, Origin, combine
 from dolfinx_rb.truth.assembly.orientation import Orientation, field_places, transformations
 
@@ -190,4 +190,4 @@ class Dofs:
 
     def norms(self, rows: Array) -> Array:
         """Return the Euclidean norms of distributed vectors."""
-        return np.sqrt(total(self.comm, np.vecdot(rows, rows).real))
+        return norms(self.comm, rows)
