@@ -13,6 +13,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb.files import migration
 from dolfinx_rb.online.checks import limits, records
+from dolfinx_rb.online.checks import stability as stability_checks
 from dolfinx_rb.online.checks.fields import Fields, brief, is_integer
 from dolfinx_rb.online.coefficients.polynomial import Polynomial
 from dolfinx_rb.online.coefficients.table import Coefficients, SampledEntries
@@ -27,13 +28,13 @@ from dolfinx_rb.online.reduced.system import ReducedSystem
 _RECORDS: dict[str, tuple[Any, Callable[[Fields], None]]] = {
     "Coefficients": (Coefficients, records.coefficients),
     "Dual": (Dual, records.dual),
-    "ExpressionBound": (stability.ExpressionBound, records.expression_bound),
-    "InterpolatedBound": (stability.InterpolatedBound, records.interpolated_bound),
-    "MinThetaBound": (stability.MinThetaBound, records.min_theta_bound),
+    "ExpressionBound": (stability.ExpressionBound, stability_checks.expression_bound),
+    "InterpolatedBound": (stability.InterpolatedBound, stability_checks.interpolated_bound),
+    "MinThetaBound": (stability.MinThetaBound, stability_checks.min_theta_bound),
     "Output": (Output, records.output),
     "ParameterSpace": (ParameterSpace, records.parameter_space),
     "Polynomial": (Polynomial, records.polynomial),
-    "ProgramBound": (stability.ProgramBound, records.program_bound),
+    "ProgramBound": (stability.ProgramBound, stability_checks.program_bound),
     "ReducedSystem": (ReducedSystem, records.reduced_system),
     "SampledEntries": (SampledEntries, records.sampled_entries),
     "StoredBasis": (StoredBasis, records.stored_basis),

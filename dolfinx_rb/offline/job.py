@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from dolfinx_rb.offline.checkpoint import Checkpoint
 from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.offline.points import Points
+from dolfinx_rb.offline.progress import Progress
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Job:
 
     points: Points
     checkpoint: Checkpoint
+    progress: Progress
     goal: Goal | None = None
     dual: bool = False
     rigorous: bool = False

@@ -1,5 +1,6 @@
 """Models from given points, without a greedy search."""
 
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from dolfinx_rb.offline.checkpoint import Checkpoint
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.kinds import surrogate_of
 from dolfinx_rb.offline.points import Points
+from dolfinx_rb.offline.progress import Progress
 from dolfinx_rb.offline.surrogate import Surrogate
 from dolfinx_rb.truth.algebra.orthonormal import Orthonormal, padded
 from dolfinx_rb.truth.environment import single_threaded
@@ -23,8 +25,9 @@ def _begin(problem: ProblemBase, mus: Any) -> tuple[Surrogate, Array]:
     truth = discretisation_of(problem)
     points = Points(mus, truth.space, truth.comm)
     truth.refresh()
-    job = Job(points, Checkpoint(None, truth, truth.comm))
-    return surrogate_of(truth, job), points.rows(np.arange(points.size))
+    job = Job(points, Checkpoint(None, truth, truth.comm), Progress(None, truth.comm.rank))
+    with closing(job.progress):
+        return surrogate_of(truth, job), points.rows(np.arange(points.size))
 
 
 def _span_of_snapshots(surrogate: Surrogate, points: Array) -> tuple[Orthonormal, Array]:

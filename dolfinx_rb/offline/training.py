@@ -180,7 +180,7 @@ def train(
         closing(Checkpoint(checkpoint, truth, comm)) as store,
         closing(Progress(progress, comm.rank, goal.tol)) as report,
     ):
-        job = Job(points, store, goal, dual=bool(dual), rigorous=bool(rigorous))
+        job = Job(points, store, report, goal, dual=bool(dual), rigorous=bool(rigorous))
         surrogate = surrogate_of(truth, job)
         _resume(surrogate, store, max_size)
         builder = Builder(surrogate, goal)

@@ -10,18 +10,15 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.checkpoint import digest
 from dolfinx_rb.offline.job import Job
-from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.stability.interpolated import Interpolated
 from dolfinx_rb.offline.stability.method import (
     Method,
-    NotApplicableError,
+    NoProofError,
     PreparedBound,
     ResidualOnly,
     run,
 )
-from dolfinx_rb.offline.stability.min_theta import MinTheta
-from dolfinx_rb.offline.stability.natural_norm import NaturalNormSCM
-from dolfinx_rb.offline.stability.scm import SCM
+from dolfinx_rb.offline.stability.proof import cheapest_proof
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.online.parameters.sampling import survey
@@ -43,10 +40,10 @@ def expected_bound(truth: Discretisation, mus: Array) -> float:
     return float(values[values > 0].min(initial=1.0))
 
 
-def _users_own(formula: Expr, operator: AffineOperator, points: Points) -> PreparedBound:
+def _users_own(formula: Expr, operator: AffineOperator, job: Job) -> PreparedBound:
     """Take the user's bound as proven, unless a few true constants contradict it."""
     bound, space = ExpressionBound(formula), operator.space
-    for mu in points.lowest(lambda mus: bound.lower(mus, mus), np.finfo(float).tiny, 1):
+    for mu in job.points.lowest(lambda mus: bound.lower(mus, mus), np.finfo(float).tiny, 1):
         raise ValueError(f"The stability bound is not positive at {describe(space, mu)}")
     # Without factors, each check would cost hundreds of solves.
     mus = survey(space.lower, space.upper, _SPOT_CHECKS)
@@ -62,15 +59,15 @@ def _users_own(formula: Expr, operator: AffineOperator, points: Points) -> Prepa
     return PreparedBound(bound, "the user's own bound, taken as proven")
 
 
-def _strongest(operator: AffineOperator, points: Points) -> PreparedBound:
+def _strongest(operator: AffineOperator, job: Job) -> PreparedBound:
     if operator.interpolated:  # No proof is to be had, so take the cheap estimate.
-        return run(Interpolated(), operator, points)
-    for method in (MinTheta(), SCM()):
-        try:
-            return run(method, operator, points)
-        except NotApplicableError as obstacle:
-            _LOG.info("%s", obstacle)
-    return run(NaturalNormSCM(), operator, points)
+        return run(Interpolated(), operator, job)
+    try:
+        return cheapest_proof(operator, job)
+    except NoProofError as obstacle:
+        job.progress.warn(f"The error bounds will be estimates, because {obstacle}")
+        estimate = run(Interpolated(), operator, job)
+        return estimate._replace(estimates=(str(obstacle), *estimate.estimates))
 
 
 def prepare(
@@ -92,7 +89,7 @@ def prepare(
         name += f" {job.points.checksum} {interpolations}"
     record = job.checkpoint.of_operator(
         f"stability {name}",
-        lambda: compute(job.points)._asdict(),
+        lambda: compute(job)._asdict(),
         lambda stored: not (job.rigorous and stored["estimates"]),
     )
     _LOG.info("Stability bound: %s", record["text"])

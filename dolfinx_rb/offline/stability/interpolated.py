@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
 from dolfinx_rb.offline.affine.operator import AffineOperator
-from dolfinx_rb.offline.points import Points
+from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.method import Method, PreparedBound
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.parameters.sampling import Samples, arcsine_points, corners
@@ -59,7 +59,7 @@ class Interpolated(Method):
         require_positive("tol", self.tol)
         require_integer("max_points", self.max_points)
 
-    def _prepare(self, operator: AffineOperator, points: Points) -> PreparedBound:
+    def _prepare(self, operator: AffineOperator, job: Job) -> PreparedBound:
         space = operator.space
         axes = [k for k in sorted(operator.components) if space.lower[k] < space.upper[k]]
         reason = "the stability constant is interpolated, not proven"

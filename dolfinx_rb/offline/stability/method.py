@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.affine.operator import AffineOperator
+from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.online.coefficients.expression import ONE
 from dolfinx_rb.online.parameters.sampling import survey
@@ -18,6 +19,10 @@ WORKING_POINTS = 2048
 
 class NotApplicableError(ValueError):
     """A method's conditions do not hold for this problem."""
+
+
+class NoProofError(Exception):
+    """The default has given up on a proof. The message says why, to follow "because"."""
 
 
 class PreparedBound(NamedTuple):
@@ -33,7 +38,7 @@ class Method(StabilityMethod):
 
     _proves: ClassVar[bool] = True
 
-    def _prepare(self, operator: AffineOperator, points: Points) -> PreparedBound:
+    def _prepare(self, operator: AffineOperator, job: Job) -> PreparedBound:
         raise NotImplementedError
 
 
@@ -42,11 +47,11 @@ def proves(method: Method) -> bool:
     return method._proves  # noqa: SLF001
 
 
-def run(method: Method, operator: AffineOperator, points: Points) -> PreparedBound:
+def run(method: Method, operator: AffineOperator, job: Job) -> PreparedBound:
     """Prepare a method's bound. Eigenvalues that could not be proven make it an estimate."""
     doubts = operator.proofs.doubts
     doubts.clear()
-    prepared = method._prepare(operator, points)  # noqa: SLF001
+    prepared = method._prepare(operator, job)  # noqa: SLF001
     return prepared._replace(estimates=tuple(dict.fromkeys([*prepared.estimates, *doubts])))
 
 
@@ -56,7 +61,7 @@ class ResidualOnly(Method):
 
     _proves = False
 
-    def _prepare(self, operator: AffineOperator, points: Points) -> PreparedBound:
+    def _prepare(self, operator: AffineOperator, job: Job) -> PreparedBound:
         reason = "the stability constant is taken as 1, which leaves the bare residual"
         return PreparedBound(ExpressionBound(ONE), "ResidualOnly (beta = 1)", (reason,))
 

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import largest, total
 from dolfinx_rb.offline.affine.operator import AffineOperator
-from dolfinx_rb.offline.points import Points
+from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.hermitian_parts import HermitianParts
 from dolfinx_rb.offline.stability.method import (
     Method,
@@ -106,14 +106,14 @@ class MinTheta(Method):
     with that sign. Both are checked.
     """
 
-    def _prepare(self, operator: AffineOperator, points: Points) -> PreparedBound:
+    def _prepare(self, operator: AffineOperator, job: Job) -> PreparedBound:
         if operator.interpolated:
             raise _refuse("the operator is not affine in the parameters")
         hermitian, space = HermitianParts(operator), operator.space
         terms, proofs = hermitian.terms, operator.proofs
         if not terms:
             raise _refuse("the operator is not coercive")
-        theta = operator.theta(working_points(operator, points))
+        theta = operator.theta(working_points(operator, job.points))
         centre = operator.theta((space.lower + space.upper)[None] / 2)[0, terms]
         signs = dict(zip(terms, np.sign(centre), strict=True))
         if not (np.sign(theta[:, terms]) * np.sign(centre) > 0).all() or any(
@@ -133,7 +133,8 @@ class MinTheta(Method):
         kept, coercivity, continuity, round_off = [], [], [], []
         dofs = operator.X.dofs
         # Continuity constants only spare the scan some points, which must outnumber a fine mesh.
-        wants_continuity = operator.hermitian and (not dofs.fine or points.size > dofs.free_size)
+        many_points = not dofs.fine or job.points.size > dofs.free_size
+        wants_continuity = operator.hermitian and many_points
         for reference in references:
             weights = np.zeros(theta.shape[1])
             weights[terms] = reference

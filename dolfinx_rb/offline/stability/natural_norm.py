@@ -13,7 +13,7 @@ from scipy.special import betaincinv
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
 from dolfinx_rb.offline.affine.operator import AffineOperator
-from dolfinx_rb.offline.points import Points
+from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.anchor import Anchor, term_norms
 from dolfinx_rb.offline.stability.method import (
     WORKING_POINTS,
@@ -153,8 +153,8 @@ class NaturalNormSCM(Method):
         require_positive("ratio", self.ratio, below=0.9)
         require_integer("max_anchors", self.max_anchors)
 
-    def _prepare(self, operator: AffineOperator, points: Points) -> PreparedBound:
-        cover = _Cover(operator, self.ratio)
+    def _prepare(self, operator: AffineOperator, job: Job) -> PreparedBound:
+        cover, points = _Cover(operator, self.ratio), job.points
         offenders = points.some(WORKING_POINTS)
         while len(offenders) and cover.extend(offenders, self.max_anchors, required=True):
             offenders = points.lowest(cover.quality, 1.0, OFFENDERS)

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
 from dolfinx_rb.offline.affine.operator import AffineOperator
-from dolfinx_rb.offline.points import Points
+from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.hermitian_parts import HermitianParts
 from dolfinx_rb.offline.stability.method import (
     Method,
@@ -57,7 +57,8 @@ class SCM(Method):
         require_positive("ratio", self.ratio, below=1)
         require_integer("max_constraints", self.max_constraints)
 
-    def _prepare(self, operator: AffineOperator, points: Points) -> PreparedBound:
+    def _prepare(self, operator: AffineOperator, job: Job) -> PreparedBound:
+        points = job.points
         hermitian, first = HermitianParts(operator), points.rows(np.array([0]))
         if not hermitian.terms or not hermitian.coercivity(operator.theta(first)[0], 1e-2):
             raise self._refusal(operator, first[0])
