@@ -22,10 +22,12 @@ from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.online.reduced import stability
 from dolfinx_rb.online.reduced.basis import StoredBasis
 from dolfinx_rb.online.reduced.outputs import Dual, Output
+from dolfinx_rb.online.reduced.partition import Partition
 from dolfinx_rb.online.reduced.system import ReducedSystem
 
 # Each record's class, and the check of its fields.
 _RECORDS: dict[str, tuple[Any, Callable[[Fields], None]]] = {
+    "BoxBound": (stability.BoxBound, stability_checks.box_bound),
     "Coefficients": (Coefficients, records.coefficients),
     "Dual": (Dual, records.dual),
     "ExpressionBound": (stability.ExpressionBound, stability_checks.expression_bound),
@@ -33,6 +35,7 @@ _RECORDS: dict[str, tuple[Any, Callable[[Fields], None]]] = {
     "MinThetaBound": (stability.MinThetaBound, stability_checks.min_theta_bound),
     "Output": (Output, records.output),
     "ParameterSpace": (ParameterSpace, records.parameter_space),
+    "Partition": (Partition, stability_checks.partition),
     "Polynomial": (Polynomial, records.polynomial),
     "ProgramBound": (stability.ProgramBound, stability_checks.program_bound),
     "ReducedSystem": (ReducedSystem, records.reduced_system),

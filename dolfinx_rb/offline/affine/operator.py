@@ -67,7 +67,12 @@ class AffineOperator:
         return (2 * self.accuracy + 2 * UNIT_ROUND_OFF) * np.array(diagonals)
 
     @cached_property
+    def crude_norms(self) -> Array:
+        """For each term, a bound on its norm from X to its dual that takes no solve."""
+        diagonals = [A.dominating_diagonal(self.X.scale) for A in self.matrices]
+        return np.array([self.proofs.multiple_of_X(each) for each in diagonals])
+
+    @property
     def round_off_norms(self) -> Array:
         """For each term, a bound on the norm of E_q from X to its dual."""
-        diagonals = self.round_off_diagonals(self.X.scale)
-        return np.array([self.proofs.multiple_of_X(each) for each in diagonals])
+        return (2 * self.accuracy + 2 * UNIT_ROUND_OFF) * self.crude_norms

@@ -14,6 +14,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.job import Job
+from dolfinx_rb.offline.progress import Progress
 from dolfinx_rb.offline.stability.anchor import Anchor, term_norms
 from dolfinx_rb.offline.stability.method import (
     WORKING_POINTS,
@@ -48,8 +49,8 @@ def _coverage(operator: AffineOperator, bound: StabilityBound) -> float:
 class _Cover:
     """The anchors so far, and how well they serve given points."""
 
-    def __init__(self, operator: AffineOperator, ratio: float) -> None:
-        self._operator, self._ratio = operator, ratio
+    def __init__(self, operator: AffineOperator, ratio: float, progress: Progress) -> None:
+        self._operator, self._ratio, self._progress = operator, ratio, progress
         self._norms = term_norms(operator)
         self.programs: list[Program] = []
         self._grams: list[Array] = []
@@ -83,6 +84,8 @@ class _Cover:
         width = np.where(space.upper > space.lower, space.upper - space.lower, 1)
         mus = mus[self.quality(mus) < 1]
         while len(mus) and len(self.programs) < limit:
+            state = f"{len(self)} anchors of at most {limit}; {len(mus)} points are waiting"
+            self._progress.stage("stability", state)
             gaps = np.linalg.norm((mus[:, None] - self._anchors) / width, axis=2)
             gaps = gaps.min(axis=1, initial=np.inf)
             # Not the very farthest point: on the boundary, an anchor is half wasted.
@@ -154,7 +157,7 @@ class NaturalNormSCM(Method):
         require_integer("max_anchors", self.max_anchors)
 
     def _prepare(self, operator: AffineOperator, job: Job) -> PreparedBound:
-        cover, points = _Cover(operator, self.ratio), job.points
+        cover, points = _Cover(operator, self.ratio, job.progress), job.points
         offenders = points.some(WORKING_POINTS)
         while len(offenders) and cover.extend(offenders, self.max_anchors, required=True):
             offenders = points.lowest(cover.quality, 1.0, OFFENDERS)

@@ -1,6 +1,7 @@
 """The successive constraint method (Huynh, Rozza, Sen and Patera) for coercive problems."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.job import Job
+from dolfinx_rb.offline.progress import Progress
 from dolfinx_rb.offline.stability.hermitian_parts import HermitianParts
 from dolfinx_rb.offline.stability.method import (
     Method,
@@ -71,9 +73,10 @@ class SCM(Method):
             upper = program.upper(theta)
             return program.bound().lower(mus, theta) / np.where(upper > 0, upper, np.inf)
 
-        self._cover(operator, hermitian, program, working_points(operator, points), target)
+        cover = partial(self._cover, operator, hermitian, program, job.progress, target=target)
+        cover(working_points(operator, points))
         while len(offenders := points.lowest(sharpness, target, OFFENDERS)):
-            if not self._cover(operator, hermitian, program, offenders, target):
+            if not cover(offenders):
                 break
         text = f"SCM, {program.constraints} constraints and {len(program.bases)} bases"
         if len(offenders):
@@ -97,7 +100,9 @@ class SCM(Method):
         operator: AffineOperator,
         hermitian: HermitianParts,
         program: Program,
+        progress: Progress,
         mus: Array,
+        *,
         target: float,
     ) -> bool:
         """Add bases and constraints until these points reach the target; tell if any was added."""
@@ -109,6 +114,8 @@ class SCM(Method):
             k = int(ratios.argmin())
             if ratios[k] >= goal:
                 break
+            state = f"{program.constraints} constraints of at most {self.max_constraints}"
+            progress.stage("stability", f"{state}; the least lower/upper is {ratios[k]:.2f}")
             visited[k] = True
             solution = program.solve(theta[k])
             loose = not solution.value >= (1 + goal) / 2 * upper[k] > 0

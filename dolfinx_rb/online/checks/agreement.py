@@ -62,5 +62,11 @@ def stability_fits(bound: Any, dim: int, terms: int) -> None:
             require_shape("MinThetaBound.defects", bound.round_off, (None, terms))
         case stability.ProgramBound():
             require_shape("ProgramBound.boxes", bound.boxes, (None, 2, terms))
+        case stability.BoxBound():
+            partition = bound.partition
+            require_shape("Partition.prices", partition.prices, (None, 2, terms))
+            if max(partition.nodes[:, 0].max(), partition.axes.max(initial=0)) >= dim:
+                raise ValueError(f"Partition.nodes and axes must be among the {dim} components")
+            stability_fits(bound.sharper, dim, terms)
         case stability.InterpolatedBound():
             require_shape("InterpolatedBound.transform", bound.transform, (dim, None))

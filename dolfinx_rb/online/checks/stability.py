@@ -5,7 +5,10 @@ import numpy as np
 from dolfinx_rb.online.checks import limits
 from dolfinx_rb.online.checks.expressions import check_trees
 from dolfinx_rb.online.checks.fields import INTEGER, REAL, Fields
+from dolfinx_rb.online.reduced.partition import Partition
+from dolfinx_rb.online.reduced.stability import ProgramBound
 
+_MOST_VERTEX_AXES = 16
 _LARGEST_LOGARITHM = 745.2  # Of any positive double, in absolute value.
 _EXTENT = (1e-6, 1e6)  # Of interpolation points, which training scales to about 1.
 
@@ -38,6 +41,30 @@ def program_bound(fields: Fields) -> None:
         fields.array(name, REAL, bases, active, terms)
     fields.instance("natural_norm", bool)
     fields.magnitudes("defects", terms)
+
+
+def partition(fields: Fields) -> None:
+    """Check a ``Partition``. The kernel follows its nodes, so each must lead further on."""
+    axes = fields.array("axes", INTEGER, None, longest=_MOST_VERTEX_AXES)
+    fits = len(np.unique(axes)) == len(axes) and (axes >= 0).all()
+    fields.require(fits, "axes", "be distinct parameter components")
+    low, high = fields.array("corners", REAL, None, 2, len(axes), longest=None).transpose(1, 0, 2)
+    fields.require(len(low) and (low < high).all(), "corners", "give boxes that are not empty")
+    boxes, vertices = len(low), 2 ** len(axes)
+    components, targets = fields.array("nodes", INTEGER, 2 * boxes - 1, 2).T
+    onwards = (np.arange(len(targets)) + 1 < targets) & (targets < len(targets))
+    a_box = (components == -1) & (targets >= 0) & (targets < boxes)
+    fields.require(np.where(components >= 0, onwards, a_box).all(), "nodes", "form a tree")
+    fields.array("cuts", REAL, len(targets))
+    fields.array("values", REAL, boxes, vertices)
+    terms = fields.magnitudes("prices", boxes, 2, None).shape[2]
+    fields.array("envelopes", REAL, boxes, vertices, 2, terms)
+
+
+def box_bound(fields: Fields) -> None:
+    """Check a ``BoxBound``."""
+    fields.instance("partition", Partition)
+    fields.instance("sharper", ProgramBound | None)
 
 
 def interpolated_bound(fields: Fields) -> None:

@@ -15,6 +15,7 @@ _SIGNATURES = {
     "lu_solve": "iiipppp",
     "residual_norms": "iiiiipppppp",
     "program_bound": "iiiipppppp",
+    "partition_bound": "iiiipppppppppp",
     "certify_point": "ppppdp",
 }
 

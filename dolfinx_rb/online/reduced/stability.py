@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.kernel import compiled
+from dolfinx_rb.online.reduced.partition import Partition
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +126,23 @@ class ProgramBound:
 
 
 @dataclass(frozen=True, eq=False)
+class BoxBound:
+    """The bound of a partition into boxes; or that of an SCM, where it is higher."""
+
+    partition: Partition
+    sharper: ProgramBound | None
+
+    def lower(self, mus: Array, theta: Array) -> Array:
+        """Return the lower bound."""
+        bound = self.partition.lower(mus, theta)
+        return np.maximum(bound, self.sharper.lower(mus, theta)) if self.sharper else bound
+
+    def upper(self, theta: Array) -> Array | None:
+        """Bound the largest eigenvalue of the Hermitian part, if the SCM does."""
+        return self.sharper.upper(theta) if self.sharper else None
+
+
+@dataclass(frozen=True, eq=False)
 class InterpolatedBound:
     """A radial interpolant of log β over the points ``mus @ transform``, lowered by a margin."""
 
@@ -147,4 +165,4 @@ class InterpolatedBound:
         """No bound of the continuity constant is known."""
 
 
-type StabilityBound = ExpressionBound | MinThetaBound | ProgramBound | InterpolatedBound
+type StabilityBound = ExpressionBound | MinThetaBound | ProgramBound | BoxBound | InterpolatedBound

@@ -6,6 +6,7 @@ round-off, so each result holds for H + diag(slack), and the tiny slack is retur
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -21,7 +22,37 @@ from dolfinx_rb.truth.assembly import elements
 from dolfinx_rb.truth.assembly.dofs import Dofs
 from dolfinx_rb.truth.assembly.orientation import orient
 
-type FormSum = Sequence[tuple[float, fem.Form]]  # Σ weight × form
+
+class Majorant(NamedTuple):
+    """The sum P of the absolute values of some Hermitian element matrices, whose own sum is H.
+
+    Then -P ⪯ H ⪯ P. The element matrices are the Hermitian parts of those of factor × form.
+
+    Attributes:
+        scale: Of the local dofs. Absolute values are taken of the scaled matrices, so that they do
+            not depend on the fields' units.
+    """
+
+    factor: complex
+    form: fem.Form
+    scale: Array
+
+    @classmethod
+    def of(cls, dofs: Dofs, factor: complex, form: fem.Form, diagonal: Array) -> Self:
+        """Scale by the full diagonal of the inner product."""
+        return cls(factor, form, dofs.with_ghosts(np.where(diagonal > 0, diagonal, 1) ** -0.5))
+
+    def matrices(self, dofs: Dofs, patch: elements.Patch) -> Array:
+        """Return U |Λ| U^H, plus round-off, for each scaled element matrix U Λ U^H."""
+        scale = self.scale[dofs.of_cells(patch.cells).reshape(-1, patch.width)]
+        scale = scale[:, :, None] * scale[:, None]
+        scaled = self.factor * scale * elements.matrices(patch, self.form)
+        values, vectors = np.linalg.eigh((scaled + scaled.mT.conj()) / 2)
+        sizes = np.abs(values) + _SHIFTS[1] * patch.width * np.abs(values).max(1, keepdims=True)
+        return (vectors * sizes[:, None]) @ vectors.mT.conj() / scale
+
+
+type FormSum = Sequence[tuple[complex, fem.Form | Majorant]]  # Σ weight × form
 
 _SHIFTS = UNIT_ROUND_OFF * np.array([2, 8, 32, 128])  # Times the size of the element matrix.
 _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-9, "ksp_max_it": 500}
@@ -76,7 +107,7 @@ def _by_entity(dofs: Dofs, *sums: FormSum) -> Iterator[tuple[Array, list[Array]]
         (k, weight, form, patch)
         for k, each in enumerate(sums)
         for weight, form in each
-        for patch in elements.patches(form, V)
+        for patch in elements.patches(form.form if isinstance(form, Majorant) else form, V)
     ]
     for sides in (1, 2):
         chosen = [part for part in parts if part[3].cells.shape[1] == sides]
@@ -96,10 +127,13 @@ def _by_entity(dofs: Dofs, *sums: FormSum) -> Iterator[tuple[Array, list[Array]]
         step = max(1, elements.CHUNK_ENTRIES // width**2)
         for start in range(0, len(entities), step):
             cells = entities[start : start + step]
-            totals = [np.zeros((len(cells), width, width)) for _ in sums]
+            totals: list[Array] = [np.zeros((len(cells), width, width)) for _ in sums]
             for (k, weight, form, patch), place in zip(chosen, places, strict=True):
                 (rows,) = ((place >= start) & (place < start + step)).nonzero()
-                matrices = weight * elements.matrices(patch.take(rows), form)
+                if isinstance(form, Majorant):
+                    matrices = weight * form.matrices(dofs, patch.take(rows))
+                else:
+                    matrices = weight * elements.matrices(patch.take(rows), form)
                 totals[k] = totals[k].astype(np.result_type(totals[k], matrices), copy=False)
                 if (np.diff(place[rows]) > 0).all():  # No entity twice, as among cells.
                     totals[k][place[rows] - start] += matrices
@@ -120,6 +154,16 @@ class _Tally:
 
     def free(self) -> Array:
         return self._dofs.accumulate(self._local.copy(), np.add)[self._dofs.free]
+
+
+def assembled(dofs: Dofs, majorant: Majorant) -> Operator:
+    """Return the matrix of a majorant on the free dofs."""
+    shape = (len(dofs.global_index),) * 2
+    total = sparse.csr_array(shape)
+    for local, (matrices,) in _by_entity(dofs, [(1.0, majorant)]):
+        rows, columns = np.broadcast_arrays(local[:, :, None], local[:, None])
+        total = total + sparse.csr_array((matrices.ravel(), (rows.ravel(), columns.ravel())), shape)
+    return dofs.restrict(dofs.assembled(total)).hermitian_part()
 
 
 def semidefinite(dofs: Dofs, H: FormSum) -> Array | None:

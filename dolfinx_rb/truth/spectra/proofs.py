@@ -114,7 +114,7 @@ class Proofs:
     def _round_off_of_X(self) -> Array:
         return self._round_off(self.X.matrix)
 
-    def _is_above(self, H: Operator) -> Callable[[float], bool]:
+    def is_above(self, H: Operator) -> Callable[[float], bool]:
         """Return the test of H ≻ c X, with the round-off of that test allowed for."""
         own, X = self._round_off(H), self.X.matrix
         return lambda c: inertia.definite(
@@ -204,7 +204,7 @@ class Proofs:
         if not self.may_factorise:
             lowest = self.lowest(H, rtol)
             return lowest if lowest.bound > self.spectrum.round_off(H, lowest.vector) else None
-        is_above = self._is_above(H)
+        is_above = self.is_above(H)
         if not is_above(0.0):
             return None
         lowest = self._proven(H, rtol, is_above, definite=True)
@@ -215,7 +215,7 @@ class Proofs:
         if not self.may_factorise:
             self.doubts.append(self.unproven("an eigenvalue in the stability bound"))
             return self.spectrum.lowest(H, rtol)
-        is_above = self._is_above(H)
+        is_above = self.is_above(H)
         return self._proven(H, rtol, is_above, definite=is_above(0.0))
 
     def highest(self, H: Operator, forms: FormSum | None = None) -> float | None:
@@ -230,7 +230,7 @@ class Proofs:
         if not self.may_factorise:
             return None
         negated = combine([-1.0], [H])
-        return -self._proven(negated, 1e-2, self._is_above(negated), definite=False).bound
+        return -self._proven(negated, 1e-2, self.is_above(negated), definite=False).bound
 
     def _proven(
         self, H: Operator, rtol: float, is_above: Callable[[float], bool], *, definite: bool

@@ -1,4 +1,4 @@
-/* Stability bounds of the SCM, and the certificate of a single point. */
+/* Stability bounds of the SCM and of boxes, and the certificate of a single point. */
 
 /* The best dual bound over stored bases of the SCM programs; see ProgramBound. Several vectors of
    points go together, so that the chains of multiply-adds overlap. */
@@ -40,6 +40,46 @@ idx program_bound(idx points, idx terms, idx bases, idx active, const double *mu
     }
     for (idx k = 0; k < GROUP * LANES && p + k < points; k++)
       bound[p + k] = best[k / LANES][k % LANES];
+  }
+  free(weights);
+  return 0;
+}
+
+/* Find each point's box, and interpolate between its vertices; see Partition. */
+idx partition_bound(idx points, idx dim, idx terms, idx count, const idx *nodes, const idx *axes,
+                    const double *cuts, const double *corners, const double *values,
+                    const double *envelopes, const double *prices, const double *mus,
+                    const double *theta, double *bound) {
+  const idx vertices = (idx)1 << count;
+  double *weights = allocate((vertices + 2 * terms) * sizeof(double)), *ends = weights + vertices;
+  if (!weights) return -1;
+  for (idx p = 0; p < points; p++, mus += dim, theta += terms) {
+    idx at = 0;
+    while (nodes[2 * at] >= 0) at = mus[nodes[2 * at]] >= cuts[at] ? nodes[2 * at + 1] : at + 1;
+    const idx box = nodes[2 * at + 1];
+    const double *low = corners + 2 * box * count, *high = low + count;
+    weights[0] = 1;
+    for (idx k = 0; k < count; k++) {
+      double t = (mus[axes[k]] - low[k]) / (high[k] - low[k]);
+      t = t < 0 ? 0 : t > 1 ? 1 : t;
+      for (idx v = 0, half = (idx)1 << k; v < half; v++) {
+        weights[half + v] = weights[v] * t;
+        weights[v] *= 1 - t;
+      }
+    }
+    double sum = 0;
+    for (idx j = 0; j < 2 * terms; j++) ends[j] = 0;
+    for (idx v = 0; v < vertices; v++) {
+      const double weight = weights[v], *own = envelopes + (box * vertices + v) * 2 * terms;
+      sum += weight * values[box * vertices + v];
+      for (idx j = 0; j < 2 * terms; j++) ends[j] += weight * own[j];
+    }
+    const double *price = prices + 2 * box * terms;
+    for (idx q = 0; q < terms; q++) {
+      const double below = ends[q] - theta[q], above = theta[q] - ends[terms + q];
+      sum -= price[q] * (below > 0 ? below : 0) + price[terms + q] * (above > 0 ? above : 0);
+    }
+    bound[p] = sum;
   }
   free(weights);
   return 0;

@@ -1,0 +1,221 @@
+"""A box of parameters, the envelopes of θ(μ) on it, and what a proof on it can end in."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.offline.affine.operator import AffineOperator
+from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.online.parameters.sampling import corners, survey
+from dolfinx_rb.online.reduced.partition import vertex_weights
+from dolfinx_rb.truth.affine.curvature import Jets
+
+_MOST_VERTEX_AXES = 5
+_MOST_CELLS = 256  # Interval arithmetic overestimates less on the cells of a grid.
+_CELLS_PER_AXIS = 8
+_SAMPLES, _SAMPLING_MARGIN = 512, 0.25
+_MANY_DECADES = 16
+
+
+class Proven(NamedTuple):
+    """The bound on one box, as ``Partition`` stores it."""
+
+    values: Array
+    envelopes: Array
+    prices: Array
+
+
+class Cut(NamedTuple):
+    """Where to cut a box that is too large.
+
+    Attributes:
+        work: About what the proof on one of its final parts will cost.
+    """
+
+    axis: int
+    at: float
+    work: float
+
+
+class Envelopes(NamedTuple):
+    """Multilinear functions θ⁻ ≤ θ ≤ θ⁺ on a box, by their ``(vertices, Q)`` values.
+
+    Attributes:
+        by_axis: ``(p, Q)``, about how much of θ⁺ - θ⁻ is due to each axis.
+        enclosed: False if some of them come from samples, and so may be crossed.
+    """
+
+    lower: Array
+    upper: Array
+    by_axis: Array
+    enclosed: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """A part of the parameters' ranges.
+
+    Attributes:
+        axes: The components with which the operator varies.
+        vertex_axes: Those along which the box has vertices. To keep their number down, the others
+            are left to the envelopes.
+    """
+
+    operator: AffineOperator
+    axes: list[int]
+    vertex_axes: list[int]
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def whole(cls, operator: AffineOperator) -> Self:
+        """Return the whole box. Its vertex axes are those along which the operator varies most."""
+        space = operator.space
+        axes = [k for k in sorted(operator.components) if space.lower[k] < space.upper[k]]
+        box = cls(operator, axes, axes, space.lower, space.upper)
+        if len(axes) <= _MOST_VERTEX_AXES:
+            return box
+        sizes = [operator.proofs.spectrum.magnitude(A) for A in operator.matrices]
+        variations = np.abs(box.steps_to_faces).max(axis=0)[axes] @ sizes
+        # Rounding keeps the order of equal ones the same on any number of ranks.
+        order = np.argsort(-np.round(variations / (variations.max() or 1), 6), kind="stable")
+        return replace(box, vertex_axes=sorted(axes[k] for k in order[: _MOST_VERTEX_AXES - 2]))
+
+    @property
+    def centre(self) -> Array:
+        """The middle of the box."""
+        return (self.lower + self.upper) / 2
+
+    @cached_property
+    def widths(self) -> Array:
+        """For each component, the box's share of its range; 0 if the operator does not vary."""
+        space, widths = self.operator.space, np.zeros(len(self.lower))
+        widths[self.axes] = (self.upper - self.lower)[self.axes]
+        return widths / np.where(widths > 0, space.upper - space.lower, 1)
+
+    @property
+    def volume(self) -> float:
+        """Its share of the whole box."""
+        return float(self.widths[self.axes].prod())
+
+    @cached_property
+    def vertices(self) -> Array:
+        """The ``(2^s, p)`` vertices. Their other components are those of the centre."""
+        axes = self.vertex_axes
+        vertices = np.tile(self.centre, (2 ** len(axes), 1))
+        vertices[:, axes] = corners(self.lower[axes], self.upper[axes], len(vertices))
+        return vertices
+
+    @cached_property
+    def _thetas(self) -> Array:
+        return self.operator.theta(np.vstack([self.vertices, self.centre]))
+
+    @property
+    def theta(self) -> Array:
+        """θ at the vertices."""
+        return self._thetas[:-1]
+
+    @property
+    def theta_at_centre(self) -> Array:
+        """θ at the centre."""
+        return self._thetas[-1]
+
+    @cached_property
+    def steps_to_faces(self) -> Array:
+        """The ``(2, p, Q)`` changes of θ from the centre to the middles of the faces."""
+        along = np.eye(len(self.lower), dtype=bool)
+        mus = [np.where(along, end, self.centre) for end in (self.lower, self.upper)]
+        theta = self.operator.theta(np.vstack([*mus, self.centre]))
+        return (theta[:-1] - theta[-1]).reshape(2, len(along), -1)
+
+    def cut(self, scores: Array, work: float) -> Cut:
+        """Cut the axis that does most harm, in the middle of its range or of its decades."""
+        scores = scores[self.axes] / (scores[self.axes].max() or 1)
+        # The widths break ties, and keep one axis from being cut for ever in vain.
+        axis = self.axes[int(np.round((scores + 0.01) * self.widths[self.axes] ** 0.2, 6).argmax())]
+        low, high = self.lower[axis], self.upper[axis]
+        decades = 0 < _MANY_DECADES * low < high
+        return Cut(axis, float(np.sqrt(low * high) if decades else (low + high) / 2), work)
+
+    def halves(self, cut: Cut) -> tuple[Self, Self]:
+        """Return the parts below and above a cut."""
+        along = np.arange(len(self.lower)) == cut.axis
+        return (
+            replace(self, upper=np.where(along, cut.at, self.upper)),
+            replace(self, lower=np.where(along, cut.at, self.lower)),
+        )
+
+    def _cells(self) -> tuple[Array, Array]:
+        """Return the corners of a grid's cells, which is fine along the vertex axes."""
+        axes = self.vertex_axes
+        count = min(_CELLS_PER_AXIS, int(_MOST_CELLS ** (1 / max(len(axes), 1))))
+        places = np.array(list(np.ndindex((count,) * len(axes))), int)
+        nodes = np.linspace(self.lower[axes], self.upper[axes], count + 1)
+        ends = [np.tile(end, (len(places), 1)) for end in (self.lower, self.upper)]
+        for side, end in enumerate(ends):
+            end[:, axes] = np.take_along_axis(nodes, places + side, axis=0)
+        return ends[0], ends[1]
+
+    def _at_vertices(self) -> Array:
+        """Enclose θ at each vertex, while the axes without vertices range over the box."""
+        ends = np.array([self.theta, self.theta])
+        if others := set(self.axes) - set(self.vertex_axes):
+            free = np.isin(np.arange(len(self.lower)), list(others))
+            low, high = (np.where(free, end, self.vertices) for end in (self.lower, self.upper))
+            jets = Jets(low, high, [])
+            for q, term in enumerate(self.operator.terms):
+                if expression.components(term.theta) & others:
+                    ends[:, :, q] = jets(term.theta).value[:, 0]
+        return ends
+
+    @cached_property
+    def envelopes(self) -> Envelopes:
+        """Enclose θ by interval arithmetic, or by samples where that tells nothing."""
+        axes, terms, jets = (
+            self.vertex_axes,
+            self.operator.terms,
+            Jets(*self._cells(), self.vertex_axes),
+        )
+        ranges = np.array([jets(term.theta).value[:, 0] for term in terms])
+        least, most = ranges[:, 0].min(axis=1), ranges[:, 1].max(axis=1)
+        curvatures = np.array([jets(term.theta).curvature for term in terms])
+        # If m_k ≤ ∂²θ/∂μ_k² ≤ M_k, with m_k ≤ 0 ≤ M_k, then θ exceeds its multilinear interpolant
+        # by between -Σ M_k h_k² / 8 and -Σ m_k h_k² / 8.
+        factors = (self.upper - self.lower)[axes] ** 2 / 8
+        sag = factors * curvatures[:, 1].max(axis=2, initial=0)
+        bulge = -factors * curvatures[:, 0].min(axis=2, initial=0)
+        lower, upper = self._at_vertices()
+        lower, upper = lower - sag.sum(axis=1), upper + bulge.sum(axis=1)
+        # A constant is the better envelope across a kink, or if it keeps a sign.
+        flat_below, flat_above = (
+            ~(x.mean(axis=0) >= end - 1e-12 * abs(end)) | ((end > 0) & (x.min(axis=0) <= 0))
+            for x, end in ((lower, least), (-upper, -most))
+        )
+        lower, upper = np.where(flat_below, least, lower), np.where(flat_above, most, upper)
+        unknown = ~np.isfinite([lower, upper]).all(axis=(0, 1))
+        if unknown.any():
+            lower, upper = np.where(unknown, self._sampled(), [lower, upper])
+        by_axis = self._variations((upper - lower).max(axis=0))
+        curved = ~(flat_below | flat_above | unknown)
+        by_axis[axes] = np.where(curved, (sag + bulge).T, by_axis[axes])
+        return Envelopes(lower, upper, by_axis, not unknown.any())
+
+    def _variations(self, spreads: Array) -> Array:
+        """Share out each term's spread among the axes that it varies along."""
+        terms, components = self.operator.terms, np.arange(len(self.lower))
+        reads = np.array([np.isin(components, list(expression.components(t.theta))) for t in terms])
+        shares = np.abs(self.steps_to_faces).sum(axis=0)
+        shares += 0.1 * spreads * reads.T * self.widths[:, None]
+        return spreads * shares / np.maximum(shares.sum(axis=0), np.finfo(float).tiny)
+
+    def _sampled(self) -> Array:
+        """Return envelopes that hold θ at many points, with a margin."""
+        mus, axes = survey(self.lower, self.upper, _SAMPLES), self.vertex_axes
+        weights = vertex_weights((mus - self.lower)[:, axes] / (self.upper - self.lower)[axes])
+        errors = self.operator.theta(mus) - weights @ self.theta
+        low, high = errors.min(axis=0, initial=0), errors.max(axis=0, initial=0)
+        margin = _SAMPLING_MARGIN * (high - low)
+        return np.array([self.theta + low - margin, self.theta + high + margin])

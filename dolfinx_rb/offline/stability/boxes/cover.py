@@ -1,0 +1,208 @@
+"""Cut the box of parameters until each part is proven, and watch what that costs."""
+
+import time
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.offline.affine.operator import AffineOperator
+from dolfinx_rb.offline.job import Job
+from dolfinx_rb.offline.stability.boxes.box import Box, Cut, Proven
+from dolfinx_rb.offline.stability.boxes.natural import NaturalBoxes
+from dolfinx_rb.offline.stability.boxes.rotated import RotatedCoercivity
+from dolfinx_rb.offline.stability.boxes.singular import THINNEST_GAP, Singularities
+from dolfinx_rb.offline.stability.boxes.work import Work
+from dolfinx_rb.offline.stability.method import NoProofError
+from dolfinx_rb.online.parameters.space import describe
+from dolfinx_rb.online.reduced.partition import Partition
+
+_PROBES = 5
+_RECENT = 20
+_MOST_BOXES = 30_000
+_LONG = 120  # Seconds. Of a longer proof the user is told, even if no progress is shown.
+
+
+@dataclass(eq=False)
+class _Node:
+    """A box, which is open until it is proven, cut or given up.
+
+    Attributes:
+        work: About what the proof on one of its final parts will cost.
+    """
+
+    box: Box
+    work: float
+    outcome: Proven | Cut | None = None
+    halves: tuple["_Node", ...] = ()
+
+    def depth_first(self) -> Iterator["_Node"]:
+        yield self
+        for half in self.halves:
+            yield from half.depth_first()
+
+
+class Cover:
+    """The proof on the whole box. Its methods are collective.
+
+    Attributes:
+        whole: The whole box.
+        singularities: The singular points that it has met.
+    """
+
+    def __init__(self, operator: AffineOperator, job: Job) -> None:
+        self._operator, self._job, self._began = operator, job, time.perf_counter()
+        self.whole, self._work = Box.whole(operator), Work(operator.X.dofs.free_size)
+        self.singularities = Singularities(operator, self._work)
+        self._rotated = RotatedCoercivity(self.whole, self._work, self.singularities)
+        self._natural = NaturalBoxes(operator, self._work, self.singularities)
+        self._root = _Node(self.whole, 1.0)
+        self._open, self._open_work, self._open_volume = deque([self._root]), 1.0, 1.0
+        self._volumes: list[float] = []
+        self._gaps: list[Box] = []
+        self._natural_boxes, self._enclosed, self._warned = 0, True, False
+
+    @property
+    def coercive(self) -> bool:
+        """Whether plain coercivity has proven every box."""
+        return not (self._natural_boxes or self._rotated.turned or self.singularities.points)
+
+    def run(self) -> None:
+        """Prove all boxes, large ones first.
+
+        Raises:
+            NoProofError: If that would cost too much, unless the job is rigorous.
+        """
+        self._require_affordable(self._probe())
+        while self._open:
+            if (node := self._open.popleft()).outcome is None:
+                self._settle(node)
+                self._require_affordable(self._work.done + self._open_work)
+
+    def _probe(self) -> float:
+        """Prove the boxes around a few random points, and project the whole cost from them.
+
+        If the box at a point has the share v of the volume, there are about 1 / v boxes.
+        """
+        projected, allowance = [], self._work.allowance
+        for mu in self._operator.space.sample(_PROBES, seed=22)[:]:
+            node = self._root
+            while self._job.rigorous or node.work <= allowance * node.box.volume:
+                if node.outcome is None:
+                    self._settle(node)
+                if not isinstance(node.outcome, Cut):
+                    break
+                node = node.halves[int(mu[node.outcome.axis] >= node.outcome.at)]
+            projected.append(node.work / node.box.volume)
+            if np.count_nonzero(np.greater(projected, allowance)) > _PROBES // 2:
+                break
+        return float(np.median(projected))
+
+    def _require_affordable(self, projected: float) -> None:
+        if (
+            projected > self._work.allowance
+            and self._open_volume > 1e-12
+            and not self._job.rigorous
+        ):
+            raise NoProofError(
+                f"a proof of stability would cost more than {projected:,.0f} truth solves, "
+                "far more than the training (rigorous=True pays for it)"
+            )
+
+    def _prove(self, box: Box) -> Proven | Cut:
+        work, proofs = self._work, self._operator.proofs
+        sharpen = work.done + self._open_work < work.for_sharpness and proofs.may_factorise
+        if outcome := self._rotated.prove(box, sharpen=sharpen and box.axes == box.vertex_axes):
+            return outcome
+        if not proofs.may_factorise:
+            raise NoProofError(proofs.unproven("the inf-sup constant"))
+        outcome = self._natural.prove(box)
+        self._natural_boxes += isinstance(outcome, Proven)
+        return outcome
+
+    def _settle(self, node: _Node) -> None:
+        box, work = node.box, self._work
+        work.done += 1
+        outcome = self._prove(box)
+        self._open_work -= node.work
+        if isinstance(outcome, Cut) and not self._may_cut(box, outcome):
+            self._gaps.append(box)
+            envelopes = np.stack([box.theta, box.theta], axis=1)
+            outcome = Proven(np.zeros(len(envelopes)), envelopes, np.zeros(envelopes.shape[1:]))
+        if isinstance(outcome, Cut):
+            node.halves = tuple(_Node(half, outcome.work) for half in box.halves(outcome))
+            self._open += node.halves
+            self._open_work += 2 * outcome.work
+        else:
+            self._enclosed &= box.envelopes.enclosed
+            self._open_volume -= box.volume
+            self._volumes.append(box.volume)
+        node.outcome = outcome
+        self._report(node)
+
+    def _may_cut(self, box: Box, cut: Cut) -> bool:
+        """A box is given up when it is thin beside its distance from 0, or beside the range."""
+        low, high = box.lower[cut.axis], box.upper[cut.axis]
+        wide = box.widths[cut.axis] > THINNEST_GAP or 0 < 2 * low < high
+        return wide and low < cut.at < high and len(self._volumes) + len(self._open) < _MOST_BOXES
+
+    def _report(self, latest: _Node) -> None:
+        """Show the share that is proven, and what the rest would cost with boxes as the last."""
+        volume = np.median(self._volumes[-_RECENT:] or [latest.box.volume])
+        left = max(self._open_work, self._open_volume / volume * latest.work)
+        seconds = (time.perf_counter() - self._began) * left / self._work.done
+        state = (
+            f"{len(self._volumes)} boxes prove {abs(1 - self._open_volume):.0%} of the volume; "
+            f"the rest takes about {left:,.0f} truth solves or more, {seconds:,.0f} s"
+        )
+        self._job.progress.stage("stability", state)
+        if seconds > _LONG and self._job.rigorous and not self._warned:
+            self._warned = True
+            self._job.progress.warn(f"The proof of stability is long: {state}")
+
+    def partition(self) -> Partition:
+        """Return the proven boxes."""
+        nodes, axes = list(self._root.depth_first()), self.whole.vertex_axes
+        places = {node: place for place, node in enumerate(nodes)}
+        rows: list[tuple[int, int]] = []
+        proven: list[Proven] = []
+        cuts, corners = np.zeros(len(nodes)), []
+        for place, node in enumerate(nodes):
+            if isinstance(node.outcome, Cut):
+                rows.append((node.outcome.axis, places[node.halves[1]]))
+                cuts[place] = node.outcome.at
+            else:
+                assert node.outcome is not None
+                rows.append((-1, len(proven)))
+                corners.append([node.box.lower[axes], node.box.upper[axes]])
+                proven.append(node.outcome)
+        parts: list[Array] = [np.array(each) for each in zip(*proven, strict=True)]
+        return Partition(np.array(rows), cuts, np.array(axes, int), np.array(corners), *parts)
+
+    def describe(self) -> str:
+        """Say how the bound is proven, and where it is positive."""
+        count = len(self._volumes) - len(self._gaps)
+        kinds = {
+            "rotated coercivity" if self._rotated.turned else "coercivity": count
+            - self._natural_boxes,
+            "the natural norm": self._natural_boxes,
+        }
+        text = " and ".join(f"{name} on {n} box{'es' * (n > 1)}" for name, n in kinds.items() if n)
+        if gaps := self.gaps():
+            return f"{text or 'none'}; {gaps}"
+        return text + (", positive on the whole box" if self._enclosed else "")
+
+    def gaps(self) -> str:
+        """Say where there is no bound, if anywhere."""
+        parts = []
+        if self.singularities.points:
+            parts.append(f"the problem is singular at {self.singularities.where()}")
+        if self._gaps:
+            largest = max(self._gaps, key=lambda box: box.volume)
+            parts.append(
+                f"no bound is known on {sum(box.volume for box in self._gaps):.1g} of the box, "
+                f"as near {describe(self._operator.space, largest.centre)}"
+            )
+        return "; ".join(parts)

@@ -1,0 +1,223 @@
+"""Coercivity after a turn in the complex plane: the test operator is a phase z, with |z| = 1.
+
+β ≥ min_w Re (w^H A w / z) / ‖w‖². A coercive problem has z = 1. For (1 + iη) K - ω² M, z = i leaves
+η K, which bounds every resonance at once. The phase is found from Rayleigh quotients: they must all
+lie on one side of a line through 0, and each failed proof supplies one that does not.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.offline.stability.boxes import work as costs
+from dolfinx_rb.offline.stability.boxes.box import Box, Cut, Proven
+from dolfinx_rb.offline.stability.boxes.eigenvalues import LowestEigenvalues
+from dolfinx_rb.offline.stability.boxes.pieces import Pieces
+from dolfinx_rb.offline.stability.boxes.singular import THINNEST_GAP, Singularities
+from dolfinx_rb.offline.stability.boxes.work import Work
+
+_AXIAL_PHASES = np.array([1, -1, 1j, -1j])
+_FRACTIONS = np.linspace(-1, 1, 35)[1:-1]
+_SHARP = 0.6  # The share of the estimated constant that is aimed at.
+_EXTRA_ROUNDS = 24
+
+
+def _phases(quotients: Array) -> Array:
+    """Return ±1 and ±i, and then a range of the z for which all quotients / z lie to the right."""
+    angles = np.sort(np.angle(quotients.ravel()))
+    gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
+    widest = gaps.argmax()
+    if gaps[widest] <= np.pi or not quotients.imag.any():
+        return _AXIAL_PHASES
+    opposite = angles[widest] + gaps[widest] / 2 + np.pi
+    turns = opposite + _FRACTIONS * (gaps[widest] - np.pi) / 2
+    return np.append(_AXIAL_PHASES, np.exp(1j * turns))
+
+
+class _Plan(NamedTuple):
+    """A phase for a box. Arrays have a row for each vertex.
+
+    Attributes:
+        weights: The pieces' weights in the matrices whose lowest eigenvalues are to be bounded.
+        losses: What round-off takes from those.
+        values: The estimates of the eigenvalues, less the losses.
+        plain: The same, if θ were multilinear.
+    """
+
+    phase: complex
+    weights: Array
+    losses: Array
+    values: Array
+    plain: Array
+
+
+class RotatedCoercivity:
+    """Proves boxes on which one phase serves all points.
+
+    Attributes:
+        turned: Whether a box has needed a phase other than 1.
+    """
+
+    def __init__(self, whole: Box, work: Work, singularities: Singularities) -> None:
+        operator, envelopes = whole.operator, whole.envelopes
+        self._operator, self._work, self._singularities = operator, work, singularities
+        self._pieces = pieces = Pieces(operator, (envelopes.lower < envelopes.upper).any(axis=0))
+        self._lowest = LowestEigenvalues(pieces, operator.proofs, work) if len(pieces) else None
+        self._round_off = singularities.round_off + pieces.defects
+        self.turned = False
+
+    @property
+    def _eigenvalues(self) -> LowestEigenvalues:
+        assert self._lowest is not None
+        return self._lowest
+
+    def _quotients(self, theta: Array) -> Array:
+        """Return x^H A(θ) x for each θ and each known vector x."""
+        return theta @ self._pieces.factors @ self._eigenvalues.quotients.T
+
+    def _constants(self, theta: Array) -> tuple[Array, Array]:
+        """Estimate for each θ the constant with its own best phase, and return that phase too."""
+        constants, best = [], []
+        for quotients in self._quotients(theta):
+            phases = _phases(quotients)
+            values = (quotients * phases.conj()[:, None]).real.min(axis=1)
+            constants.append(values.max())
+            best.append(phases[values.argmax()])
+        return np.array(constants), np.array(best)
+
+    def _common_phase(self, theta: Array, kept: complex | None = None) -> tuple[complex, Array]:
+        """Return the phase that loses least at any of some θ, and the estimates that it gives.
+
+        An earlier phase, or one along an axis, is preferred: it lets proofs serve again.
+        """
+        quotients = self._quotients(theta)
+        phases = np.append([] if kept is None else [kept], _phases(quotients))
+        values = (quotients * phases.conj()[:, None, None]).real.min(axis=2)
+        constants = np.maximum(self._constants(theta)[0], np.finfo(float).tiny ** 0.5)
+        shares = (values / constants).min(axis=1)
+        preferred = np.flatnonzero(shares[: 4 + (kept is not None)] >= 0.7 * shares.max())
+        k = preferred[0] if len(preferred) else shares.argmax()
+        return complex(phases[k]), values[k]
+
+    def _plan(self, box: Box, regular: Array, kept: complex | None) -> _Plan:
+        phase, envelopes = self._common_phase(box.theta[regular], kept)[0], box.envelopes
+        weights, losses = self._pieces.below(envelopes.lower, envelopes.upper, phase)
+        losses += np.maximum(abs(envelopes.lower), abs(envelopes.upper)) @ self._round_off
+        plain = (self._quotients(box.theta) * np.conj(phase)).real.min(axis=1)
+        plain -= np.abs(box.theta) @ self._round_off
+        return _Plan(phase, weights, losses, self._eigenvalues.estimates(weights) - losses, plain)
+
+    def _regular_vertices(self, box: Box, unproven: Array) -> Array | None:
+        """Tell which vertices are not singular; or return None if one of those has no phase."""
+        constants, noise = self._constants(box.theta)[0], 2 * np.abs(box.theta) @ self._round_off
+        singular = self._singularities.known(box.vertices)
+        if (~singular & (constants < -noise)).any():
+            return None
+        for v in np.flatnonzero(~singular & (unproven | (constants <= noise))):
+            if not self._singularities.test(box.vertices[v]):
+                return None
+            singular[v] = True
+        return None if singular.all() else ~singular
+
+    def prove(self, box: Box, *, sharpen: bool) -> Proven | Cut | None:
+        """Return the bound, or a cut; or None if the box seems to have no phase.
+
+        Args:
+            sharpen: Whether to cut a box whose bound would hold but be pessimistic.
+        """
+        unproven, phase = np.zeros(len(box.vertices), bool), None
+        for _ in range(len(box.vertices) + _EXTRA_ROUNDS if self._lowest else 0):
+            if (regular := self._regular_vertices(box, unproven)) is None:
+                return None
+            plan = self._plan(box, regular, phase)
+            phase = plan.phase
+            if not (plan.plain[regular] > 0).all():
+                return None
+            if not (plan.values[regular] > 0).all():
+                return self._cut_envelopes(box, plan, regular)
+            if (
+                sharpen
+                and regular.all()
+                and (point := self._pessimistic_point(box, plan)) is not None
+            ):
+                if self._confirms_estimate(point):
+                    return self._cut_for_sharpness(box, plan)
+                continue
+            values = self._bounds(plan, regular)
+            if values is None:
+                continue
+            failed = regular & ~(values > 0)
+            if not failed.any():
+                return self._finish(box, plan, regular, values)
+            if (plan.values < plan.plain / 2)[failed].all():
+                return self._cut_envelopes(box, plan, regular)
+            unproven |= failed
+        return None
+
+    def _bounds(self, plan: _Plan, regular: Array) -> Array | None:
+        """Prove the regular vertices' values; or return None once an estimate turns out wrong."""
+        values, eigenvalues = np.zeros(len(regular)), self._eigenvalues
+        for v in np.argsort(plan.values, kind="stable"):
+            if regular[v]:
+                values[v] = eigenvalues.positive_bound(plan.weights[v]) - plan.losses[v]
+                estimates = eigenvalues.estimates(plan.weights) - plan.losses
+                if (estimates < 0.7 * plan.values)[regular].any():
+                    return None
+        return values
+
+    def _finish(self, box: Box, plan: _Plan, regular: Array, values: Array) -> Proven | Cut:
+        """Bound the singular vertices too, and see that the gaps beside them are thin."""
+        tolerance = THINNEST_GAP * values[regular].min() / box.widths[box.axes].min(initial=1)
+        for v in np.flatnonzero(~regular):
+            bound = self._eigenvalues.bound_near_zero(plan.weights[v], tolerance / 2)
+            values[v] = bound - plan.losses[v]
+            if values[v] < -tolerance - 4 * plan.losses[v]:
+                return self._cut_envelopes(box, plan, ~regular)
+        self.turned |= plan.phase != 1
+        envelopes = np.stack([box.envelopes.lower, box.envelopes.upper], axis=1)
+        # Outside the envelopes, β changes by at most the norm of the change in A.
+        prices = self._operator.crude_norms + self._round_off
+        return Proven(values, envelopes, np.array([prices, prices]))
+
+    def _pessimistic_point(self, box: Box, plan: _Plan) -> Array | None:
+        """Return θ at a vertex or the centre, if the bound there is far below the estimate."""
+        theta = np.vstack([box.theta, box.theta_at_centre])
+        constants = self._constants(theta)[0]
+        shares = np.append(plan.values, plan.values.mean()) / np.where(constants > 0, constants, 1)
+        return theta[shares.argmin()] if shares[constants > 0].min() < _SHARP else None
+
+    def _confirms_estimate(self, theta: Array) -> bool:
+        """Solve the eigenproblem at one θ, and tell whether its constant is about as estimated."""
+        (before,), (phase,) = self._constants(theta[None])
+        weights = self._pieces.below(theta, theta, phase)[0]
+        if self._eigenvalues.by_comparison(weights) < 0.75 * before:
+            self._eigenvalues.improve(weights)
+        return bool(self._constants(theta[None])[0][0] >= 0.75 * before)
+
+    def _work_of_a_box(self, box: Box) -> float:
+        return costs.EIGENPROBLEM / 2 + costs.DEFINITENESS * len(box.vertices) / 2
+
+    def _cut_envelopes(self, box: Box, plan: _Plan, among: Array) -> Cut:
+        """Cut the axis whose share in the envelopes' spread costs most at the worst vertex."""
+        quotients = self._eigenvalues.quotients
+        shares = np.where(among, plan.values / np.where(plan.plain > 0, plan.plain, 1), np.inf)
+        worst = quotients[(quotients @ plan.weights[shares.argmin()]).argmin()]
+        scores = box.envelopes.by_axis @ self._pieces.spread_costs(plan.phase, worst)
+        return box.cut(scores, self._work_of_a_box(box))
+
+    def _cut_for_sharpness(self, box: Box, plan: _Plan) -> Cut:
+        """Cut for the envelopes if they are the cause; else the axis with the worst edge."""
+        if (plan.values < 0.75 * plan.plain).any():
+            return self._cut_envelopes(box, plan, plan.values > 0)
+        scores = np.zeros(len(box.centre))
+        worst = (plan.values / self._constants(box.theta)[0]).argmin()
+        for k in box.axes:
+            for through in (box.vertices[worst], box.centre):
+                mus = np.tile(through, (3, 1))
+                mus[:, k] = box.lower[k], box.upper[k], box.centre[k]
+                theta = self._operator.theta(mus)
+                values, constants = self._common_phase(theta[:2])[1], self._constants(theta)[0]
+                losses = constants / np.maximum(np.append(values, values.mean()), 1e-150)
+                scores[k] = max(scores[k], np.log(max(losses.max(), 1)))
+        return box.cut(scores, self._work_of_a_box(box))
