@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -15,6 +16,11 @@ from dolfinx_rb.truth.affine.splitting import Splitter
 from dolfinx_rb.truth.affine.terms import SplitForms
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms, naming_point
+from dolfinx_rb.truth.energy.norm import (
+    energy_product,
+    naming_energy_norm,
+    require_weight_on_each_dof,
+)
 from dolfinx_rb.truth.fingerprints import fingerprint
 from dolfinx_rb.truth.geometry.rbf import motion_of
 from dolfinx_rb.truth.mdeim.sampler import reconnected
@@ -47,8 +53,10 @@ class Discretisation(ABC):
     ) -> None:
         self.forms, self.settings, self.iterative = forms, settings, iterative
         self.comm, self.dofs, self.space = forms.comm, forms.dofs, forms.space
-        inner_product = inner_product_form(forms, settings.inner_product)
-        self._X_form, self._watched = forms.compile(inner_product), [inner_product]
+        self._watched = []
+        if not settings.energy_norm:  # That one is derived from the data.
+            inner_product = inner_product_form(forms, settings.inner_product)
+            self._X_form, self._watched = forms.compile(inner_product), [inner_product]
         if settings.deformation:
             self._watched.append(settings.deformation.displacement)
         self._derive()
@@ -69,12 +77,17 @@ class Discretisation(ABC):
     def _derive(self) -> None:
         """Build what depends on the data of the forms."""
         forms = self.forms
+        self._checksum: int | None = None  # If this fails, any data must be derived anew.
         if deformation := self.settings.deformation:
             formulas = Splitter(forms.binding).formulas(deformation.displacement, "A displacement")
             forms.motion = motion_of(deformation, forms.V.mesh, formulas)
         self.own_bound()
         self.split = SplitForms(forms)
+        if self.settings.energy_norm:
+            self._X_form = forms.compile(energy_product(forms))
         self._X_matrix = forms.assemble(self._X_form)
+        if self.settings.energy_norm:
+            require_weight_on_each_dof(forms, self._X_matrix)
         self.fingerprint = fingerprint.Fingerprint(forms, self.split, self._X_form, self._X_matrix)
         # Making the proofs checks the inner product. Do that now, unless it takes iterations.
         self._proofs = None if self.iterative else self._make_proofs()
@@ -114,8 +127,9 @@ class Discretisation(ABC):
 
     def _make_proofs(self) -> Proofs:
         options = None if worth_factorising(self.dofs) else self.iterative
-        X = InnerProduct(self._X_form, self._X_matrix, self.dofs, options)
-        return Proofs(Spectrum(X, options))
+        with naming_energy_norm() if self.settings.energy_norm else nullcontext():
+            X = InnerProduct(self._X_form, self._X_matrix, self.dofs, options)
+            return Proofs(Spectrum(X, options))
 
     @property
     def proofs(self) -> Proofs:

@@ -1,7 +1,7 @@
 """The options that every kind of problem takes, beside its forms."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import ufl
@@ -18,12 +18,17 @@ class StabilityMethod:
 class Settings:
     """The arguments of ``Problem`` that have these names, checked."""
 
-    inner_product: ufl.Form | None
+    inner_product: ufl.Form | Literal["energy"] | None
     stability: Any
     deformation: RBFDeformation | None
     mdeim: MDEIM
 
     def __post_init__(self) -> None:
+        if isinstance(self.inner_product, str) and not self.energy_norm:
+            raise ValueError(
+                'inner_product must be a UFL form, "energy", or None for the H¹ product; got '
+                f"{self.inner_product!r}"
+            )
         if not isinstance(self.deformation, RBFDeformation | None):
             raise TypeError(f"deformation must be an rb.RBFDeformation, not {self.deformation!r}")
         if not isinstance(self.mdeim, MDEIM):
@@ -37,6 +42,11 @@ class Settings:
             )
         if isinstance(self.own_bound, int | float) and not 0 < self.own_bound < np.inf:
             raise ValueError(f"The stability bound must be positive and finite, not {given}")
+
+    @property
+    def energy_norm(self) -> bool:
+        """Whether the inner product is to be made from the form a."""
+        return isinstance(self.inner_product, str) and self.inner_product == "energy"
 
     @property
     def method(self) -> StabilityMethod | None:

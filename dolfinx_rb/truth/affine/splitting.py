@@ -40,7 +40,7 @@ _LINEAR = {
 }
 
 
-def _entry(e: Any, component: Component, indices: Indices) -> Any:
+def scalar_entry(e: Any, component: Component, indices: Indices) -> Any:
     """Return one scalar entry of a UFL expression."""
     scalar = e[component] if component else e
     free = scalar.ufl_free_indices
@@ -107,7 +107,9 @@ class Splitter:
         key = (e, component, tuple(indices[count] for count in free))
         if key not in self._known:
             if self._depends(e) == _FIELD:
-                self._known[key] = symbolic.collect([(Key(ONE), _entry(e, component, indices))])
+                self._known[key] = symbolic.collect(
+                    [(Key(ONE), scalar_entry(e, component, indices))]
+                )
             elif isinstance(e, node.Terminal):
                 self._known[key] = self._terminal(e, component)
             else:
@@ -142,7 +144,7 @@ class Splitter:
             result = self._conditional(*verbatim.operands(*entry))
         else:
             result = self._function(entry)
-        return {Key(ONE, True): _entry(e, component, indices)} if result is None else result
+        return {Key(ONE, True): scalar_entry(e, component, indices)} if result is None else result
 
     def _function(self, entry: Entry) -> Sum | None:
         """Split a nonlinear operator, or return None."""
@@ -156,7 +158,7 @@ class Splitter:
         if name == "division":
             inverse = self._whole_power(operands[1], -1)
             if inverse is None:
-                inverse = {Key(ONE, True): 1 / _entry(e.ufl_operands[1], (), indices)}
+                inverse = {Key(ONE, True): 1 / scalar_entry(e.ufl_operands[1], (), indices)}
             return symbolic.product(operands[0], inverse)
         exponent = 0.5 if name == "sqrt" else None
         if name == "pow" and set(operands[1]) == {Key(ONE)}:

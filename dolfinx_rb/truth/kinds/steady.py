@@ -1,7 +1,7 @@
 """The steady problem a(u, v; μ) = L(v; μ), solved as the user wrote it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import dolfinx.fem.petsc
 import numpy as np
@@ -121,7 +121,9 @@ class Problem(ProblemBase):
         bcs: Dirichlet conditions. Their values may be parameters' constants.
         outputs: Forms that are linear in the trial function, by name.
         inner_product: The form of the norm that errors are measured in, on the undeformed mesh.
-            Parameters in it keep their present values. Default: the full H¹ product.
+            Parameters in it keep their present values. ``"energy"`` makes one from ``a`` at the
+            centre of the ranges, field by field, so that units drop out. Default: the full H¹
+            product.
         stability: A method of ``rb.stability``, or your own lower bound of the stability constant
             as a number or a UFL expression of the parameters. Default: the strongest that applies.
         deformation: Moves the mesh with the parameters.
@@ -141,7 +143,7 @@ class Problem(ProblemBase):
         parameters: Sequence[Parameter],
         bcs: Sequence[fem.DirichletBC] = (),
         outputs: Mapping[str, ufl.Form] | None = None,
-        inner_product: ufl.Form | None = None,
+        inner_product: ufl.Form | Literal["energy"] | None = None,
         stability: Any = None,
         deformation: RBFDeformation | None = None,
         mdeim: MDEIM | None = None,

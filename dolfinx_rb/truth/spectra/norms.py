@@ -33,9 +33,14 @@ def inner_product_form(forms: ParametrisedForms, given: ufl.Form | None) -> ufl.
     """
     form = _h1_product(forms.V) if given is None else given
     require_form("The inner product", form, 2, forms.V)
-    frozen = {
+    return frozen(forms, form)
+
+
+def frozen(forms: ParametrisedForms, form: ufl.Form) -> ufl.Form:
+    """Return a form in which the parameters keep their present values."""
+    copies = {
         c: fem.Constant(forms.V.mesh, c.value.copy())
         for c in form.constants()
         if c in forms.binding.slots
     }
-    return ufl.replace(form, frozen) if frozen else form
+    return ufl.replace(form, copies) if copies else form

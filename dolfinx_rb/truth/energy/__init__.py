@@ -1,0 +1,1 @@
+"""The energy norm: an inner product made from the form a, field by field."""
