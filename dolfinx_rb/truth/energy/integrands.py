@@ -111,7 +111,7 @@ def blocks(integrands: Iterable[Integrand], test: int, trial: int) -> list[Integ
 def as_form(V: fem.FunctionSpace, integrands: Iterable[Integrand]) -> ufl.Form:
     """Return the sum of some integrands as a bilinear form."""
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    integrals = []
+    integrals: list[ufl.Integral] = []
     for each in integrands:
         terms = [c * b.of(u) * ufl.conj(a.of(v)) for (a, b), c in each.coefficients.items()]
         integrals += (sum(terms) * each.measure).integrals() if terms else ()

@@ -97,11 +97,14 @@ def _own_norm(
     sign = 1.0 if total(forms.comm, np.sign(block.diagonal()).sum()) >= 0 else -1.0
     block = combine([sign], [block])
     if block.dwarfs(block.skew_part(), _SAME) and _seems_semidefinite(forms, block):
-        only_squares = all(is_square(*pair) for each in integrands for pair in each.coefficients)
-        whole = norm if only_squares and block.real else norm + squares.remainder(sign)
-        # They are equal unless some square has been turned against the others.
+        mixing = {x.kind for x in integrands if not all(is_square(*ab) for ab in x.coefficients)}
+        whole = norm + squares.remainder(sign) if mixing or not block.real else norm
+        # This is the block, unless some square has been turned against the others.
         X = forms.assemble(forms.compile(as_form(forms.V, whole)))
-        if block.dwarfs(combine([1, -1], [block, X]), _SAME):
+        # Mixed orders on cells may make the longest waves negative, which Lanczos would miss.
+        if block.dwarfs(combine([1, -1], [block, X]), _SAME) and (
+            "cell" not in mixing or _semidefinite(forms, [x for x in whole if x.kind == "cell"])
+        ):
             return whole
     doubtful = [part for part in parts if not squares.is_diagonal(part)]
     if doubtful and not _semidefinite(forms, norm):

@@ -8,7 +8,8 @@ have the strengths s_u and s_p, and their couplings b and b', then the Schur com
 
 which changes with the units as a block of p does. Where s is far above s_p, p gets the mass s p q.
 For Stokes flow that is the mass over the viscosity. A derivative B u in the coupling that the norm
-of u does not control is added to it as |B u|² / s_p, which gives Darcy flow H(div) × L².
+of u does not control is added to it as |B u|² / s_p, which gives Darcy flow H(div) × L²; and
+likewise for p.
 """
 
 from collections import defaultdict
@@ -20,7 +21,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_rb._support import Array
-from dolfinx_rb._support.collective import anywhere, largest, total
+from dolfinx_rb._support.collective import anywhere, largest
 from dolfinx_rb.truth.assembly import assemble
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 from dolfinx_rb.truth.energy.integrands import Coefficients, Derivative, Field, Integrand, blocks
@@ -45,7 +46,10 @@ def completion(
     """
     pairs = [(f, g) for f in range(len(fields)) for g in range(len(fields)) if f != g]
     couplings = [each for f, g in pairs for each in blocks(integrands, f, g)]
-    sizes = _Sizes(forms, [each for parts in own for each in parts] + couplings)
+    # All cell integrals of a form must share their tags.
+    tags = next((each.measure.subdomain_data() for each in integrands if each.kind == "cell"), None)
+    dx = ufl.Measure("dx", forms.V.mesh, subdomain_data=tags)
+    sizes = _Sizes(forms, [each for parts in own for each in parts] + couplings, dx)
     return _Completion(forms, fields, couplings, sizes).integrands()
 
 
@@ -59,10 +63,14 @@ class _Sizes:
 
     Attributes:
         length: ℓ.
+        dx: The measure of all cells.
+        volumes: Those of the cells.
     """
 
-    def __init__(self, forms: ParametrisedForms, integrands: list[Integrand]) -> None:
-        self._comm, msh = forms.comm, forms.V.mesh
+    def __init__(
+        self, forms: ParametrisedForms, integrands: list[Integrand], dx: ufl.Measure
+    ) -> None:
+        self._comm, self.dx, msh = forms.comm, dx, forms.V.mesh
         x = msh.geometry.x
         lows = np.min(self._comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
         highs = np.max(self._comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
@@ -71,7 +79,7 @@ class _Sizes:
         keys = sorted({key for key, *_ in terms})
         W = fem.functionspace(msh, ("DG", 0, (len(keys) + 1,)))
         w = ufl.conj(ufl.TestFunction(W))
-        form = w[len(keys)] * ufl.dx
+        form = w[len(keys)] * dx
         for key, modulus, each in terms:
             test = w[keys.index(key)]
             test = ufl.avg(test) if each.kind == "interior_facet" else test
@@ -103,11 +111,6 @@ class _Sizes:
         length = self.length if length is None else length
         orders = (n for n in self.orders(f, g, cells=cells) if n >= least)
         return sum((self._means[f, g, cells, n] / length**n for n in orders), 0 * self.volumes)
-
-    def mean(self, values: Array) -> float:
-        """Return the mean over the domain."""
-        integral, volume = total(self._comm, [values @ self.volumes, self.volumes.sum()])
-        return float(integral / volume)
 
 
 class _Completion:
@@ -168,10 +171,6 @@ class _Completion:
     def _schur(self, p: int, u: int) -> Array:
         """Return the strength of the Schur complement that u leaves in the block of p."""
         sizes, both = self._sizes, ((p, u), (u, p))
-        if any(self._fields[f].element.is_real for f in (p, u)):  # One dof spans the domain.
-            b, c = (sizes.strength(*k) + sizes.strength(*k, cells=False) for k in both)
-            s = sizes.mean(self._strengths[u])
-            return np.full(len(b), sizes.mean(b) * sizes.mean(c) / s if s else 0.0)
         if sizes.orders(p, u) or sizes.orders(p, p):
             return _ratio(sizes.strength(p, u), self._strengths[u]) * sizes.strength(u, p)
         # A multiplier on facets meets waves as short as a cell. That gives h ‖p‖² on the facets.
@@ -186,15 +185,19 @@ class _Completion:
         of_u, of_p = self._uncontrolled(u, p, weak), self._uncontrolled(p, u, weak)
         if weak:
             if of_u:
-                # With |B u|² / s in the norm of u, the inf-sup constant is of order 1 for any s
-                # below the Schur complement. The least strength is below it at any contrast.
+                # Here the Schur complement is a differential operator. The inf-sup constant is of
+                # order 1 for any mass below it, as that of the least strength is at any contrast.
                 least = 1 / largest(self._forms.comm, _ratio(np.ones(len(schur)), schur))
                 schur = np.where(schur > 0, np.maximum(least, schur / _LARGEST_CONTRAST), 0)
             self._strengths[p] = self._strengths[p] + schur
             added.append(self._mass(p, schur))
-        added += [self._graph_term(each, p) for each in of_u]
+        # Only in H(div) and H(curl) does p see all of B u. With other elements, |B u|² would be
+        # large on the kernel of the coupling, and the inf-sup constant would fall as h².
+        space = self._fields[u].element.sobolev_space
+        if space in (ufl.HCurl, ufl.HDiv):
+            added += [self._graph_term(each, p) for each in of_u]
         # (∇p, v) is -(p, div v), if the norm of v holds its divergence.
-        if not self._orders[u] or self._fields[u].element.sobolev_space == ufl.HCurl:
+        if not self._orders[u] or space == ufl.HCurl:
             added += [self._graph_term(each, u) for each in of_p]
         return added
 
@@ -226,7 +229,7 @@ class _Completion:
     def _mass(self, f: int, weights: Array) -> Integrand:
         weight = self._function(weights)
         values = [Derivative(f, component) for component in self._fields[f].components]
-        return Integrand(ufl.dx(self._forms.V.mesh), {(d, d): weight for d in values})
+        return Integrand(self._sizes.dx, {(d, d): weight for d in values})
 
     def _function(self, values: Array) -> fem.Function:
         function = fem.Function(self._cellwise)

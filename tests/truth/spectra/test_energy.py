@@ -8,9 +8,10 @@ import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from helpers import COMPLEX, WORLD
-from ufl import avg, curl, div, dot, ds, dS, dx, grad, inner, jump, sym
+from ufl import avg, curl, div, dot, dS, ds, dx, grad, inner, jump, sym
 
 import dolfinx_rb as rb
+from dolfinx_rb.truth.assembly.parameters import Binding
 from dolfinx_rb.truth.problem import discretisation_of
 
 QUICK = {"cffi_extra_compile_args": ["-O0"]}
@@ -49,6 +50,11 @@ class Body:
         f.interpolate(lambda x: np.where(x[0] < self.size / 2, left, right))
         return f
 
+    def tagged(self, marker):
+        dim = self.msh.topology.dim
+        tags = mesh.meshtags(self.msh, dim, mesh.locate_entities(self.msh, dim, marker), 1)
+        return dx(1, domain=self.msh, subdomain_data=tags)
+
     def clamp(self, field=None, value=0.0):
         dim = self.msh.topology.dim - 1
         facets = mesh.locate_entities_boundary(self.msh, dim, lambda x: x[0] < 1e-9 * self.size)
@@ -67,14 +73,14 @@ class Body:
     def centre(self):
         return [float(p.lower + p.upper) / 2 for p in self.parameters]
 
+    def at_centre(self):
+        """Set the constants, and leave the mesh where it is."""
+        return Binding(self.parameters).at(np.array(self.centre))
+
     def assert_norm(self, problem, expected):
         """Compare with a form, on random functions of one field at a time."""
         w, rng = fem.Function(self.V), np.random.default_rng(WORLD.rank)
-        matrix = fem.assemble_matrix(fem.form(expected, jit_options=QUICK))
-        with problem.at(self.centre):
-            matrix.data[:] = 0
-            fem.assemble_matrix(matrix, fem.form(expected, jit_options=QUICK))
-        rows = matrix.to_scipy(ghosted=True)
+        square = fem.form(ufl.replace(expected, {self.u: w, self.v: w}), jit_options=QUICK)
         mixed = self.V.ufl_element().is_mixed
         for field in range(self.V.num_sub_spaces if mixed else 1):
             dofs = np.unique((self.V.sub(field) if mixed else self.V).dofmap.list)
@@ -83,9 +89,9 @@ class Body:
                 values = w.x.array if mixed else w.x.array.reshape(-1, self.V.dofmap.bs)
                 values[dofs] = offset + rng.standard_normal(values[dofs].shape)
                 w.x.scatter_forward()
-                x = w.x.array
-                square = self.msh.comm.allreduce(np.vdot(x, rows @ x[: rows.shape[1]]).real)
-                assert problem.norm(w) ** 2 == pytest.approx(square, rel=1e-8, abs=0)
+                with self.at_centre():
+                    energy = self.msh.comm.allreduce(fem.assemble_scalar(square))
+                assert problem.norm(w) ** 2 == pytest.approx(energy, rel=1e-8, abs=0)
 
 
 def elastic(u, v, lame, shear):
@@ -96,18 +102,18 @@ def test_a_coercive_form_is_its_own_norm_and_follows_its_data():
     """High contrast, a negative correction on a subdomain, a Robin term, and Dirichlet data."""
     b = Body()
     b.clamp(value=3.0)
-    cells = mesh.locate_entities(b.msh, 2, lambda x: x[1] < 0.51)
-    lower = dx(1, domain=b.msh, subdomain_data=mesh.meshtags(b.msh, 2, cells, 1))
+    lower = b.tagged(lambda x: x[1] < 0.51)
     k, share, sign = b.halves(1e-3, 1e5), b.parameter(0.1, 0.5), b.constant(1)
     stiffness = sign * k * inner(grad(b.u), grad(b.v))
-    a = stiffness * dx + (share - 1) * stiffness * lower
+    a = stiffness * lower("everywhere") + (share - 1) * stiffness * lower
     a += sign * b.parameter(1, 9) * inner(b.u, b.v) * ds
     problem = b.problem(a)
     b.assert_norm(problem, a)
     assert problem.stability_constant(b.centre, kind="coercivity") == pytest.approx(1)
     model = rb.train(problem, problem.parameter_space.sample(50), tol=1e-3, relative=True).model
     analysis = rb.error_analysis(problem, model, problem.parameter_space.sample(4, seed=1))
-    assert model.rigorous and analysis.effectivities.min() >= 1
+    assert model.rigorous
+    assert analysis.effectivities.min() >= 1
     k.x.array[:] = 1 / k.x.array
     sign.value = -1e11
     b.assert_norm(problem, -a)
@@ -184,10 +190,11 @@ def test_pressure_gets_the_mass_over_the_viscosity():
     b.clamp(0)
     (u, p), (v, q) = ufl.split(b.u), ufl.split(b.v)
     viscosity, compliance = b.parameter(1, 3) * b.halves(1e18, 1e22), b.constant(0)
-    viscous, mass = viscosity * inner(grad(u), grad(v)) * dx, inner(p, q)
-    problem = b.problem(viscous - (inner(p, div(v)) + inner(div(u), q) + compliance * mass) * dx)
+    whole = b.tagged(lambda x: x[0] > -1)
+    viscous, mass = viscosity * inner(grad(u), grad(v)) * whole, inner(p, q)
+    problem = b.problem(viscous - (inner(p, div(v)) + inner(div(u), q) + compliance * mass) * whole)
     for compliance.value in (0, 1e-24):
-        b.assert_norm(problem, viscous + (1 / viscosity + compliance) * mass * dx)
+        b.assert_norm(problem, viscous + (1 / viscosity + compliance) * mass * whole)
 
 
 def darcy(cells=4, size=1.0, permeability=1.0, unit=1.0, contrast=1.0, comm=WORLD):
