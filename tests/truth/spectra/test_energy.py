@@ -11,6 +11,7 @@ from helpers import COMPLEX, WORLD
 from ufl import avg, curl, div, dot, dS, ds, dx, grad, inner, jump, sym
 
 import dolfinx_rb as rb
+from dolfinx_rb.truth.algebra import inertia
 from dolfinx_rb.truth.assembly.parameters import Binding
 from dolfinx_rb.truth.problem import discretisation_of
 
@@ -238,3 +239,26 @@ def test_refusals_name_the_cause():
         problem.norm(w)
     c.value = 1
     assert problem.norm(w) == pytest.approx(2**0.5)
+
+
+def test_brinkman_flow_stays_stable_where_friction_dominates():
+    """Taylor-Hood elements are not stable in H(div) × L², so that must not be their norm."""
+    b = Body(("P", 2, 2), ("P", 1))
+    b.clamp(0)
+    (u, p), (v, q) = ufl.split(b.u), ufl.split(b.v)
+    own = inner(grad(u), grad(v)) + b.parameter(1e5, 1e6) * inner(u, v)
+    problem = b.problem((own - inner(p, div(v)) - inner(div(u), q)) * dx)
+    assert problem.stability_constant(b.centre) > 0.5
+
+
+def test_a_moving_mesh_is_measured_at_rest_and_iterations_factorise_nothing(large, monkeypatch):
+    b = Body()
+    b.clamp()
+    a = b.constant(1e11) * b.parameter(1, 3) * inner(grad(b.u), grad(b.v)) * dx
+    moves = ufl.as_matrix([[b.parameter(0.1, 0.3), 0]])
+    deformation = rb.RBFDeformation([[0, 0], [0, 1]], [[1, 0.5]], moves, kernel="gaussian", width=1)
+    monkeypatch.setattr(inertia, "definite", lambda *_: pytest.fail("factorised"))
+    options = {"ksp_type": "cg", "pc_type": "jacobi"}
+    problem = b.problem(a, deformation=deformation, petsc_options=options)
+    b.assert_norm(problem, a)
+    assert not discretisation_of(problem).X.solver.direct
