@@ -1,5 +1,3 @@
-import logging
-
 from mpi4py import MPI
 
 import numpy as np
@@ -56,13 +54,10 @@ def test_constants_match_dense_eigenvalues(build):
 
 
 @pytest.mark.parametrize("build", [sign_change, anisotropic])
-def test_scm_is_chosen_and_within_half(build, caplog):
-    s, problem, alone = twins(build)
+def test_scm_is_within_half(build):
+    s, problem, alone = twins(build, stability=rb.stability.SCM())
     mus = np.asarray(problem.parameter_space.sample(6000))
-    with caplog.at_level(logging.INFO, "dolfinx_rb"):
-        model = rb.train(problem, mus, tol=1e-3).model
-    assert "MinTheta does not apply" in caplog.text
-    assert "Stability bound: SCM" in caplog.text
+    model = rb.train(problem, mus, tol=1e-3).model
     ratios = model.stability_bound(mus[:60]) / [alone.dense_constants(mu)[1] for mu in mus[:60]]
     assert model.rigorous
     assert 0.5 <= ratios.min() <= ratios.max() <= 1
@@ -80,7 +75,7 @@ def outflow(s):
 def test_an_eigenvalue_at_zero_is_not_missed(proof, monkeypatch):
     if not proof:
         monkeypatch.setattr(inertia, "package", lambda comm: None)
-    _, problem, alone = twins(outflow)
+    _, problem, alone = twins(outflow, stability=rb.stability.SCM())
     mus = np.asarray(problem.parameter_space.sample(64, method="grid"))
     lower = rb.reduce(problem, mus[:2]).stability_bound(mus)
     assert (lower <= [alone.dense_constants(mu)[1] for mu in mus]).all()
@@ -98,7 +93,7 @@ def test_the_factorisation_corrects_a_missed_eigenvalue(monkeypatch):
 
 
 def test_natural_norm_through_resonances():
-    s, problem, alone = twins(helmholtz)
+    s, problem, alone = twins(helmholtz, stability=rb.stability.NaturalNormSCM())
     mus = np.asarray(problem.parameter_space.sample(100))
     result = rb.train(problem, mus, tol=1e-5)
     ratios = result.model.stability_bound(mus) / [alone.dense_constants(mu)[0] for mu in mus]
@@ -176,12 +171,16 @@ def test_random_affine_problems(kind, seed):
     a = ((w[0] + mu[0] * w[1]) * s.stiffness + mu[1] * w[4] * inner(s.u.dx(0), s.v.dx(0))) * dx
     a += (mu[1] * w[2] * inner(s.u.dx(1), s.v) + w[3] * s.mass) * dx
     outputs = {"s": w[5] * s.u * dx}
-    problem = s.problem(a, inner(w[4] + mu[0] * w[5], s.v) * dx, outputs=outputs)
+    # The default would give up the proof if the operator is singular somewhere.
+    options = (
+        {"stability": rb.stability.NaturalNormSCM(max_anchors=12)} if kind == "indefinite" else {}
+    )
+    problem = s.problem(a, inner(w[4] + mu[0] * w[5], s.v) * dx, outputs=outputs, **options)
     mus = np.asarray(problem.parameter_space.sample(12, seed=7))
     model = rb.train(problem, mus, tol=1e-9, max_size=4, dual=seed % 2).model
     lower, true = model.stability_bound(mus), np.array([s.dense_constants(each) for each in mus])
     assert (lower > 0).all()
-    assert (lower <= true[:, 0 if "Natural" in str(model) else 1]).all()
+    assert (lower <= true[:, int(model.info["stability"].startswith(("coercivity", "Min")))]).all()
     for size in (1, model.size):
         s.check_bounds(problem, model.truncate(size), outputs)
 

@@ -45,7 +45,7 @@ class _Boxes(Method):
     @staticmethod
     def _beside_singular_points(operator: AffineOperator, job: Job, where: str) -> PreparedBound:
         """No proof covers the box. If one is demanded, it covers the training points."""
-        fault = f"the problem is singular inside the box, as at {where}"
+        fault = f"the problem is singular at {where}"
         if not job.rigorous:
             raise NoProofError(f"{fault} (rigorous=True proves a bound on parts of the box)")
         job.progress.warn(f"The error bounds are infinite in places: {fault}")

@@ -115,7 +115,7 @@ def test_a_loose_truth_solver_does_not_enter_the_inf_sup_bound():
     model = rb.reduce(problem, [[8.0]])
     found = ratios(model, alone, "inf-sup")
     assert model.rigorous
-    assert "NaturalNormSCM" in model.info["stability"]
+    assert "natural norm" in model.info["stability"]
     assert 0 < found.min() <= found.max() <= 1
     s.check_bounds(problem, model)
 

@@ -13,11 +13,17 @@ from dolfinx_rb.online.parameters.sampling import corners, survey
 from dolfinx_rb.online.reduced.partition import vertex_weights
 from dolfinx_rb.truth.affine.curvature import Jets
 
-_MOST_VERTEX_AXES = 5
+_MOST_VERTEX_AXES, _VERTEX_AXES_AMONG_MANY = 5, 3
 _MOST_CELLS = 256  # Interval arithmetic overestimates less on the cells of a grid.
 _CELLS_PER_AXIS = 8
 _SAMPLES, _SAMPLING_MARGIN = 512, 0.25
 _MANY_DECADES = 16
+
+
+def ascending(values: Array) -> Array:
+    """Sort indices by value. Near ties keep their order, whatever the round-off of the ranks."""
+    mantissas, exponents = np.frexp(values)
+    return np.argsort(np.ldexp(np.round(mantissas, 4), exponents), kind="stable")
 
 
 class Proven(NamedTuple):
@@ -80,9 +86,8 @@ class Box:
             return box
         sizes = [operator.proofs.spectrum.magnitude(A) for A in operator.matrices]
         variations = np.abs(box.steps_to_faces).max(axis=0)[axes] @ sizes
-        # Rounding keeps the order of equal ones the same on any number of ranks.
-        order = np.argsort(-np.round(variations / (variations.max() or 1), 6), kind="stable")
-        return replace(box, vertex_axes=sorted(axes[k] for k in order[: _MOST_VERTEX_AXES - 2]))
+        leading = ascending(-variations)[:_VERTEX_AXES_AMONG_MANY]
+        return replace(box, vertex_axes=sorted(axes[k] for k in leading))
 
     @property
     def centre(self) -> Array:
@@ -135,7 +140,7 @@ class Box:
         """Cut the axis that does most harm, in the middle of its range or of its decades."""
         scores = scores[self.axes] / (scores[self.axes].max() or 1)
         # The widths break ties, and keep one axis from being cut for ever in vain.
-        axis = self.axes[int(np.round((scores + 0.01) * self.widths[self.axes] ** 0.2, 6).argmax())]
+        axis = self.axes[ascending(-(scores + 0.01) * self.widths[self.axes] ** 0.2)[0]]
         low, high = self.lower[axis], self.upper[axis]
         decades = 0 < _MANY_DECADES * low < high
         return Cut(axis, float(np.sqrt(low * high) if decades else (low + high) / 2), work)

@@ -13,7 +13,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.stability.anchor import ACCURACY, RETREATS, NaturalNorm, term_norms
 from dolfinx_rb.offline.stability.boxes import work as costs
-from dolfinx_rb.offline.stability.boxes.box import Box, Cut, Proven
+from dolfinx_rb.offline.stability.boxes.box import Box, Cut, Proven, ascending
 from dolfinx_rb.offline.stability.boxes.singular import THINNEST_GAP, Singularities
 from dolfinx_rb.offline.stability.boxes.work import Work
 from dolfinx_rb.truth.algebra.operator import Operator, combine
@@ -113,7 +113,7 @@ class _Attempt:
 
     def _estimates_suffice(self) -> bool:
         box, norm, regular = self._box, self._norm, ~self._singular
-        for v in np.argsort(norm.upper(box.theta) + self._singular, kind="stable"):
+        for v in ascending(norm.upper(box.theta) + self._singular):
             if not regular.any() or (norm.upper(box.theta)[regular] < _NEEDED).any():
                 return False
             if self._values[v] < _AMPLE:
@@ -123,7 +123,7 @@ class _Attempt:
         # The price of a term that falls is its highest y_q, and of one that rises minus its lowest.
         spreads = self._spreads.max(axis=0)
         least = np.maximum([norm.quotients.max(axis=0), -norm.quotients.min(axis=0)], 0)
-        for place in np.argsort(-(spreads * self._prices).ravel(), kind="stable"):
+        for place in ascending(-(spreads * self._prices).ravel()):
             side, q = divmod(int(place), spreads.shape[1])
             if not spreads[side, q] or (
                 self._losses().max() <= _NEGLIGIBLE and self._suffices(self._values)

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.stability.boxes import work as costs
-from dolfinx_rb.offline.stability.boxes.box import Box, Cut, Proven
+from dolfinx_rb.offline.stability.boxes.box import Box, Cut, Proven, ascending
 from dolfinx_rb.offline.stability.boxes.eigenvalues import LowestEigenvalues
 from dolfinx_rb.offline.stability.boxes.pieces import Pieces
 from dolfinx_rb.offline.stability.boxes.singular import THINNEST_GAP, Singularities
@@ -83,7 +83,7 @@ class RotatedCoercivity:
             phases = _phases(quotients)
             values = (quotients * phases.conj()[:, None]).real.min(axis=1)
             constants.append(values.max())
-            best.append(phases[values.argmax()])
+            best.append(phases[ascending(-values)[0]])
         return np.array(constants), np.array(best)
 
     def _common_phase(self, theta: Array, kept: complex | None = None) -> tuple[complex, Array]:
@@ -97,7 +97,7 @@ class RotatedCoercivity:
         constants = np.maximum(self._constants(theta)[0], np.finfo(float).tiny ** 0.5)
         shares = (values / constants).min(axis=1)
         preferred = np.flatnonzero(shares[: 4 + (kept is not None)] >= 0.7 * shares.max())
-        k = preferred[0] if len(preferred) else shares.argmax()
+        k = preferred[0] if len(preferred) else ascending(-shares)[0]
         return complex(phases[k]), values[k]
 
     def _plan(self, box: Box, regular: Array, kept: complex | None) -> _Plan:
@@ -158,7 +158,7 @@ class RotatedCoercivity:
     def _bounds(self, plan: _Plan, regular: Array) -> Array | None:
         """Prove the regular vertices' values; or return None once an estimate turns out wrong."""
         values, eigenvalues = np.zeros(len(regular)), self._eigenvalues
-        for v in np.argsort(plan.values, kind="stable"):
+        for v in ascending(plan.values):
             if regular[v]:
                 values[v] = eigenvalues.positive_bound(plan.weights[v]) - plan.losses[v]
                 estimates = eigenvalues.estimates(plan.weights) - plan.losses
@@ -185,7 +185,7 @@ class RotatedCoercivity:
         theta = np.vstack([box.theta, box.theta_at_centre])
         constants = self._constants(theta)[0]
         shares = np.append(plan.values, plan.values.mean()) / np.where(constants > 0, constants, 1)
-        return theta[shares.argmin()] if shares[constants > 0].min() < _SHARP else None
+        return theta[ascending(shares)[0]] if shares[constants > 0].min() < _SHARP else None
 
     def _confirms_estimate(self, theta: Array) -> bool:
         """Solve the eigenproblem at one θ, and tell whether its constant is about as estimated."""
@@ -202,7 +202,7 @@ class RotatedCoercivity:
         """Cut the axis whose share in the envelopes' spread costs most at the worst vertex."""
         quotients = self._eigenvalues.quotients
         shares = np.where(among, plan.values / np.where(plan.plain > 0, plan.plain, 1), np.inf)
-        worst = quotients[(quotients @ plan.weights[shares.argmin()]).argmin()]
+        worst = quotients[(quotients @ plan.weights[ascending(shares)[0]]).argmin()]
         scores = box.envelopes.by_axis @ self._pieces.spread_costs(plan.phase, worst)
         return box.cut(scores, self._work_of_a_box(box))
 
@@ -211,7 +211,7 @@ class RotatedCoercivity:
         if (plan.values < 0.75 * plan.plain).any():
             return self._cut_envelopes(box, plan, plan.values > 0)
         scores = np.zeros(len(box.centre))
-        worst = (plan.values / self._constants(box.theta)[0]).argmin()
+        worst = ascending(plan.values / self._constants(box.theta)[0])[0]
         for k in box.axes:
             for through in (box.vertices[worst], box.centre):
                 mus = np.tile(through, (3, 1))

@@ -47,9 +47,11 @@ class Singularities:
         return (gaps <= _SAME_POINT * (space.upper - space.lower))[..., axes].all(2).any(1)
 
     def where(self) -> str:
-        """Spell out the first few points."""
-        points = sorted(self.points, key=tuple)
-        named = [describe(self._operator.space, mu) for mu in points[:_MOST_NAMED]]
+        """Spell out the points of one parameter; of several, they lie on surfaces, so only one."""
+        space, points = self._operator.space, sorted(self.points, key=tuple)
+        if np.count_nonzero((space.lower < space.upper)[list(self._operator.components)]) > 1:
+            return f"points such as {describe(space, self.points[0])}"
+        named = [describe(space, mu) for mu in points[:_MOST_NAMED]]
         more = len(points) - len(named)
         return "; ".join(named + [f"and {more} more points"] * (more > 0))
 

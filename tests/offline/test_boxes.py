@@ -1,0 +1,256 @@
+"""The default stability bound where min-theta does not apply, against dense singular values."""
+
+import logging
+import re
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import scipy.linalg
+import ufl
+from helpers import COMPLEX, WORLD, Square
+from ufl import ds, dx, grad, inner
+
+import dolfinx_rb as rb
+from dolfinx_rb.offline.stability.boxes import box, cover, work
+from dolfinx_rb.online.parameters.sampling import survey
+from dolfinx_rb.truth.spectra import proofs
+
+complex_build = pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
+
+
+def twins(build, **options):
+    """The same problem on all ranks, and on this rank alone for dense references."""
+    shared, alone = Square(5), Square(5, comm=MPI.COMM_SELF)
+    alone.a, alone.X = build(alone), (alone.stiffness + alone.mass) * dx
+    return shared, shared.problem(build(shared), **options), alone
+
+
+def reduced(problem):
+    return rb.reduce(problem, problem.parameter_space.sample(2))
+
+
+def ratios(model, alone, extra=()):
+    """Return lower/true at the corners, the centre, inner points and any others."""
+    space = model.parameter_space
+    mus = np.vstack([survey(space.lower, space.upper, 64), *extra])
+    return model.stability_bound(mus) / [alone.dense_constants(mu)[0] for mu in mus]
+
+
+def gaps(model):
+    return np.count_nonzero(model.stability_bound(model.parameter_space.sample(100_000)) <= 0)
+
+
+def stretched(s):
+    """A sheared and stretched square in SI units: rational coefficients, an indefinite term."""
+    w, shear = s.parameter("w", 1e-3, 4e-3), s.parameter("shear", -2e-3, 2e-3)
+    inverse = ufl.inv(ufl.as_matrix([[w, shear], [0, 2e-3]]))
+    return 2e11 * inner(grad(s.u), ufl.dot(inverse * inverse.T, grad(s.v))) * w * 2e-3 * dx
+
+
+def fibres(s):
+    angle, across = s.parameter("angle", 0, 2), s.parameter("across", 0.02, 1)
+    along = ufl.as_vector([ufl.cos(angle), ufl.sin(angle)])
+    fibre = inner(ufl.dot(along, grad(s.u)), ufl.dot(along, grad(s.v)))
+    return (across * s.stiffness + fibre) * dx
+
+
+def wind(s):
+    speed = ufl.sin(s.parameter("angle", -0.3, 3))
+    return (s.parameter("k", 0.3, 2) * s.stiffness + speed * inner(s.u.dx(0), s.v)) * dx
+
+
+def jump(s):
+    k, c = s.parameter("k", 0, 1), s.parameter("c", -5e-7, 1)
+    return (ufl.conditional(ufl.real(k) > 0.7, 1, 1e-6) * s.stiffness + c * s.mass) * dx
+
+
+def dip(s):
+    """The constant falls 40 times, on a 3000th of the range."""
+    k = s.parameter("k", 0, 1)
+    return (s.stiffness + (0.1 - 2.5 * ufl.exp(-(((k - 0.3137) * 3e3) ** 2))) * s.mass) * dx
+
+
+def negative(s):
+    return -(s.parameter("k", 1, 2) * s.stiffness + s.parameter("c", -1, 1) * s.mass) * dx
+
+
+def many(s):
+    k = s.parameter("k", -1, 1, (6,))
+    weak = sum(k[i] / (i + 1) ** 2 for i in range(1, 6))
+    return ((1 + weak) * s.stiffness + k[0] * s.mass) * dx
+
+
+def hysteretic(s):
+    stiffness = s.parameter("E", 1e11, 2e11) * (1 + 1j * s.parameter("eta", 0.002, 0.05))
+    return (stiffness * s.stiffness - 1e4 * s.parameter("w", 0, 3e4) ** 2 * s.mass) * dx
+
+
+def viscous(s):
+    """Damping by the mass alone, so that the phase is just short of a right angle."""
+    w = s.parameter("w", 0, 9)
+    return (s.stiffness + (1j * w * s.parameter("c", 0.01, 0.1) - w**2) * s.mass) * dx
+
+
+def free_body(s):
+    """The stiffness is singular, so that the phase is just past a right angle."""
+    s.bcs = []
+    return ((1 + 0.002j) * s.stiffness - s.parameter("w", 1, 9) ** 2 * s.mass) * dx
+
+
+def viscoelastic(s):
+    """Zener's modulus passes through complex numbers, which interval arithmetic does not follow."""
+    w = s.parameter("w", 0, 9)
+    return ((1 + 0.1j * w / (3 + 1j * w)) * s.stiffness - w**2 * s.mass) * dx
+
+
+def absorbing(s):
+    k = s.parameter("k", 1, 9)
+    return (s.stiffness - k**2 * s.mass) * dx + 1j * k * s.mass * ds
+
+
+def undamped(s):
+    return (s.stiffness - s.parameter("k", 1, 5) ** 2 * s.mass) * dx
+
+
+def between_resonances(s):
+    return (s.parameter("E", 1, 1.2) * s.stiffness - s.parameter("k", 2, 3.3) ** 2 * s.mass) * dx
+
+
+def resonant(s):
+    return (s.parameter("E", 1, 1.2) * s.stiffness - s.parameter("k", 1, 2) ** 2 * s.mass) * dx
+
+
+@pytest.mark.parametrize(
+    ("build", "method", "median"),
+    [
+        pytest.param(stretched, "coercivity", 0.5, marks=pytest.mark.three_ranks),
+        (fibres, "coercivity", 0.5),
+        (wind, "coercivity", 0.5),
+        (jump, "coercivity", 0.5),
+        (dip, "coercivity", 0.5),
+        (many, "coercivity .* sharpened by SCM", 0.5),
+        (negative, "rotated coercivity", 0.5),
+        (between_resonances, "the natural norm", 0.2),
+        *(
+            pytest.param(build, "rotated coercivity", 0.02, marks=complex_build)
+            for build in (hysteretic, viscous, free_body, viscoelastic)
+        ),
+        pytest.param(absorbing, ".* the natural norm", 0.2, marks=complex_build),
+    ],
+)
+def test_the_bound_is_true_and_positive_on_the_whole_box(build, method, median, monkeypatch):
+    s, problem, alone = twins(build)
+    model = reduced(problem)
+    found = ratios(model, alone, [[0.3137]] * (build is dip))
+    assert model.rigorous
+    assert re.match(method, model.info["stability"])
+    assert ("positive on the whole box" in model.info["stability"]) == (build is not viscoelastic)
+    assert 0 < found.min() <= found.max() <= 1
+    assert np.median(found) >= median
+    assert not gaps(model)
+    s.check_bounds(problem, model, points=2)
+    mus = model.parameter_space.sample(200)
+    compiled = model.stability_bound(mus)
+    monkeypatch.setenv("DOLFINX_RB_KERNEL", "numpy")
+    assert model.stability_bound(mus) == pytest.approx(compiled, rel=1e-6)
+
+
+@complex_build
+def test_rotated_coercivity_is_sharp_at_the_resonances():
+    _, problem, alone = twins(hysteretic)
+    K, M = alone.dense(alone.stiffness * dx), alone.dense(alone.mass * dx)
+    peaks = [[1e11, 0.002, (1e7 * x) ** 0.5] for x in scipy.linalg.eigvalsh(K, M)[:5]]
+    found = ratios(reduced(problem), alone, peaks)[-5:]
+    assert 0.5 < found.min() <= found.max() <= 1
+
+
+def test_wrong_envelopes_cost_the_bound_but_do_not_falsify_it(monkeypatch):
+    def none(self):
+        return box.Envelopes(self.theta, self.theta, np.zeros((1, 2)), False)
+
+    monkeypatch.setattr(box.Box, "envelopes", property(none))
+    _, problem, alone = twins(dip)
+    found = ratios(reduced(problem), alone, [[0.3137]])
+    assert found[-1] == 0
+    assert 0.5 < np.median(found) <= found.max() <= 1
+
+
+def test_without_factors_the_elements_prove_the_boxes(monkeypatch):
+    monkeypatch.setattr(proofs, "_SMALL", 0)
+    _, problem, alone = twins(stretched, petsc_options={"ksp_type": "cg", "pc_type": "jacobi"})
+    model = reduced(problem)
+    found = ratios(model, alone)
+    assert model.rigorous
+    assert 0 < found.min() <= found.max() <= 1
+
+
+@pytest.mark.three_ranks
+def test_the_resonances_of_one_parameter_are_named_and_nothing_else_is_lost(caplog):
+    _, problem, alone = twins(undamped)
+    model = reduced(problem)
+    K, M = alone.dense(alone.stiffness * dx), alone.dense(alone.mass * dx)
+    resonances = np.sqrt(scipy.linalg.eigvalsh(K, M, subset_by_value=(1, 25)))
+    named = [float(x) for x in re.findall(r"k=([\d.]+)", model.info["stability"])]
+    assert named == pytest.approx(resonances, rel=1e-7)
+    assert ("singular at k=1.57" in caplog.text) == (WORLD.rank == 0)
+    found = ratios(model, alone, [[k + step] for k in resonances for step in (-1e-4, 1e-4)])
+    assert model.rigorous
+    assert 0 < found.min() <= found.max() <= 1
+    assert (model.stability_bound(resonances[:, None]) == 0).all()
+
+
+def test_a_coefficient_may_vanish_on_the_edge_of_the_box():
+    _, problem, alone = twins(lambda s: s.parameter("k", 0, 1) ** 2 * s.stiffness * dx)
+    model = reduced(problem)
+    assert "singular at k=0" in str(model)
+    for k in (1e-5, 0.01, 1):
+        assert 0 < model.stability_bound([k]) <= alone.dense_constants([k])[0]
+
+
+def test_a_surface_of_singular_points_is_located_and_gives_an_estimate():
+    _, problem, alone = twins(resonant)
+    model = reduced(problem)
+    E, k = map(
+        float, re.search(r"singular at points such as E=(\S+), k=(\S+)", str(model)).groups()
+    )
+    assert alone.dense_constants([E, k])[0] < 1e-7
+    assert not model.rigorous
+    assert not gaps(model)
+    training_set = problem.parameter_space.sample(20)
+    proven = rb.train(problem, training_set, tol=1e-3, rigorous=True).model
+    assert proven.rigorous
+    assert "singular at points such as" in proven.info["stability"]
+    assert ratios(proven, alone).max() <= 1
+
+
+def test_a_costly_proof_gives_way_to_an_estimate_unless_it_is_demanded(monkeypatch, caplog, capsys):
+    def little(dofs):
+        made = work.Work(dofs)
+        made.allowance = 100
+        return made
+
+    monkeypatch.setattr(cover, "Work", little)
+    _, problem, alone = twins(between_resonances)
+    training_set = problem.parameter_space.sample(20)
+    with caplog.at_level(logging.WARNING, "dolfinx_rb"):
+        model = rb.train(problem, training_set, tol=1e-3).model
+    assert not model.rigorous
+    assert "far more than the training (rigorous=True pays for it)" in str(model)
+    assert ("The error bounds will be estimates" in caplog.text) == (WORLD.rank == 0)
+    assert not gaps(model)
+    monkeypatch.setattr("dolfinx_rb.offline.progress._SECONDS_BETWEEN_LINES", 0)
+    model = rb.train(problem, training_set, tol=1e-3, rigorous=True, progress=True).model
+    assert model.rigorous
+    assert 0 < ratios(model, alone).min()
+    assert ("the rest takes about" in capsys.readouterr().out) == (WORLD.rank == 0)
+
+
+def test_the_boxes_do_not_depend_on_the_ranks_and_survive_a_file(tmp_path):
+    _, problem, alone = twins(wind)
+    model, mus = reduced(problem), problem.parameter_space.sample(100)
+    model.save(tmp_path / "model.rb", basis=False)
+    expected = reduced(alone.problem(alone.a)).stability_bound(mus)
+    assert model.stability_bound(mus) == pytest.approx(expected, rel=1e-4)
+    assert (rb.load(tmp_path / "model.rb").stability_bound(mus) == model.stability_bound(mus)).all()
