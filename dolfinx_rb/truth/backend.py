@@ -46,6 +46,11 @@ def handler_name(operator: Any) -> str:
     return operator._ufl_handler_name_
 
 
+def modulus(value: Any) -> Any:
+    """Return |value|. UFL's own abs, applied to a modulus, makes that node its own operand."""
+    return value if isinstance(value, ufl.classes.Abs) else abs(value)
+
+
 def arity_fault(form: ufl.Form) -> str | None:
     """Return UFL's complaint if a form is not linear in each of its arguments."""
     try:

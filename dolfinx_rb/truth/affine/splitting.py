@@ -170,7 +170,7 @@ class Splitter:
         if len(operands[0]) == 1:
             ((key, cofactor),) = operands[0].items()
             if name == "abs":
-                return {Key(("abs", key.theta), key.varying): abs(cofactor)}
+                return {Key(("abs", key.theta), key.varying): backend.modulus(cofactor)}
             # (θ e)^p = θ^p e^p, for θ ≥ 0.
             if isinstance(exponent, float) and self._stays_within(key.theta, 0.0, math.inf):
                 theta = ("pow", key.theta, expression.constant(exponent))

@@ -108,13 +108,19 @@ def blocks(integrands: Iterable[Integrand], test: int, trial: int) -> list[Integ
     return [part for part in parts if part.coefficients]
 
 
+def _sum(terms: list[Any]) -> Any:
+    """Add in pairs: UFL recurses through a chain of sums, and a thousand terms are too many."""
+    half = len(terms) // 2
+    return _sum(terms[:half]) + _sum(terms[half:]) if half else terms[0]
+
+
 def as_form(V: fem.FunctionSpace, integrands: Iterable[Integrand]) -> ufl.Form:
     """Return the sum of some integrands as a bilinear form."""
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     integrals: list[ufl.Integral] = []
     for each in integrands:
         terms = [c * b.of(u) * ufl.conj(a.of(v)) for (a, b), c in each.coefficients.items()]
-        integrals += (sum(terms) * each.measure).integrals() if terms else ()
+        integrals += (_sum(terms) * each.measure).integrals() if terms else ()
     return ufl.Form(integrals)
 
 
@@ -131,9 +137,10 @@ def integrands_of(form: ufl.Form, fields: list[Field]) -> Iterator[Integrand]:
 
 
 def _collect(pairs: Iterable[tuple[Any, Any]]) -> _Polynomial:
-    terms: _Polynomial = {}
+    alike: dict[Any, list[Any]] = {}
     for key, c in pairs:
-        terms[key] = terms[key] + c if key in terms else c
+        alike.setdefault(key, []).append(c)
+    terms = {key: _sum(each) for key, each in alike.items()}
     return {key: c for key, c in terms.items() if not isinstance(c, node.Zero)}
 
 

@@ -16,6 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.energy.integrands import EVERYWHERE, Derivative, Integrand
 
 _TINY = 1e-300  # Makes the phase of 0 be 0.
@@ -79,7 +80,7 @@ class Squares:
                 group = frozenset({a}) if diagonal else self._groups[kind][a]
                 if group not in phases:
                     t = self._trace(each, sorted(group))
-                    phases[group] = ufl.conj(t) * (1 / (abs(t) + _TINY))
+                    phases[group] = ufl.conj(t) * (1 / (backend.modulus(t) + _TINY))
                 turned[a, b] = ufl.real(phases[group] * _symmetric(each, a, b))
             result.append(each.having(turned))
         return result

@@ -22,6 +22,7 @@ from dolfinx import fem
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
+from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.assembly import assemble
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 from dolfinx_rb.truth.energy.integrands import Coefficients, Derivative, Field, Integrand, blocks
@@ -97,7 +98,8 @@ class _Sizes:
         moduli = defaultdict(list)
         for (a, b), c in integrand.coefficients.items():
             if a == b or a.field != b.field:
-                moduli[a.field, b.field, integrand.kind == "cell", a.order + b.order].append(abs(c))
+                key = (a.field, b.field, integrand.kind == "cell", a.order + b.order)
+                moduli[key].append(backend.modulus(c))
         return ((key, sum(each) / len(each)) for key, each in moduli.items())
 
     def orders(self, f: int, g: int, *, cells: bool = True) -> list[int]:

@@ -136,9 +136,10 @@ def test_convection_is_left_out_and_stabilisation_stays():
     wind, spot = b.parameter(1, 3) * ufl.as_vector([1, x[0]]), b.parameter(0, 1)
     rule = dx(degree=3)
     diffusion = 1e-3 * ufl.exp(-((x[0] - spot) ** 2)) * inner(grad(u), grad(v))
-    a = (diffusion + inner(dot(wind, grad(u)) + 2 * u, v + 0.1 * dot(wind, grad(v)))) * rule
+    reaction = abs(spot * abs(x[1] - 2))  # UFL's abs breaks a modulus that it is applied to.
+    a = (diffusion + inner(dot(wind, grad(u)) + reaction * u, v + 0.1 * dot(wind, grad(v)))) * rule
     streamline = 0.1 * inner(dot(wind, grad(u)), dot(wind, grad(v)))
-    b.assert_norm(b.problem(a), (diffusion + streamline + 2 * inner(u, v)) * rule)
+    b.assert_norm(b.problem(a), (diffusion + streamline + reaction * inner(u, v)) * rule)
 
 
 def test_interior_penalty_is_its_own_norm_unless_the_penalty_is_too_small():
