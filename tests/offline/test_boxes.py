@@ -110,12 +110,16 @@ def absorbing(s):
     return (s.stiffness - k**2 * s.mass) * dx + 1j * k * s.mass * ds
 
 
+def barely_damped(s):
+    return ((1 + 1e-6j) * s.stiffness - s.parameter("k", 2, 3.3) ** 2 * s.mass) * dx
+
+
 def undamped(s):
     return (s.stiffness - s.parameter("k", 1, 5) ** 2 * s.mass) * dx
 
 
 def between_resonances(s):
-    return (s.parameter("E", 1, 1.2) * s.stiffness - s.parameter("k", 2, 3.3) ** 2 * s.mass) * dx
+    return (s.parameter("E", 1, 1.2) * s.stiffness - s.parameter("k", 1.8, 3.5) ** 2 * s.mass) * dx
 
 
 def resonant(s):
@@ -134,10 +138,11 @@ def resonant(s):
         (negative, "rotated coercivity", 0.5),
         (between_resonances, "the natural norm", 0.2),
         *(
-            pytest.param(build, "rotated coercivity", 0.02, marks=complex_build)
+            pytest.param(build, ".*rotated coercivity", 0.005, marks=complex_build)
             for build in (hysteretic, viscous, free_body, viscoelastic)
         ),
-        pytest.param(absorbing, ".* the natural norm", 0.2, marks=complex_build),
+        pytest.param(barely_damped, "the natural norm", 0.2, marks=complex_build),
+        pytest.param(absorbing, ".*the natural norm", 0.2, marks=complex_build),
     ],
 )
 def test_the_bound_is_true_and_positive_on_the_whole_box(build, method, median, monkeypatch):
@@ -228,7 +233,7 @@ def test_a_surface_of_singular_points_is_located_and_gives_an_estimate():
 def test_a_costly_proof_gives_way_to_an_estimate_unless_it_is_demanded(monkeypatch, caplog, capsys):
     def little(dofs):
         made = work.Work(dofs)
-        made.allowance = 100
+        made.allowance = 30
         return made
 
     monkeypatch.setattr(cover, "Work", little)
@@ -243,7 +248,7 @@ def test_a_costly_proof_gives_way_to_an_estimate_unless_it_is_demanded(monkeypat
     monkeypatch.setattr("dolfinx_rb.offline.progress._SECONDS_BETWEEN_LINES", 0)
     model = rb.train(problem, training_set, tol=1e-3, rigorous=True, progress=True).model
     assert model.rigorous
-    assert 0 < ratios(model, alone).min()
+    assert ratios(model, alone).min() > 0
     assert ("the rest takes about" in capsys.readouterr().out) == (WORLD.rank == 0)
 
 

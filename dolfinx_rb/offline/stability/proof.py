@@ -29,7 +29,7 @@ class _Boxes(Method):
         try:
             cover.run()
         except SingularSurfaceError:
-            return self._beside_singular_points(operator, job, cover.singularities.where())
+            return self._beside_singular_points(operator, job, cover.singularities.describe())
         if gaps := cover.gaps():
             job.progress.warn(f"The error bounds are infinite in places: {gaps}")
         text, sharper, doubts = cover.describe(), None, tuple(operator.proofs.doubts)
@@ -43,9 +43,8 @@ class _Boxes(Method):
         return PreparedBound(BoxBound(cover.partition(), sharper), text, doubts)
 
     @staticmethod
-    def _beside_singular_points(operator: AffineOperator, job: Job, where: str) -> PreparedBound:
+    def _beside_singular_points(operator: AffineOperator, job: Job, fault: str) -> PreparedBound:
         """No proof covers the box. If one is demanded, it covers the training points."""
-        fault = f"the problem is singular at {where}"
         if not job.rigorous:
             raise NoProofError(f"{fault} (rigorous=True proves a bound on parts of the box)")
         job.progress.warn(f"The error bounds are infinite in places: {fault}")

@@ -7,8 +7,9 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import largest, norms
 from dolfinx_rb.truth.algebra import petsc_matrices
-from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator, combine
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
 from dolfinx_rb.truth.algebra.solver import SMALL_RESIDUAL, SolveError, Solver
+from dolfinx_rb.truth.algebra.sums import Sums
 
 _BACKWARD_ERROR = 4 * UNIT_ROUND_OFF
 _LEAST_GAIN = 10  # Of one step of refinement.
@@ -17,13 +18,6 @@ _MOST_STEPS = 8
 _REPEATED: dict[str, object] = {"mat_mumps_icntl_7": 4, "mat_mumps_icntl_8": 0}
 # Blocks of low rank are compressed to about that precision too.
 _SINGLE = {"pc_precision": "single", "mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-7}
-
-
-def _places(A: Operator) -> Array:
-    """Return an increasing number for each stored entry, from its row and its column."""
-    rows = A.local_rows()
-    starts = np.arange(rows.shape[0], dtype=np.int64) * rows.shape[1]
-    return np.repeat(starts, np.diff(rows.indptr)) + rows.indices
 
 
 class RefinedSolver:
@@ -38,23 +32,13 @@ class RefinedSolver:
     def __init__(
         self, terms: Sequence[Operator], scale: Array, *, symmetric: bool, single: bool
     ) -> None:
-        marks = [A.with_entries(np.ones(len(A.entries))) for A in terms]
-        self._pattern = pattern = combine(np.ones(len(terms)), marks)
-        self._comm, self._first_scale = pattern.comm, scale
-        self._entries_of_terms = [A.entries for A in terms]
-        whole = _places(pattern)
-        self._positions = [np.searchsorted(whole, _places(A)) for A in terms]
+        self._sums, self._comm, self._first_scale = Sums(terms), terms[0].comm, scale
         options = _REPEATED | (_SINGLE if single else {})
-        self._solver = Solver(pattern, options, symmetric=symmetric)
+        self._solver = Solver(self._sums.pattern, options, symmetric=symmetric)
 
     def take(self, weights: Array) -> None:
         """Solve with these real weights from now on."""
-        entries = np.zeros(len(self._pattern.entries), np.result_type(*self._entries_of_terms))
-        for weight, part, positions in zip(
-            weights, self._entries_of_terms, self._positions, strict=True
-        ):
-            np.add.at(entries, positions, weight * part)
-        A = self._pattern.with_entries(entries)
+        A = self._sums(weights)
         # With sums of about 1 in each row, the entries fit the range of single precision.
         sizes = A.absolute()(self._first_scale) / self._first_scale
         self._scale = np.exp2(np.round(-np.log2(np.where(sizes > 0, sizes, 1)) / 2))

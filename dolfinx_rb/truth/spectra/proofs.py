@@ -162,7 +162,7 @@ class Proofs:
                 return (share + _ELIMINATION_ERROR) * sizes
         return None
 
-    def _by_elements(self, H: Operator, forms: FormSum | None) -> float | None:
+    def by_elements(self, H: Operator, forms: FormSum | None) -> float | None:
         """Return c > 0 with H ⪰ c X, if the elements show one."""
         if not (self._elements_first and forms) or self.diagonal.doubts:
             return None
@@ -199,7 +199,7 @@ class Proofs:
         if multiple := self._as_multiple(H, rtol):
             pair, error = multiple
             return pair._replace(bound=pair.value - error)
-        if bound := self._by_elements(H, forms):
+        if bound := self.by_elements(H, forms):
             return self.spectrum.quotient(H)._replace(bound=bound)
         if not self.may_factorise:
             lowest = self.lowest(H, rtol)

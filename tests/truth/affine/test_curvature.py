@@ -6,7 +6,8 @@ from dolfinx_rb.truth.affine.curvature import Jets
 
 X, Y = ("mu", 0), ("mu", 1)
 INNER = ("add", ("mul", constant(0.4), X, Y), ("mul", constant(0.3), ("pow", X, constant(2))))
-NAMES = "sqrt exp ln sin cos tan sinh cosh tanh asin acos atan erf abs real".split()
+NAMES = ["sqrt", "exp", "ln", "erf", "abs", "real"]
+NAMES += [name for f in ("sin", "cos", "tan") for name in (f, f"{f}h", f"a{f}")]
 SMOOTH = [
     *((name, INNER) for name in NAMES),
     ("pow", INNER, constant(-1.5)),

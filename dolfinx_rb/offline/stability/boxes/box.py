@@ -14,7 +14,7 @@ from dolfinx_rb.online.reduced.partition import vertex_weights
 from dolfinx_rb.truth.affine.curvature import Jets
 
 _MOST_VERTEX_AXES, _VERTEX_AXES_AMONG_MANY = 5, 3
-_MOST_CELLS = 256  # Interval arithmetic overestimates less on the cells of a grid.
+_MOST_CELLS = 64  # Interval arithmetic overestimates less on the cells of a grid.
 _CELLS_PER_AXIS = 8
 _SAMPLES, _SAMPLING_MARGIN = 512, 0.25
 _MANY_DECADES = 16
@@ -27,11 +27,12 @@ def ascending(values: Array) -> Array:
 
 
 class Proven(NamedTuple):
-    """The bound on one box, as ``Partition`` stores it."""
+    """The bound on one box, as ``Partition`` stores it, and the name of its proof."""
 
     values: Array
     envelopes: Array
     prices: Array
+    method: str
 
 
 class Cut(NamedTuple):
@@ -156,7 +157,7 @@ class Box:
     def _cells(self) -> tuple[Array, Array]:
         """Return the corners of a grid's cells, which is fine along the vertex axes."""
         axes = self.vertex_axes
-        count = min(_CELLS_PER_AXIS, int(_MOST_CELLS ** (1 / max(len(axes), 1))))
+        count = min(_CELLS_PER_AXIS, round(_MOST_CELLS ** (1 / max(len(axes), 1))))
         places = np.array(list(np.ndindex((count,) * len(axes))), int)
         nodes = np.linspace(self.lower[axes], self.upper[axes], count + 1)
         ends = [np.tile(end, (len(places), 1)) for end in (self.lower, self.upper)]

@@ -1,8 +1,9 @@
 """Cut the box of parameters until each part is proven, and watch what that costs."""
 
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +12,12 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.boxes.box import Box, Cut, Proven
-from dolfinx_rb.offline.stability.boxes.natural import NaturalBoxes
-from dolfinx_rb.offline.stability.boxes.rotated import RotatedCoercivity
+from dolfinx_rb.offline.stability.boxes.natural import (
+    NaturalBoxes,
+    SingularSurfaceError,
+    natural_work,
+)
+from dolfinx_rb.offline.stability.boxes.rotated import COERCIVITY, RotatedCoercivity
 from dolfinx_rb.offline.stability.boxes.singular import THINNEST_GAP, Singularities
 from dolfinx_rb.offline.stability.boxes.work import Work
 from dolfinx_rb.offline.stability.method import NoProofError
@@ -62,12 +67,13 @@ class Cover:
         self._open, self._open_work, self._open_volume = deque([self._root]), 1.0, 1.0
         self._volumes: list[float] = []
         self._gaps: list[Box] = []
-        self._natural_boxes, self._enclosed, self._warned = 0, True, False
+        self._methods: Counter[str] = Counter()
+        self._positive, self._warned = True, False
 
     @property
     def coercive(self) -> bool:
         """Whether plain coercivity has proven every box."""
-        return not (self._natural_boxes or self._rotated.turned or self.singularities.points)
+        return set(self._methods) == {COERCIVITY} and not self.singularities.points
 
     def run(self) -> None:
         """Prove all boxes, large ones first.
@@ -111,34 +117,44 @@ class Cover:
                 "far more than the training (rigorous=True pays for it)"
             )
 
-    def _prove(self, box: Box) -> Proven | Cut:
-        work, proofs = self._work, self._operator.proofs
-        sharpen = work.done + self._open_work < work.for_sharpness and proofs.may_factorise
-        if outcome := self._rotated.prove(box, sharpen=sharpen and box.axes == box.vertex_axes):
-            return outcome
-        if not proofs.may_factorise:
-            raise NoProofError(proofs.unproven("the inf-sup constant"))
-        outcome = self._natural.prove(box)
-        self._natural_boxes += isinstance(outcome, Proven)
+    def _prove(self, box: Box, *, sharpen: bool) -> Proven | Cut:
+        work, proofs, rotated = self._work, self._operator.proofs, self._rotated
+        sharpen &= proofs.may_factorise and box.axes == box.vertex_axes
+        committed = work.done + self._open_work
+        outcome = rotated.prove(box, sharpen=sharpen and committed < work.for_sharpness)
+        if outcome is None:
+            if not proofs.may_factorise:
+                raise NoProofError(proofs.unproven("the inf-sup constant"))
+            return self._natural.prove(box)
+        # With next to no damping, rotated coercivity is too pessimistic between the resonances.
+        affordable = committed + 2 * natural_work(box) < 2 * work.for_sharpness
+        if sharpen and affordable and isinstance(outcome, Proven) and rotated.is_marginal(box):
+            with suppress(SingularSurfaceError):
+                return self._natural.prove(box)
         return outcome
 
     def _settle(self, node: _Node) -> None:
         box, work = node.box, self._work
-        work.done += 1
-        outcome = self._prove(box)
+        work.done += work.of_a_box
+        outcome = self._prove(box, sharpen=True)
+        if isinstance(outcome, Cut) and not self._may_cut(box, outcome):
+            outcome = self._prove(box, sharpen=False)
         self._open_work -= node.work
         if isinstance(outcome, Cut) and not self._may_cut(box, outcome):
             self._gaps.append(box)
             envelopes = np.stack([box.theta, box.theta], axis=1)
-            outcome = Proven(np.zeros(len(envelopes)), envelopes, np.zeros(envelopes.shape[1:]))
+            outcome = Proven(
+                np.zeros(len(envelopes)), envelopes, np.zeros(envelopes.shape[1:]), "nothing"
+            )
         if isinstance(outcome, Cut):
             node.halves = tuple(_Node(half, outcome.work) for half in box.halves(outcome))
             self._open += node.halves
             self._open_work += 2 * outcome.work
         else:
-            self._enclosed &= box.envelopes.enclosed
+            self._positive &= box.envelopes.enclosed and bool((outcome.values > 0).all())
             self._open_volume -= box.volume
             self._volumes.append(box.volume)
+            self._methods[outcome.method] += 1
         node.outcome = outcome
         self._report(node)
 
@@ -178,27 +194,23 @@ class Cover:
                 rows.append((-1, len(proven)))
                 corners.append([node.box.lower[axes], node.box.upper[axes]])
                 proven.append(node.outcome)
-        parts: list[Array] = [np.array(each) for each in zip(*proven, strict=True)]
+        parts: list[Array] = [np.array(each) for each in list(zip(*proven, strict=True))[:3]]
         return Partition(np.array(rows), cuts, np.array(axes, int), np.array(corners), *parts)
 
     def describe(self) -> str:
         """Say how the bound is proven, and where it is positive."""
-        count = len(self._volumes) - len(self._gaps)
-        kinds = {
-            "rotated coercivity" if self._rotated.turned else "coercivity": count
-            - self._natural_boxes,
-            "the natural norm": self._natural_boxes,
-        }
-        text = " and ".join(f"{name} on {n} box{'es' * (n > 1)}" for name, n in kinds.items() if n)
+        text = ", ".join(
+            f"{name} on {n} box{'es' * (n > 1)}" for name, n in self._methods.most_common()
+        )
         if gaps := self.gaps():
-            return f"{text or 'none'}; {gaps}"
-        return text + (", positive on the whole box" if self._enclosed else "")
+            return f"{text}; {gaps}"
+        return text + (", positive on the whole box" if self._positive else "")
 
     def gaps(self) -> str:
         """Say where there is no bound, if anywhere."""
         parts = []
         if self.singularities.points:
-            parts.append(f"the problem is singular at {self.singularities.where()}")
+            parts.append(self.singularities.describe())
         if self._gaps:
             largest = max(self._gaps, key=lambda box: box.volume)
             parts.append(

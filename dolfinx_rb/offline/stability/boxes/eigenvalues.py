@@ -56,28 +56,46 @@ class LowestEigenvalues:
         bounds = m * (self._bounds - round_off) + np.minimum(rest * low, rest * high).sum(axis=1)
         return float(bounds.max())
 
-    def positive_bound(self, weights: Array) -> float:
-        """Return a bound of λ(t) that is near it; or one that is not positive, if none is found."""
-        proofs, known = self._proofs, self.by_comparison(weights)
-        H = None
-        for is_last in (False, True) if proofs.may_factorise else (True,):
-            estimate = float(self.estimates(weights))
-            if known >= _ACCEPTED * estimate or estimate <= 0:
-                return known
-            H = H or self._pieces.combination(weights)
-            self._work.done += costs.DEFINITENESS
-            if proofs.may_factorise and proofs.is_above(H)(_ATTEMPTED * estimate):
-                return self._proven(weights, _ATTEMPTED * estimate)
-            if not is_last:
-                self.improve(weights)
-        assert H is not None
+    def positive_bound(self, weights: Array, target: Array) -> float:
+        """Return a bound of λ(t) that is near it; or one that is not positive, if none is found.
+
+        Args:
+            target: What t tends to on ever smaller boxes.
+        """
+        known = self.by_comparison(weights)
+        if self._suffices(known, weights):
+            return known
+        H, proofs = self._pieces.combination(weights), self._proofs
+        if proofs.may_factorise:
+            for is_first in (True, False):
+                self._work.done += costs.DEFINITENESS
+                if proofs.is_above(H)(bound := _ATTEMPTED * float(self.estimates(weights))):
+                    return self._proven(weights, bound)
+                if is_first:
+                    self.improve(weights)
+                    if self._suffices(known, weights):
+                        return known
+        elif by_elements := self._by_elements(weights):
+            return by_elements
+        elif (weights != target).any() and self._by_elements(target):
+            return min(known, 0)  # A smaller box will be proven, where this one is only estimated.
         self._work.done += costs.EIGENPROBLEM
-        if lowest := proofs.coercivity(H, _ACCURACY, self._pieces.forms(weights)):
+        if lowest := proofs.coercivity(H, _ACCURACY):
             self._remember(lowest.vector)
             return self._proven(weights, max(lowest.bound, known))
         if not proofs.may_factorise:
             self.improve(weights)
         return known
+
+    def _suffices(self, bound: float, weights: Array) -> bool:
+        estimate = self.estimates(weights)
+        return bool(estimate <= 0 or bound >= _ACCEPTED * estimate)
+
+    def _by_elements(self, weights: Array) -> float | None:
+        self._work.done += costs.DEFINITENESS
+        pieces = self._pieces
+        bound = self._proofs.by_elements(pieces.combination(weights), pieces.forms(weights))
+        return bound and self._proven(weights, bound)
 
     def bound_near_zero(self, weights: Array, tolerance: float) -> float:
         """Bound a λ(t) that should be zero. A bound above ``-tolerance`` is good enough."""

@@ -28,6 +28,11 @@ class SingularSurfaceError(Exception):
     """The operator is singular at a point of several parameters, which boxes cannot enclose."""
 
 
+def natural_work(box: Box) -> float:
+    """Return about what the proof on one box costs."""
+    return 2 * costs.EIGENPROBLEM + len(box.vertices) * (costs.LANCZOS + costs.QUOTIENT_PROOF)
+
+
 class NaturalBoxes:
     """Proves boxes by the natural norm."""
 
@@ -42,7 +47,6 @@ class NaturalBoxes:
     def prove(self, box: Box) -> Proven | Cut:
         """Return the bound, or a cut."""
         singularities = self._singularities
-        work = 2 * costs.EIGENPROBLEM + len(box.vertices) * (costs.LANCZOS + costs.QUOTIENT_PROOF)
         singular, found = singularities.known(box.vertices), box.centre
         if singular.any():
             self._require_one_axis(box)
@@ -54,12 +58,12 @@ class NaturalBoxes:
             finally:
                 norm.release()
             if (root := singularities.search(box, norm)) is None:
-                return attempt.cut(work)
+                return attempt.cut()
             found = root
         self._require_one_axis(box)
         if (singularities.known(box.vertices) != singular).any():
             return self.prove(box)
-        return Cut(box.axes[0], float(found[box.axes[0]]), work)
+        return Cut(box.axes[0], float(found[box.axes[0]]), natural_work(box))
 
     @staticmethod
     def _require_one_axis(box: Box) -> None:
@@ -157,15 +161,15 @@ class _Attempt:
         if not (values - self._losses() > 0)[~self._singular].all():
             return None
         envelopes = np.stack([box.theta, box.theta], axis=1)
-        return Proven(beta * values, envelopes, beta * prices + round_off)
+        return Proven(beta * values, envelopes, beta * prices + round_off, "the natural norm")
 
     def _proven(self, A: Operator, candidates: Array) -> float | None:
         self._work.done += costs.QUOTIENT_PROOF
         return self._norm.prove(A, candidates)
 
-    def cut(self, work: float) -> Cut:
+    def cut(self) -> Cut:
         """Cut the axis along which some known vector's quotient falls most."""
-        box, quotients = self._box, self._norm.quotients
+        box, quotients, work = self._box, self._norm.quotients, natural_work(self._box)
         if (end := self._failed_beside_singular) is not None:
             near, far = box.vertices[[end, 1 - end], box.axes[0]]
             return Cut(box.axes[0], float(near + _BESIDE_SINGULAR * (far - near)), work)

@@ -6,9 +6,10 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_rb._support import Array
-from dolfinx_rb._support.collective import total
+from dolfinx_rb._support.collective import largest, total
 from dolfinx_rb.offline.affine.operator import AffineOperator
-from dolfinx_rb.truth.algebra.operator import Operator, combine
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator, combine
+from dolfinx_rb.truth.algebra.sums import Sums
 from dolfinx_rb.truth.spectra import elementwise
 from dolfinx_rb.truth.spectra.elementwise import FormSum, Majorant
 
@@ -59,7 +60,6 @@ class Pieces:
                 j, multiple, defect = self._find(part) or self._add(part, unit, term.form)
                 shares.append((q, j, multiple / unit))
                 self.defects[q] += defect
-        own = len(self._pieces)
         wanted = sorted({j for q, j, _ in shares if curved[q]})
         majorants = {j: self._majorant(j) for j in wanted}
         self.factors = np.zeros((len(curved), len(self._pieces)), complex)
@@ -69,12 +69,13 @@ class Pieces:
         slacks = np.array([np.nan if x.slack is None else x.slack for x in self._pieces])
         self.semidefinite = ~np.isnan(slacks)
         self.ranges = np.array([-np.fmin(slacks, norms), norms])
-        # -(P_j + s_j X) ⪯ ± piece j, where P_j is row j of the first and s_j entry j of the second.
+        # ±P_j ⪯ Σ_k majorants[j, k] P_k + slacks[j] X
         self._majorants, self._slacks = np.zeros((len(norms), len(norms))), norms.copy()
-        for j in range(own):
-            if j in majorants:
-                k, multiple = majorants[j]
-                self._majorants[j, k], self._slacks[j] = multiple, -2 * self.ranges[0, j] * (k == j)
+        for j, (k, multiple) in majorants.items():
+            self._majorants[j, k], self._slacks[j] = multiple, 2 * slacks[j] if k == j else 0
+        self._sums = Sums([piece.matrix for piece in self._pieces] or [self._X.matrix])
+        overlap = largest(self._X.comm, self._sums.pattern.entries)  # Each addition rounds.
+        self.defects += overlap * UNIT_ROUND_OFF * operator.crude_norms
 
     def __len__(self) -> int:
         return len(self._pieces)
@@ -141,8 +142,7 @@ class Pieces:
 
     def combination(self, weights: Array) -> Operator:
         """Return Σ t_j P_j."""
-        (used,) = weights.nonzero() if weights.any() else ([0],)
-        H = combine(weights[used], [self._pieces[j].matrix for j in used])
+        H = self._sums(weights)
         H.hermitian = True
         return H
 

@@ -17,6 +17,8 @@ from dolfinx_rb.offline.stability.boxes.pieces import Pieces
 from dolfinx_rb.offline.stability.boxes.singular import THINNEST_GAP, Singularities
 from dolfinx_rb.offline.stability.boxes.work import Work
 
+COERCIVITY = "coercivity"
+_LEAST_LOSS_FACTOR = 1e-4
 _AXIAL_PHASES = np.array([1, -1, 1j, -1j])
 _FRACTIONS = np.linspace(-1, 1, 35)[1:-1]
 _SHARP = 0.6  # The share of the estimated constant that is aimed at.
@@ -40,6 +42,7 @@ class _Plan(NamedTuple):
 
     Attributes:
         weights: The pieces' weights in the matrices whose lowest eigenvalues are to be bounded.
+        targets: The same, if θ were multilinear.
         losses: What round-off takes from those.
         values: The estimates of the eigenvalues, less the losses.
         plain: The same, if θ were multilinear.
@@ -47,17 +50,14 @@ class _Plan(NamedTuple):
 
     phase: complex
     weights: Array
+    targets: Array
     losses: Array
     values: Array
     plain: Array
 
 
 class RotatedCoercivity:
-    """Proves boxes on which one phase serves all points.
-
-    Attributes:
-        turned: Whether a box has needed a phase other than 1.
-    """
+    """Proves boxes on which one phase serves all points."""
 
     def __init__(self, whole: Box, work: Work, singularities: Singularities) -> None:
         operator, envelopes = whole.operator, whole.envelopes
@@ -65,7 +65,6 @@ class RotatedCoercivity:
         self._pieces = pieces = Pieces(operator, (envelopes.lower < envelopes.upper).any(axis=0))
         self._lowest = LowestEigenvalues(pieces, operator.proofs, work) if len(pieces) else None
         self._round_off = singularities.round_off + pieces.defects
-        self.turned = False
 
     @property
     def _eigenvalues(self) -> LowestEigenvalues:
@@ -104,9 +103,10 @@ class RotatedCoercivity:
         phase, envelopes = self._common_phase(box.theta[regular], kept)[0], box.envelopes
         weights, losses = self._pieces.below(envelopes.lower, envelopes.upper, phase)
         losses += np.maximum(abs(envelopes.lower), abs(envelopes.upper)) @ self._round_off
-        plain = (self._quotients(box.theta) * np.conj(phase)).real.min(axis=1)
-        plain -= np.abs(box.theta) @ self._round_off
-        return _Plan(phase, weights, losses, self._eigenvalues.estimates(weights) - losses, plain)
+        targets = self._pieces.below(box.theta, box.theta, phase)[0]
+        plain = self._eigenvalues.estimates(targets) - np.abs(box.theta) @ self._round_off
+        values = self._eigenvalues.estimates(weights) - losses
+        return _Plan(phase, weights, targets, losses, values, plain)
 
     def _regular_vertices(self, box: Box, unproven: Array) -> Array | None:
         """Tell which vertices are not singular; or return None if one of those has no phase."""
@@ -150,7 +150,7 @@ class RotatedCoercivity:
             failed = regular & ~(values > 0)
             if not failed.any():
                 return self._finish(box, plan, regular, values)
-            if (plan.values < plan.plain / 2)[failed].all():
+            if all(self._holds_if_multilinear(plan, v) for v in np.flatnonzero(failed).tolist()):
                 return self._cut_envelopes(box, plan, regular)
             unproven |= failed
         return None
@@ -160,11 +160,17 @@ class RotatedCoercivity:
         values, eigenvalues = np.zeros(len(regular)), self._eigenvalues
         for v in ascending(plan.values):
             if regular[v]:
-                values[v] = eigenvalues.positive_bound(plan.weights[v]) - plan.losses[v]
+                values[v] = (
+                    eigenvalues.positive_bound(plan.weights[v], plan.targets[v]) - plan.losses[v]
+                )
                 estimates = eigenvalues.estimates(plan.weights) - plan.losses
                 if (estimates < 0.7 * plan.values)[regular].any():
                     return None
         return values
+
+    def _holds_if_multilinear(self, plan: _Plan, v: int) -> bool:
+        target = plan.targets[v]
+        return self._eigenvalues.positive_bound(target, target) > plan.losses[v]
 
     def _finish(self, box: Box, plan: _Plan, regular: Array, values: Array) -> Proven | Cut:
         """Bound the singular vertices too, and see that the gaps beside them are thin."""
@@ -174,11 +180,17 @@ class RotatedCoercivity:
             values[v] = bound - plan.losses[v]
             if values[v] < -tolerance - 4 * plan.losses[v]:
                 return self._cut_envelopes(box, plan, ~regular)
-        self.turned |= plan.phase != 1
         envelopes = np.stack([box.envelopes.lower, box.envelopes.upper], axis=1)
         # Outside the envelopes, β changes by at most the norm of the change in A.
         prices = self._operator.crude_norms + self._round_off
-        return Proven(values, envelopes, np.array([prices, prices]))
+        method = COERCIVITY if plan.phase == 1 else f"rotated {COERCIVITY}"
+        return Proven(values, envelopes, np.array([prices, prices]), method)
+
+    def is_marginal(self, box: Box) -> bool:
+        """Tell whether the quotients at the centre only just fit on one side of a line."""
+        theta = box.theta_at_centre
+        quotients, (_, (phase,)) = self._quotients(theta), self._constants(theta[None])
+        return bool(((quotients / phase).real < _LEAST_LOSS_FACTOR * np.abs(quotients)).any())
 
     def _pessimistic_point(self, box: Box, plan: _Plan) -> Array | None:
         """Return θ at a vertex or the centre, if the bound there is far below the estimate."""
@@ -196,7 +208,11 @@ class RotatedCoercivity:
         return bool(self._constants(theta[None])[0][0] >= 0.75 * before)
 
     def _work_of_a_box(self, box: Box) -> float:
-        return costs.EIGENPROBLEM / 2 + costs.DEFINITENESS * len(box.vertices) / 2
+        return (
+            self._work.of_a_box
+            + costs.EIGENPROBLEM / 2
+            + costs.DEFINITENESS * len(box.vertices) / 2
+        )
 
     def _cut_envelopes(self, box: Box, plan: _Plan, among: Array) -> Cut:
         """Cut the axis whose share in the envelopes' spread costs most at the worst vertex."""

@@ -46,14 +46,15 @@ class Singularities:
         gaps = np.abs(mus[:, None] - np.reshape(self.points, (-1, space.dim)))
         return (gaps <= _SAME_POINT * (space.upper - space.lower))[..., axes].all(2).any(1)
 
-    def where(self) -> str:
-        """Spell out the points of one parameter; of several, they lie on surfaces, so only one."""
+    def describe(self) -> str:
+        """Name the points of one parameter. Those of several lie on surfaces, so name one."""
         space, points = self._operator.space, sorted(self.points, key=tuple)
-        if np.count_nonzero((space.lower < space.upper)[list(self._operator.components)]) > 1:
-            return f"points such as {describe(space, self.points[0])}"
         named = [describe(space, mu) for mu in points[:_MOST_NAMED]]
-        more = len(points) - len(named)
-        return "; ".join(named + [f"and {more} more points"] * (more > 0))
+        if len(points) > _MOST_NAMED:
+            named.append(f"and {len(points) - _MOST_NAMED} more points")
+        if np.count_nonzero((space.lower < space.upper)[list(self._operator.components)]) > 1:
+            named = [f"points such as {describe(space, self.points[0])}"]
+        return f"to working precision, the problem is singular at {'; '.join(named)}"
 
     def _factorised(self, mu: Array) -> NaturalNorm | None:
         """Return None if the constant is within round-off of 0, and raise if solves fail."""
