@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
-from helpers import COMPLEX, WORLD, Square
+from helpers import WORLD, Square
 from ufl import ds, dx, grad, inner
 
 import dolfinx_rb as rb
@@ -17,7 +17,7 @@ from dolfinx_rb.offline.stability.boxes import box, cover, work
 from dolfinx_rb.online.parameters.sampling import survey
 from dolfinx_rb.truth.spectra import proofs
 
-complex_build = pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
+complex_build = pytest.mark.complex_only
 
 
 def twins(build, **options):
@@ -162,7 +162,7 @@ def test_the_bound_is_true_and_positive_on_the_whole_box(build, method, median, 
     assert model.stability_bound(mus) == pytest.approx(compiled, rel=1e-6)
 
 
-@complex_build
+@pytest.mark.complex_only
 def test_rotated_coercivity_is_sharp_at_the_resonances():
     _, problem, alone = twins(hysteretic)
     K, M = alone.dense(alone.stiffness * dx), alone.dense(alone.mass * dx)
@@ -206,12 +206,17 @@ def test_the_resonances_of_one_parameter_are_named_and_nothing_else_is_lost(capl
     assert (model.stability_bound(resonances[:, None]) == 0).all()
 
 
-def test_a_coefficient_may_vanish_on_the_edge_of_the_box():
-    _, problem, alone = twins(lambda s: s.parameter("k", 0, 1) ** 2 * s.stiffness * dx)
+def test_coefficients_may_vanish_on_the_edges_of_the_box():
+    def build(s):
+        left = ufl.conditional(s.x[0] < 0.4, s.parameter("k", 0, 1) ** 2, s.parameter("c", 0, 2))
+        return left * s.stiffness * dx(degree=1)
+
+    _, problem, alone = twins(build)
     model = reduced(problem)
-    assert "singular at k=0" in str(model)
-    for k in (1e-5, 0.01, 1):
-        assert 0 < model.stability_bound([k]) <= alone.dense_constants([k])[0]
+    assert model.rigorous
+    assert "singular at points such as k=0" in str(model)
+    for mu in ([1e-4, 1], [0.01, 1e-6], [1, 2]):
+        assert 0 < model.stability_bound(mu) <= alone.dense_constants(mu)[0]
 
 
 def test_a_surface_of_singular_points_is_located_and_gives_an_estimate():

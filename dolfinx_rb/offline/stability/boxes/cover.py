@@ -26,6 +26,7 @@ from dolfinx_rb.online.reduced.partition import Partition
 
 _PROBES = 5
 _RECENT = 20
+_NEGLIGIBLE_VOLUME = 1e-4
 _MOST_BOXES = 30_000
 _LONG = 120  # Seconds. Of a longer proof the user is told, even if no progress is shown.
 
@@ -133,19 +134,24 @@ class Cover:
                 return self._natural.prove(box)
         return outcome
 
+    def _outcome(self, box: Box) -> Proven | Cut:
+        """Prove or cut a box; or give it up, with a bound of 0, if it is tiny and still fails."""
+        try:
+            for sharpen in (True, False):
+                outcome = self._prove(box, sharpen=sharpen)
+                if isinstance(outcome, Proven) or self._may_cut(box, outcome):
+                    return outcome
+        except SingularSurfaceError:
+            if box.volume > _NEGLIGIBLE_VOLUME:
+                raise
+        self._gaps.append(box)
+        envelopes = np.stack([box.theta, box.theta], axis=1)
+        return Proven(np.zeros(len(envelopes)), envelopes, np.zeros(envelopes.shape[1:]), "nothing")
+
     def _settle(self, node: _Node) -> None:
-        box, work = node.box, self._work
-        work.done += work.of_a_box
-        outcome = self._prove(box, sharpen=True)
-        if isinstance(outcome, Cut) and not self._may_cut(box, outcome):
-            outcome = self._prove(box, sharpen=False)
+        self._work.done += self._work.of_a_box
+        box, outcome = node.box, self._outcome(node.box)
         self._open_work -= node.work
-        if isinstance(outcome, Cut) and not self._may_cut(box, outcome):
-            self._gaps.append(box)
-            envelopes = np.stack([box.theta, box.theta], axis=1)
-            outcome = Proven(
-                np.zeros(len(envelopes)), envelopes, np.zeros(envelopes.shape[1:]), "nothing"
-            )
         if isinstance(outcome, Cut):
             node.halves = tuple(_Node(half, outcome.work) for half in box.halves(outcome))
             self._open += node.halves
@@ -159,7 +165,7 @@ class Cover:
         self._report(node)
 
     def _may_cut(self, box: Box, cut: Cut) -> bool:
-        """A box is given up when it is thin beside its distance from 0, or beside the range."""
+        """Tell whether a box is wide along a cut, beside the range or its distance from 0."""
         low, high = box.lower[cut.axis], box.upper[cut.axis]
         wide = box.widths[cut.axis] > THINNEST_GAP or 0 < 2 * low < high
         return wide and low < cut.at < high and len(self._volumes) + len(self._open) < _MOST_BOXES
