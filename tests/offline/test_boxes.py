@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
+from dolfinx import fem, mesh
 from helpers import WORLD, Square
 from ufl import ds, dx, grad, inner
 
@@ -77,9 +78,13 @@ def negative(s):
 
 
 def many(s):
-    k = s.parameter("k", -1, 1, (6,))
-    weak = sum(k[i] / (i + 1) ** 2 for i in range(1, 6))
-    return ((1 + weak) * s.stiffness + k[0] * s.mass) * dx
+    """A random field's expansion, with more modes than a box has vertex axes."""
+    k, conductivity = s.parameter("k", -1, 1, (6,)), 1
+    for i in range(6):
+        mode = fem.Function(s.V)
+        mode.interpolate(lambda x, i=i: 0.6 * np.cos(3 * (i + 1) * x[0]) / (i + 1) ** 2)
+        conductivity += k[i] * mode
+    return conductivity * s.stiffness * dx
 
 
 def hysteretic(s):
@@ -119,11 +124,13 @@ def undamped(s):
 
 
 def between_resonances(s):
-    return (s.parameter("E", 1, 1.2) * s.stiffness - s.parameter("k", 1.8, 3.5) ** 2 * s.mass) * dx
+    stiffness = s.parameter("E", 1, 1.2) + s.x[0]
+    return (stiffness * s.stiffness - s.parameter("k", 2.1, 4.1) ** 2 * s.mass) * dx
 
 
 def resonant(s):
-    return (s.parameter("E", 1, 1.2) * s.stiffness - s.parameter("k", 1, 2) ** 2 * s.mass) * dx
+    stiffness = s.parameter("E", 1, 1.2) + s.x[0]
+    return (stiffness * s.stiffness - s.parameter("k", 1, 2) ** 2 * s.mass) * dx
 
 
 @pytest.mark.parametrize(
@@ -204,6 +211,46 @@ def test_the_resonances_of_one_parameter_are_named_and_nothing_else_is_lost(capl
     assert model.rigorous
     assert 0 < found.min() <= found.max() <= 1
     assert (model.stability_bound(resonances[:, None]) == 0).all()
+
+
+def test_a_modulus_and_a_frequency_are_one_group_so_that_no_gap_is_left():
+    def build(s):
+        w, E = s.parameter("w", 0, 1e4), s.parameter("E", 1e11, 2e11)
+        return (E * s.stiffness - s.parameter("rho", 7e3, 8e3) * w**2 * s.mass) * dx
+
+    _, problem, alone = twins(build)
+    model = reduced(problem)
+    named = re.search(r"singular at points such as w=(\S+), E=(\S+), rho=(\S+)", str(model))
+    assert alone.dense_constants([float(x) for x in named.groups()])[0] < 1e-6 * 1e11
+    found = ratios(model, alone)
+    assert model.rigorous
+    assert 0 < found.min() <= found.max() <= 1
+    assert not gaps(model)
+
+
+def test_a_slender_beam_in_three_dimensions_with_its_shape_and_material_as_parameters():
+    def build(comm):
+        s = Square(comm=comm)
+        s.msh = mesh.create_unit_cube(comm, 4, 1, 1)
+        s.V = fem.functionspace(s.msh, ("Lagrange", 1, (3,)))
+        s.u, s.v = ufl.TrialFunction(s.V), ufl.TestFunction(s.V)
+        clamped = fem.locate_dofs_geometrical(s.V, lambda x: x[0] < 1e-9)
+        s.bcs = [fem.dirichletbc(fem.Function(s.V), clamped)]
+        length, height = s.parameter("length", 0.5, 1), s.parameter("height", 0.05, 0.1)
+        E, nu = s.parameter("E", 1e11, 2e11), s.parameter("nu", 0.2, 0.45)
+        inverse = ufl.diag(ufl.as_vector([1 / length, 1 / height, 1 / height]))
+        e, f = (ufl.sym(grad(w) * inverse) for w in (s.u, s.v))
+        energy = inner(e, f) + nu / (1 - 2 * nu) * inner(ufl.tr(e), ufl.tr(f))
+        s.a = E / (1 + nu) * energy * length * height**2 * dx
+        s.X = (inner(grad(s.u), grad(s.v)) + inner(s.u, s.v)) * dx
+        return s
+
+    s, alone = build(WORLD), build(MPI.COMM_SELF)
+    model = reduced(s.problem(s.a, inner(1.0, s.v[2]) * dx))
+    found = ratios(model, alone)
+    assert model.rigorous
+    assert "positive on the whole box" in model.info["stability"]
+    assert 0 < found.min() <= found.max() <= 1
 
 
 def test_coefficients_may_vanish_on_the_edges_of_the_box():

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.boxes.cover import Cover
+from dolfinx_rb.offline.stability.boxes.groups import Groups
 from dolfinx_rb.offline.stability.boxes.natural import SingularSurfaceError
 from dolfinx_rb.offline.stability.method import (
     Method,
@@ -25,7 +26,8 @@ class _Boxes(Method):
 
     def _prepare(self, operator: AffineOperator, job: Job) -> PreparedBound:
         job.progress.stage("stability", "min-theta does not apply, so boxes are proven")
-        cover = Cover(operator, job)
+        groups = Groups(operator)
+        cover = Cover(groups, job)
         try:
             cover.run()
         except SingularSurfaceError:
@@ -40,7 +42,7 @@ class _Boxes(Method):
                 if isinstance(scm.bound, ProgramBound) and (doubts or not scm.estimates):
                     text, sharper = f"{text}, sharpened by {scm.text}", scm.bound
             operator.proofs.doubts.clear()
-        return PreparedBound(BoxBound(cover.partition(), sharper), text, doubts)
+        return PreparedBound(BoxBound(cover.partition(), groups.table, sharper), text, doubts)
 
     @staticmethod
     def _beside_singular_points(operator: AffineOperator, job: Job, fault: str) -> PreparedBound:

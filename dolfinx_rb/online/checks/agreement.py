@@ -67,6 +67,8 @@ def stability_fits(bound: Any, dim: int, terms: int) -> None:
             require_shape("Partition.prices", partition.prices, (None, 2, terms))
             if max(partition.nodes[:, 0].max(), partition.axes.max(initial=0)) >= dim:
                 raise ValueError(f"Partition.nodes and axes must be among the {dim} components")
+            if bound.groups and bound.groups.dim != dim:
+                raise ValueError(f"BoxBound.groups must read {dim} parameter components")
             stability_fits(bound.sharper, dim, terms)
         case stability.InterpolatedBound():
             require_shape("InterpolatedBound.transform", bound.transform, (dim, None))

@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx_rb.online.checks import limits
 from dolfinx_rb.online.checks.expressions import check_trees
 from dolfinx_rb.online.checks.fields import INTEGER, REAL, Fields
+from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.reduced.partition import Partition
 from dolfinx_rb.online.reduced.stability import ProgramBound
 
@@ -64,6 +65,9 @@ def partition(fields: Fields) -> None:
 def box_bound(fields: Fields) -> None:
     """Check a ``BoxBound``."""
     fields.instance("partition", Partition)
+    if groups := fields.instance("groups", Coefficients | None):
+        fits = not groups.interpolants and len(groups.groups) == groups.dim + 1
+        fields.require(fits, "groups", "hold a factor, and a formula for each component")
     fields.instance("sharper", ProgramBound | None)
 
 

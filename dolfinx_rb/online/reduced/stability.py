@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.kernel import compiled
 from dolfinx_rb.online.reduced.partition import Partition
 
@@ -127,14 +128,24 @@ class ProgramBound:
 
 @dataclass(frozen=True, eq=False)
 class BoxBound:
-    """The bound of a partition into boxes; or that of an SCM, where it is higher."""
+    """The bound of a partition into boxes; or that of an SCM, where it is higher.
+
+    Attributes:
+        groups: If given, its columns are a factor s > 0 and then the coordinates that the boxes
+            divide. The partition bounds the constant of A / s.
+    """
 
     partition: Partition
+    groups: Coefficients | None
     sharper: ProgramBound | None
 
     def lower(self, mus: Array, theta: Array) -> Array:
         """Return the lower bound."""
-        bound = self.partition.lower(mus, theta)
+        if self.groups is None:
+            bound = self.partition.lower(mus, theta)
+        else:
+            table = self.groups(mus)
+            bound = np.abs(table[:, 0]) * self.partition.lower(table[:, 1:], theta / table[:, :1])
         return np.maximum(bound, self.sharper.lower(mus, theta)) if self.sharper else bound
 
     def upper(self, theta: Array) -> Array | None:

@@ -26,6 +26,15 @@ def ascending(values: Array) -> Array:
     return np.argsort(np.ldexp(np.round(mantissas, 4), exponents), kind="stable")
 
 
+def _range_is_better(least: Array, envelope: Array) -> Array:
+    """Tell for each term whether its least values are the better lower envelope.
+
+    They are across a kink, where the other is NaN; and if they keep a sign that the other loses.
+    """
+    higher = ~(envelope.mean(axis=0) >= (least - 1e-12 * abs(least)).mean(axis=0))
+    return higher | ((least > 0) & (envelope <= 0)).any(axis=0)
+
+
 class Proven(NamedTuple):
     """The bound on one box, as ``Partition`` stores it, and the name of its proof."""
 
@@ -69,11 +78,13 @@ class Box:
         axes: The components with which the operator varies.
         vertex_axes: Those along which the box has vertices. To keep their number down, the others
             are left to the envelopes.
+        linear_axes: The vertex axes along which every θ_q is linear.
     """
 
     operator: AffineOperator
     axes: list[int]
     vertex_axes: list[int]
+    linear_axes: list[int]
     lower: Array
     upper: Array
 
@@ -82,13 +93,14 @@ class Box:
         """Return the whole box. Its vertex axes are those along which the operator varies most."""
         space = operator.space
         axes = [k for k in sorted(operator.components) if space.lower[k] < space.upper[k]]
-        box = cls(operator, axes, axes, space.lower, space.upper)
-        if len(axes) <= _MOST_VERTEX_AXES:
-            return box
-        sizes = [operator.proofs.spectrum.magnitude(A) for A in operator.matrices]
-        variations = np.abs(box.steps_to_faces).max(axis=0)[axes] @ sizes
-        leading = ascending(-variations)[:_VERTEX_AXES_AMONG_MANY]
-        return replace(box, vertex_axes=sorted(axes[k] for k in leading))
+        box = cls(operator, axes, axes, [], space.lower, space.upper)
+        if len(axes) > _MOST_VERTEX_AXES:
+            sizes = [operator.proofs.spectrum.magnitude(A) for A in operator.matrices]
+            variations = np.abs(box.steps_to_faces).max(axis=0)[axes] @ sizes
+            axes = sorted(axes[k] for k in ascending(-variations)[:_VERTEX_AXES_AMONG_MANY])
+        jets = Jets(space.lower[None], space.upper[None], axes)
+        curved = np.array([jets(term.theta).curvature for term in operator.terms]).any((0, 1, 3))
+        return replace(box, vertex_axes=axes, linear_axes=np.compress(~curved, axes).tolist())
 
     @property
     def centre(self) -> Array:
@@ -154,16 +166,22 @@ class Box:
             replace(self, lower=np.where(along, cut.at, self.lower)),
         )
 
-    def _cells(self) -> tuple[Array, Array]:
-        """Return the corners of a grid's cells, which is fine along the vertex axes."""
-        axes = self.vertex_axes
-        count = min(_CELLS_PER_AXIS, round(_MOST_CELLS ** (1 / max(len(axes), 1))))
-        places = np.array(list(np.ndindex((count,) * len(axes))), int)
-        nodes = np.linspace(self.lower[axes], self.upper[axes], count + 1)
-        ends = [np.tile(end, (len(places), 1)) for end in (self.lower, self.upper)]
+    def _cells(self) -> tuple[Array, Array, Array]:
+        """Return the corners of a grid's cells on each face where the linear axes are at an end.
+
+        Returns:
+            The lowest and the highest corners, ``(faces, cells, p)``; and the face of each vertex.
+        """
+        linear, curved = self.linear_axes, sorted({*self.vertex_axes} - {*self.linear_axes})
+        faces, of_vertex = np.unique(self.vertices[:, linear], axis=0, return_inverse=True)
+        count = min(_CELLS_PER_AXIS, round(_MOST_CELLS ** (1 / max(len(curved), 1))))
+        places = np.array(list(np.ndindex((count,) * len(curved))), int)
+        nodes = np.linspace(self.lower[curved], self.upper[curved], count + 1)
+        ends = [np.tile(end, (len(faces), len(places), 1)) for end in (self.lower, self.upper)]
         for side, end in enumerate(ends):
-            end[:, axes] = np.take_along_axis(nodes, places + side, axis=0)
-        return ends[0], ends[1]
+            end[..., curved] = np.take_along_axis(nodes, places + side, axis=0)
+            end[..., linear] = faces[:, None]
+        return ends[0], ends[1], of_vertex
 
     def _at_vertices(self) -> Array:
         """Enclose θ at each vertex, while the axes without vertices range over the box."""
@@ -180,33 +198,30 @@ class Box:
     @cached_property
     def envelopes(self) -> Envelopes:
         """Enclose θ by interval arithmetic, or by samples where that tells nothing."""
-        axes, terms, jets = (
-            self.vertex_axes,
-            self.operator.terms,
-            Jets(*self._cells(), self.vertex_axes),
-        )
-        ranges = np.array([jets(term.theta).value[:, 0] for term in terms])
-        least, most = ranges[:, 0].min(axis=1), ranges[:, 1].max(axis=1)
-        curvatures = np.array([jets(term.theta).curvature for term in terms])
+        axes, terms, (low, high, faces) = self.vertex_axes, self.operator.terms, self._cells()
+        jets = Jets(low.reshape(-1, len(self.lower)), high.reshape(-1, len(self.lower)), axes)
+
+        def hull(enclosures: list[Array]) -> tuple[Array, Array]:
+            """Join the cells of each vertex's face; the results are ``(axes, vertices, Q)``."""
+            ends = np.stack(enclosures, axis=-1).reshape(2, -1, *low.shape[:2], len(terms))
+            return ends[0].min(axis=2)[:, faces], ends[1].max(axis=2)[:, faces]
+
+        (least,), (most,) = hull([jets(term.theta).value for term in terms])
+        m, M = hull([jets(term.theta).curvature for term in terms])
         # If m_k ≤ ∂²θ/∂μ_k² ≤ M_k, with m_k ≤ 0 ≤ M_k, then θ exceeds its multilinear interpolant
         # by between -Σ M_k h_k² / 8 and -Σ m_k h_k² / 8.
-        factors = (self.upper - self.lower)[axes] ** 2 / 8
-        sag = factors * curvatures[:, 1].max(axis=2, initial=0)
-        bulge = -factors * curvatures[:, 0].min(axis=2, initial=0)
+        factors = (self.upper - self.lower)[axes, None, None] ** 2 / 8
+        sag, bulge = factors * np.maximum(M, 0), -factors * np.minimum(m, 0)
         lower, upper = self._at_vertices()
-        lower, upper = lower - sag.sum(axis=1), upper + bulge.sum(axis=1)
-        # A constant is the better envelope across a kink, or if it keeps a sign.
-        flat_below, flat_above = (
-            ~(x.mean(axis=0) >= end - 1e-12 * abs(end)) | ((end > 0) & (x.min(axis=0) <= 0))
-            for x, end in ((lower, least), (-upper, -most))
-        )
+        lower, upper = lower - sag.sum(axis=0), upper + bulge.sum(axis=0)
+        flat_below, flat_above = _range_is_better(least, lower), _range_is_better(-most, -upper)
         lower, upper = np.where(flat_below, least, lower), np.where(flat_above, most, upper)
         unknown = ~np.isfinite([lower, upper]).all(axis=(0, 1))
         if unknown.any():
             lower, upper = np.where(unknown, self._sampled(), [lower, upper])
         by_axis = self._variations((upper - lower).max(axis=0))
         curved = ~(flat_below | flat_above | unknown)
-        by_axis[axes] = np.where(curved, (sag + bulge).T, by_axis[axes])
+        by_axis[axes] = np.where(curved, (sag + bulge).mean(axis=1), by_axis[axes])
         return Envelopes(lower, upper, by_axis, not unknown.any())
 
     def _variations(self, spreads: Array) -> Array:

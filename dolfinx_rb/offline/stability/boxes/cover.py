@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.boxes.box import Box, Cut, Proven
+from dolfinx_rb.offline.stability.boxes.groups import Groups
 from dolfinx_rb.offline.stability.boxes.natural import (
     NaturalBoxes,
     SingularSurfaceError,
@@ -21,7 +21,6 @@ from dolfinx_rb.offline.stability.boxes.rotated import COERCIVITY, RotatedCoerci
 from dolfinx_rb.offline.stability.boxes.singular import THINNEST_GAP, Singularities
 from dolfinx_rb.offline.stability.boxes.work import Work
 from dolfinx_rb.offline.stability.method import NoProofError
-from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.online.reduced.partition import Partition
 
 _PROBES = 5
@@ -58,10 +57,11 @@ class Cover:
         singularities: The singular points that it has met.
     """
 
-    def __init__(self, operator: AffineOperator, job: Job) -> None:
-        self._operator, self._job, self._began = operator, job, time.perf_counter()
+    def __init__(self, groups: Groups, job: Job) -> None:
+        self._groups, self._job, self._began = groups, job, time.perf_counter()
+        self._operator = operator = groups.operator
         self.whole, self._work = Box.whole(operator), Work(operator.X.dofs.free_size)
-        self.singularities = Singularities(operator, self._work)
+        self.singularities = Singularities(groups, self._work)
         self._rotated = RotatedCoercivity(self.whole, self._work, self.singularities)
         self._natural = NaturalBoxes(operator, self._work, self.singularities)
         self._root = _Node(self.whole, 1.0)
@@ -82,11 +82,12 @@ class Cover:
         Raises:
             NoProofError: If that would cost too much, unless the job is rigorous.
         """
-        self._require_affordable(self._probe())
+        whole = self._probe()
+        self._require_affordable(max(whole - self._work.done, self._open_work))
         while self._open:
             if (node := self._open.popleft()).outcome is None:
                 self._settle(node)
-                self._require_affordable(self._work.done + self._open_work)
+                self._require_affordable(self._open_work)
 
     def _probe(self) -> float:
         """Prove the boxes around a few random points, and project the whole cost from them.
@@ -107,12 +108,11 @@ class Cover:
                 break
         return float(np.median(projected))
 
-    def _require_affordable(self, projected: float) -> None:
-        if (
-            projected > self._work.allowance
-            and self._open_volume > 1e-12
-            and not self._job.rigorous
-        ):
+    def _require_affordable(self, left: float) -> None:
+        """Give up beyond the allowance; but finish a proof that has nearly been paid for."""
+        allowance, projected = self._work.allowance, self._work.done + left
+        limit = 1.5 * allowance if left < allowance / 4 else allowance
+        if projected > limit and self._open_work >= 1 and not self._job.rigorous:
             raise NoProofError(
                 f"a proof of stability would cost more than {projected:,.0f} truth solves, "
                 "far more than the training (rigorous=True pays for it)"
@@ -221,6 +221,6 @@ class Cover:
             largest = max(self._gaps, key=lambda box: box.volume)
             parts.append(
                 f"no bound is known on {sum(box.volume for box in self._gaps):.1g} of the box, "
-                f"as near {describe(self._operator.space, largest.centre)}"
+                f"as near {self._groups.describe(largest.centre)}"
             )
         return "; ".join(parts)

@@ -219,7 +219,13 @@ class RotatedCoercivity:
         quotients = self._eigenvalues.quotients
         shares = np.where(among, plan.values / np.where(plan.plain > 0, plan.plain, 1), np.inf)
         worst = quotients[(quotients @ plan.weights[ascending(shares)[0]]).argmin()]
-        scores = box.envelopes.by_axis @ self._pieces.spread_costs(plan.phase, worst)
+        by_axis, pieces = box.envelopes.by_axis, self._pieces
+        scores = by_axis @ pieces.spread_costs(plan.phase, worst)
+        # Where an axis without vertices moves one semi-definite term, a half keeps the worst case.
+        indefinite = pieces.factors[:, ~pieces.semidefinite].any(axis=1)
+        futile = (np.count_nonzero(by_axis, axis=1) == 1) & ~by_axis[:, indefinite].any(axis=1)
+        futile[box.vertex_axes] = False
+        scores[futile] = 0
         return box.cut(scores, self._work_of_a_box(box))
 
     def _cut_for_sharpness(self, box: Box, plan: _Plan) -> Cut:

@@ -3,16 +3,14 @@
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.stability.anchor import NaturalNorm
 from dolfinx_rb.offline.stability.boxes import work as costs
 from dolfinx_rb.offline.stability.boxes.box import Box
+from dolfinx_rb.offline.stability.boxes.groups import Groups
 from dolfinx_rb.offline.stability.boxes.work import Work
 from dolfinx_rb.offline.stability.method import NoProofError
-from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
 from dolfinx_rb.truth.algebra.solver import SolveError
-from dolfinx_rb.truth.assembly.forms import naming_point
 
 THINNEST_GAP = 1e-6  # The share of a range, beside a singular point, that may stay without a bound.
 ROUND_OFF_TOO_LARGE = (
@@ -34,8 +32,9 @@ class Singularities:
             the sums that a proof and a query form.
     """
 
-    def __init__(self, operator: AffineOperator, work: Work) -> None:
-        self._operator, self._work = operator, work
+    def __init__(self, groups: Groups, work: Work) -> None:
+        self._groups, self._work = groups, work
+        self._operator = operator = groups.operator
         self.round_off = operator.round_off_norms + 8 * UNIT_ROUND_OFF * operator.crude_norms
         self.points: list[Array] = []
         self._regular: set[bytes] = set()
@@ -47,21 +46,24 @@ class Singularities:
         return (gaps <= _SAME_POINT * (space.upper - space.lower))[..., axes].all(2).any(1)
 
     def describe(self) -> str:
-        """Name the points of one parameter. Those of several lie on surfaces, so name one."""
+        """Name the points. If they lie on surfaces, name one on each, or one for all."""
         space, points = self._operator.space, sorted(self.points, key=tuple)
-        named = [describe(space, mu) for mu in points[:_MOST_NAMED]]
-        if len(points) > _MOST_NAMED:
-            named.append(f"and {len(points) - _MOST_NAMED} more points")
-        if np.count_nonzero((space.lower < space.upper)[list(self._operator.components)]) > 1:
-            named = [f"points such as {describe(space, self.points[0])}"]
-        return f"to working precision, the problem is singular at {'; '.join(named)}"
+        several = np.count_nonzero((space.lower < space.upper)[[*self._operator.components]]) > 1
+        shown = self.points[:1] if several else points[:_MOST_NAMED]
+        named = "; ".join(map(self._groups.describe, shown))
+        if not several and len(points) > len(shown):
+            named += f"; and {len(points) - len(shown)} more"
+        such_as = "points such as " if several or self._groups.merges else ""
+        return f"to working precision, the problem is singular at {such_as}{named}"
 
     def _factorised(self, mu: Array) -> NaturalNorm | None:
         """Return None if the constant is within round-off of 0, and raise if solves fail."""
         self._work.done += costs.EIGENPROBLEM
         theta = self._operator.theta(mu[None])[0]
-        with naming_point(self._operator.space, mu):
+        try:
             norm = NaturalNorm(self._operator, theta)
+        except SolveError as error:
+            raise SolveError(f"{error}, at {self._groups.describe(mu)}") from None
         if norm.beta > 2 * np.abs(theta) @ self.round_off:
             return norm
         norm.release()
