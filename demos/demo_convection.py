@@ -4,9 +4,9 @@
 
     -D laplace(u) + b . grad(u) = 0,    u = inflow on the left,    u = 0 on the lower wall.
 
-The velocity is b = (1, drift), and the drift changes sign, so min-theta does not apply and the SCM
-is chosen. The inflow's constant goes straight into `dirichletbc`. The output is not compliant;
-`dual=True` corrects it, and its bound becomes a product of two residuals.
+The velocity is b = (1, drift), and the drift changes sign, so min-theta does not apply, and
+coercivity is proven on boxes. The inflow's constant goes straight into `dirichletbc`. The output is
+not compliant; `dual=True` corrects it, and its bound becomes a product of two residuals.
 """
 
 from mpi4py import MPI

@@ -2,12 +2,16 @@
 
 import logging
 from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
 
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.boxes.cover import Cover
 from dolfinx_rb.offline.stability.boxes.groups import Groups
 from dolfinx_rb.offline.stability.boxes.natural import SingularSurfaceError
+from dolfinx_rb.offline.stability.boxes.singular import ROUND_OFF_TOO_LARGE
 from dolfinx_rb.offline.stability.method import (
     Method,
     NoProofError,
@@ -19,6 +23,9 @@ from dolfinx_rb.offline.stability.min_theta import MinTheta
 from dolfinx_rb.offline.stability.natural_norm import NaturalNormSCM
 from dolfinx_rb.offline.stability.scm import SCM
 from dolfinx_rb.online.reduced.stability import BoxBound, ProgramBound
+from dolfinx_rb.truth.spectra.spectrum import UnconvergedError
+
+_SAMPLES, _THIN_GAPS = 10_000, 1e-3
 
 
 class _Boxes(Method):
@@ -32,17 +39,27 @@ class _Boxes(Method):
             cover.run()
         except SingularSurfaceError:
             return self._beside_singular_points(operator, job, cover.singularities.describe())
-        if gaps := cover.gaps():
+        bound, text = BoxBound(cover.partition(), groups.table, None), cover.describe()
+        doubts, gaps = tuple(operator.proofs.doubts), cover.gaps()
+        # The proof has allowed gaps beside points that round-off makes singular. They may be wide.
+        mus = operator.space.sample(_SAMPLES, seed=23)[:]
+        if (share := np.mean(bound.lower(mus, operator.theta(mus)) <= 0)) > _THIN_GAPS:
+            if not job.rigorous:
+                raise NoProofError(f"on {share:.1%} of the box, {ROUND_OFF_TOO_LARGE}")
+            text += f"; no bound at {share:.1%} of {_SAMPLES:,} random points"
+        if gaps:
             job.progress.warn(f"The error bounds are infinite in places: {gaps}")
-        text, sharper, doubts = cover.describe(), None, tuple(operator.proofs.doubts)
         # Along axes without vertices the boxes give the worst case, and the SCM does better.
         if cover.coercive and cover.whole.axes != cover.whole.vertex_axes:
-            with suppress(NotApplicableError):
+            with suppress(NotApplicableError, UnconvergedError):
                 scm = run(SCM(), operator, job)
                 if isinstance(scm.bound, ProgramBound) and (doubts or not scm.estimates):
-                    text, sharper = f"{text}, sharpened by {scm.text}", scm.bound
+                    bound, text = (
+                        replace(bound, sharper=scm.bound),
+                        f"{text}; sharpened by {scm.text}",
+                    )
             operator.proofs.doubts.clear()
-        return PreparedBound(BoxBound(cover.partition(), groups.table, sharper), text, doubts)
+        return PreparedBound(bound, text, doubts)
 
     @staticmethod
     def _beside_singular_points(operator: AffineOperator, job: Job, fault: str) -> PreparedBound:
@@ -57,7 +74,10 @@ class _Boxes(Method):
 def cheapest_proof(operator: AffineOperator, job: Job) -> PreparedBound:
     """Return the bound of min-theta if that applies, and else one of boxes."""
     try:
-        return run(MinTheta(), operator, job)
-    except NotApplicableError as obstacle:
-        logging.getLogger("dolfinx_rb").info("%s", obstacle)
-    return run(_Boxes(), operator, job)
+        try:
+            return run(MinTheta(), operator, job)
+        except NotApplicableError as obstacle:
+            logging.getLogger("dolfinx_rb").info("%s", obstacle)
+        return run(_Boxes(), operator, job)
+    except UnconvergedError as error:
+        raise NoProofError(f"an eigenvalue of the stability bound was not found: {error}") from None

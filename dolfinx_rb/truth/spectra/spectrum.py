@@ -42,8 +42,8 @@ class Eigenpair(NamedTuple):
     vector: Array
 
 
-class _UnconvergedError(SolveError):
-    pass
+class UnconvergedError(SolveError):
+    """The iteration for an eigenvalue did not converge."""
 
 
 class _Shell:
@@ -93,7 +93,7 @@ def _krylov_schur(T: Map, X: PETSc.Mat, start: Array, tol: float, absolute: bool
         if context.failure:
             raise context.failure
         if eps.getConverged() < 1:
-            raise _UnconvergedError(f"SLEPc did not converge in {_RESTARTS} restarts")
+            raise UnconvergedError(f"SLEPc did not converge in {_RESTARTS} restarts")
         eps.getEigenvector(0, x)
     except PETSc.Error as error:
         raise SolveError(f"The eigenvalue solve failed: {error.__cause__ or error}") from error
@@ -253,7 +253,7 @@ class Spectrum:
         X = self.X.matrix
         try:
             top = self.extreme(lambda x: solve(X(solve(X(x), True))), 1, rtol=rtol)
-        except _UnconvergedError:
+        except UnconvergedError:
             top = self.extreme(lambda x: solve(X(solve(X(x), True))), 1, rtol=max(rtol, 1e-4))
         left = solve(X(top.vector), True)
         round_off = self.round_off(A, top.vector, left / self.X.norms(left))
