@@ -1,6 +1,7 @@
 """What the rigorous stability bounds cost, and how sharp they are.
 
-python benchmarks/stability.py [scm] [horn1] [horn2] [horn5] [--mesh FILE] [--max-anchors N]
+python benchmarks/stability.py [default] [scm] [horn1] [horn2] [horn5] [--mesh FILE]
+    [--max-anchors N]
 """
 
 import argparse
@@ -8,22 +9,71 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import ufl
 from common import WORLD, begin, race, table
 from demo_convection import channel
 from demo_elasticity import cantilever
 from demo_horn import acoustic_horn, horn
 from demo_thermal import thermal_block
+from demo_vibration import plate
+from dolfinx import default_scalar_type, fem, mesh
+from ufl import ds, dx, grad, inner
 
 import dolfinx_rb as rb
 from dolfinx_rb.truth.problem import discretisation_of
 
 
 def sharpness(problem: rb.Problem, model: rb.Model, mus: np.ndarray, kind: str) -> str:
-    """Return the least, median and largest lower/true at 30 training points."""
+    """Return the least, median and largest lower/true at the first 30 points."""
     true = [problem.stability_constant(mu, kind=kind) for mu in mus[:30]]
     return ", ".join(
-        f"{x:.2f}" for x in np.percentile(model.stability_bound(mus[:30]) / true, [0, 50, 100])
+        f"{x:.2g}" for x in np.percentile(model.stability_bound(mus[:30]) / true, [0, 50, 100])
     )
+
+
+def on_a_square(name: str) -> rb.Problem:
+    """Return a problem on the unit square, which is fixed on the left."""
+    msh = mesh.create_unit_square(WORLD, 32, 32)
+    V = fem.functionspace(msh, ("Lagrange", 1, (2,)) if name == "beam" else ("Lagrange", 1))
+    u, v, x, parameters = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh), []
+
+    def parameter(label: str, lower: float, upper: float) -> fem.Constant:
+        constant = fem.Constant(msh, default_scalar_type(lower))
+        parameters.append(rb.Parameter(label, constant, lower, upper))
+        return constant
+
+    if name == "beam":
+        length, height = parameter("length", 0.5, 1), parameter("height", 0.05, 0.1)
+        E, nu = parameter("E", 1e11, 2e11), parameter("nu", 0.2, 0.45)
+        e, f = (
+            ufl.sym(grad(w) * ufl.diag(ufl.as_vector([1 / length, 1 / height]))) for w in (u, v)
+        )
+        energy = inner(e, f) + nu / (1 - 2 * nu) * inner(ufl.tr(e), ufl.tr(f))
+        a, L = E / (1 + nu) * energy * length * height * dx, inner(1.0, v[1]) * dx
+    else:
+        k, stiffness = parameter("k", 1, 10), inner(grad(u), grad(v))
+        if name == "layers":
+            layers = [parameter(label, 0.5, 2) for label in ("lower", "upper")]
+            stiffness *= ufl.conditional(x[1] < 0.5, *layers)
+        a, L = (stiffness - k**2 * inner(u, v)) * dx, inner(x[1], v) * dx
+        if name != "undamped":
+            a += 1j * k * parameter("admittance", 0.5, 2) * inner(u, v) * ds
+    fixed = fem.dirichletbc(fem.Function(V), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9))
+    return rb.Problem(a, L, parameters=parameters, bcs=[fixed])
+
+
+def default(name: str, problem: rb.Problem) -> list[object]:
+    """Train with the default stability bound, and look for gaps at fresh points."""
+    space = problem.parameter_space
+    result = rb.train(problem, space.sample(10_000), tol=1e-3, relative=True)
+    model, fresh = result.model, space.sample(100_000, seed=1)[:]
+    return [
+        f"{name}; {space.dim}; {discretisation_of(problem).dofs.size:,}",
+        model.info["stability"],
+        f"{result.timings['stability']:.1f} of {result.timings['total']:.1f}",
+        np.count_nonzero(np.isinf(model.solve(fresh).error_bound)),
+        sharpness(problem, model, fresh, "inf-sup"),
+    ]
 
 
 def scm(name: str, problem: rb.Problem) -> list[object]:
@@ -72,11 +122,16 @@ def natural_norm(parameters: int, mesh: Path | None, max_anchors: int) -> list[o
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["scm", "horn1", "horn2"])
+    parser.add_argument("parts", nargs="*", default=["default", "scm", "horn1", "horn2"])
     parser.add_argument("--mesh", type=Path, help="a .msh file of the horn; default: our own")
     parser.add_argument("--max-anchors", type=int, default=300)
     options = parser.parse_args()
     begin()
+    if "default" in options.parts:
+        rows = [default(name, plate(WORLD, name)) for name in ("hysteretic", "rayleigh")]
+        rows += [default(x, on_a_square(x)) for x in ("beam", "undamped", "absorbing", "layers")]
+        heads = ["problem; parameters; dofs", "bound", "seconds", "infinite bounds", "lower/true"]
+        table("The default", heads, rows)
     if "scm" in options.parts:
         builders = {"thermal block": thermal_block, "elasticity": cantilever, "convection": channel}
         heads = ["problem", "bound", "set-up (s)", "lower/true", "µs per point, against min-theta"]

@@ -112,12 +112,12 @@ def _groups(space: ParameterSpace, factors: list[Expr], exponents: Array) -> lis
             n, direction[members] = found
             in_step[tuple(n)] += members.tolist()
     groups = []
-    for steps, members in in_step.items():
-        own, candidates = [factors[j] for j in members], []
+    for steps, joined in in_step.items():
+        own, candidates = [factors[j] for j in joined], []
         for sign in (1, -1):
             n = sign * np.array(steps)
-            scale = _monomial(own, exponents[n.argmin(), members])
-            formula = _monomial(own, sign * direction[members])
+            scale = _monomial(own, exponents[n.argmin(), joined])
+            formula = _monomial(own, sign * direction[joined])
             candidates.append(_checked(space, formula, scale, n - n.min()))
         if usable := [group for group in candidates if group]:
             groups.append(min(usable, key=lambda x: (x.scale != ONE, len(repr(x.scale)))))
