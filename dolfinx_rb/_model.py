@@ -5,12 +5,15 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer
 from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.files import model_file
+from dolfinx_rb.online.calibration import Calibration
 from dolfinx_rb.online.contents import Contents
-from dolfinx_rb.online.evaluator import Answer, Evaluator
+from dolfinx_rb.online.evaluator import Answer, Evaluator, scaled
 from dolfinx_rb.online.parameters.points import as_points
 from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.online.reduced.basis import Basis, StoredBasis
@@ -40,6 +43,7 @@ class Model:
     _evaluator: Evaluator
     _fingerprint: dict[str, Any]
     _basis: Basis | None
+    _calibration: Calibration | None = None
 
     @property
     def size(self) -> int:
@@ -64,9 +68,10 @@ class Model:
             gradients: Also differentiate the outputs by the parameters.
         """
         points, single = as_points(self.parameter_space, mus)
-        return self._evaluator.answer(
+        answer = self._evaluator.answer(
             points, single=single, gradients=gradients, rigorous=self.rigorous
         )
+        return scaled(answer, *self._calibration.factors) if self._calibration else answer
 
     def outputs(self, mus: Any) -> dict[str, Array]:
         """Return the outputs by name, without their bounds."""
@@ -76,7 +81,8 @@ class Model:
     def stability_bound(self, mus: Any) -> Array:
         """Return the lower bound of the stability constant; 0 where none is known."""
         points, single = as_points(self.parameter_space, mus)
-        return self._evaluator.stability_values(points, single=single)
+        values = self._evaluator.stability_values(points, single=single)
+        return np.zeros_like(values)[()] if self._calibration else values
 
     def truncate(self, n: int) -> "Model":
         """Return the model of the first ``n`` basis functions, with its own valid bounds."""
@@ -85,7 +91,12 @@ class Model:
             raise ValueError(f"Cannot truncate a model of size {self.size} to {n}")
         info = self.info if n == self.size else {**self.info, "converged": False}
         basis = self._basis and self._basis.truncate(n)
-        return replace(self, info=info, _evaluator=self._evaluator.truncate(n), _basis=basis)
+        evaluator, calibration = self._evaluator.truncate(n), self._calibration
+        if calibration and n < self.size:
+            calibration = calibration.truncate(evaluator)
+        return replace(
+            self, info=info, _evaluator=evaluator, _basis=basis, _calibration=calibration
+        )
 
     def save(self, path: str | os.PathLike[str], *, basis: bool | None = None) -> None:
         """Write the model to one file, atomically. Call it on one rank or on all.
@@ -124,6 +135,7 @@ class Model:
             "stability": info["stability"],
             "bounds": "rigorous" if self.rigorous else "estimates, not rigorous",
             "because": "; ".join(info["estimates"]),
+            "promise": self._calibration.statement() if self._calibration else "",
             "caution": _OLD_PROOF if self.rigorous and "version" not in self._fingerprint else "",
             "built by": info["strategy"],
             "portable": "" if self._evaluator.portable else f"no: {_NOT_PORTABLE}",
@@ -154,7 +166,7 @@ def contents_of(model: Model) -> Contents:
     """Return the parts of a model, for the rest of the package. ``Model(*contents)`` undoes it."""
     if not isinstance(model, Model):
         raise TypeError(f"Expected a model, such as result.model; got {type(model).__name__}")
-    hidden = model._evaluator, model._fingerprint, model._basis  # noqa: SLF001
+    hidden = model._evaluator, model._fingerprint, model._basis, model._calibration  # noqa: SLF001
     return Contents(model.parameter_space, model.info, *hidden)
 
 

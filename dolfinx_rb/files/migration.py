@@ -1,6 +1,6 @@
 """Bring the contents of older files up to the current format.
 
-Versions 2 and 3 added fields to some records. Each gets the value with which an old model gives
+Versions 2 to 4 added fields to some records. Each gets the value with which an old model gives
 the answers that it always gave.
 """
 
@@ -31,6 +31,8 @@ def upgraded(record: str, values: dict[str, Any], version: int) -> dict[str, Any
     if record == "ReducedSystem" and version < 3:
         terms, n, _ = old.array("matrices", REAL_OR_COMPLEX, None, None, None).shape
         return values | {"omitted": np.zeros((n, terms))}
+    if record == "Output" and version < 4:
+        values = values | dict.fromkeys(("load_riesz", "load_remainders", "floor_shares"))
     if version > 1:
         return values
     match record:
@@ -47,6 +49,11 @@ def upgraded(record: str, values: dict[str, Any], version: int) -> dict[str, Any
         case "StoredBasis":
             return values | {"portable": False}
     return values
+
+
+def upgraded_parts(parts: dict[str, Any], version: int) -> dict[str, Any]:
+    """Return the parts of a model, with those that its version did not have."""
+    return parts | {"calibration": None} if version < 4 else parts
 
 
 def _has_branch_cut(expr: Expr) -> bool:

@@ -5,7 +5,7 @@ import warnings
 
 from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.files import archive, codec, migration
-from dolfinx_rb.files.validation import check_model
+from dolfinx_rb.files.validation import check_model, checked_calibration
 from dolfinx_rb.online.contents import Contents
 
 
@@ -13,6 +13,7 @@ def _decode(path: str | os.PathLike[str], stored: archive.Content) -> Contents:
     with archive.refusing(path):
         parts = codec.decode(*stored)
         check_model(parts)
+        parts["calibration"] = checked_calibration(migration.upgraded_parts(parts, stored.version))
         parts["info"] = migration.upgraded_info(parts, stored.version)
     return Contents(*(parts[name] for name in Contents._fields))
 
@@ -24,7 +25,8 @@ def read(path: str | os.PathLike[str]) -> Contents:
 
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
     """Write a model whose basis, if it has one, is a ``StoredBasis``."""
-    tree, arrays = codec.encode(contents._asdict())
+    calibration = contents.calibration and contents.calibration.stored()
+    tree, arrays = codec.encode(contents._asdict() | {"calibration": calibration})
     archive.write(path, "model", tree, arrays)
     # Tell the user while the model is still in memory, not when the file is next needed.
     try:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_rb.online.calibration import Calibration
 from dolfinx_rb.online.checks.expressions import values_at
 from dolfinx_rb.online.checks.fields import (
     REAL,
@@ -87,6 +88,16 @@ def check_model(content: Any) -> None:
     _check_functions_of_parameters(evaluator, space)
 
 
+def checked_calibration(content: dict[str, Any]) -> Calibration | None:
+    """Return the calibration of a model whose other parts have passed ``check_model``."""
+    if (stored := Fields("content", content).take("calibration")) is None:
+        return None
+    if not content["info"]["estimates"]:
+        raise ValueError("info.estimates must say that a calibrated model is not rigorous")
+    space = content["parameter_space"]
+    return Calibration.from_stored(stored, content["evaluator"], (space.lower, space.upper))
+
+
 def _check_solution(fields: Fields, dofs: int) -> None:
     fields.require(len(fields.array("mu", REAL, None)), "mu", "have a component")
     fields.sorted_keys("keys", dofs)
@@ -97,6 +108,8 @@ def _check_interpolation(fields: Fields, dofs: int) -> None:
     interpolant = fields.instance("coefficients", Interpolant.__value__)
     _check_entries(interpolant, dofs)
     fields.magnitude("error")
+    if "tested_error" in fields:
+        fields.magnitude("tested_error")
     fields.instance("hermitian", bool)
     fields.array("modes", REAL, interpolant.size, len(fields.sorted_keys("labels")))
 
@@ -105,6 +118,13 @@ def _check_stability(fields: Fields, dofs: int) -> None:
     fields.instance("bound", StabilityBound.__value__)
     fields.instance("text", str)
     fields.sequence("estimates", str)
+    if "probability" in fields and fields.take("probability") is not None:
+        fields.require(0 < fields.magnitude("probability") < 1, "probability", "lie in (0, 1)")
+
+
+def _check_rejection(fields: Fields, dofs: int) -> None:
+    fields.integer("snapshots")
+    fields.require(fields.magnitude("margin") >= 1, "margin", "be at least 1")
 
 
 # By the first word of an entry's name.
@@ -112,6 +132,8 @@ _CHECKPOINT_ENTRIES = {
     "snapshot": _check_solution,
     "dual": _check_solution,
     "probe": _check_solution,
+    "calibration": _check_solution,
+    "rejection": _check_rejection,
     "mdeim": _check_interpolation,
     "stability": _check_stability,
 }

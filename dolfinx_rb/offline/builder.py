@@ -6,11 +6,15 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, together
+from dolfinx_rb.offline.calibrator import calibrator_of
 from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.offline.surrogate import Surrogate
 
 _IRREDUCIBLE = 0.8  # With this share of a bound out of a basis' reach, snapshots are futile.
 _NEAR_GOAL = 2.5
+_FORECAST_GROWTH = 1.15  # Far from the goal, a forecast serves until the basis has grown this much.
+# Interpolation that takes this share of the tolerance is done again, to take the second.
+_TOO_COARSE, _FINE_ENOUGH = 0.5, 0.12
 
 
 class Builder:
@@ -18,6 +22,8 @@ class Builder:
 
     Attributes:
         uncovered: Whether this rank has met a point with no positive stability bound.
+        calibrator: None unless the model is to be calibrated.
+        factor: What the surrogate's bounds are multiplied by: the calibrator's forecast, or 1.
     """
 
     def __init__(self, surrogate: Surrogate, goal: Goal) -> None:
@@ -25,7 +31,21 @@ class Builder:
         # Ranks with meshes of their own can fail alone; ranks that share a mesh fail together.
         own_meshes = surrogate.truth.comm.size < self._comm.size
         self._may_fail_alone = own_meshes and not surrogate.job.checkpoint.active
-        self.uncovered = False
+        self.uncovered = self._settled = False
+        self.calibrator, self.factor, self._forecast_at = calibrator_of(surrogate), 1.0, 0
+        self._forecast()
+
+    def _forecast(self) -> bool:
+        """Bring the factor up to date, and tell whether it has changed."""
+        before = self.factor
+        if self.calibrator:
+            self.factor, self._forecast_at = self.calibrator.forecast(self._goal.output), self.size
+        return self.factor != before
+
+    def settle(self) -> bool:
+        """Prepare for bases that are nearly final, and tell whether the bounds have changed."""
+        self._settled = True
+        return self._surrogate.settle() | self._forecast()
 
     @property
     def size(self) -> int:
@@ -36,7 +56,8 @@ class Builder:
         """Return the goal's bounds. No snapshot helps where stability is unknown: there, 0."""
         bounds, known = self._surrogate.bounds(mus, self._goal)
         self.uncovered |= not known.all()
-        return np.where(known, bounds, 0)
+        with np.errstate(over="ignore"):
+            return np.where(known, self.factor * bounds, 0)
 
     @property
     def monotone(self) -> bool:
@@ -51,17 +72,29 @@ class Builder:
         """Add the snapshot at a point, or return why that cannot help."""
         surrogate, tol = self._surrogate, self._goal.tol
         repeated = repeated and surrogate.exhausts_points
-        (bound,), _ = surrogate.bounds(mu[None], self._goal)
-        (floor,), _ = surrogate.bounds(mu[None], self._goal, floor_only=True)
-        bound, floor = self._comm.bcast((bound, floor))
+        bound, floor = self._bound_and_floor(mu)
+        # The interpolation's budget had to guess how far the calibration would scale its error.
+        while self.calibrator and _TOO_COARSE * max(tol, bound) < floor < np.inf:
+            if not surrogate.tighten(floor / (_FINE_ENOUGH * tol)):
+                break
+            self.calibrator.note_change()
+            self._forecast()
+            (bound, floor), repeated = self._bound_and_floor(mu), False
         irreducible = floor / bound if tol < floor < np.inf else 0.0
         if irreducible < _IRREDUCIBLE and not repeated:
             with together(self._comm) if self._may_fail_alone else nullcontext():
-                grew = surrogate.add_snapshot(mu)
+                grew = surrogate.take_snapshot(mu)
             if not anywhere(self._comm, not grew):
-                surrogate.update(near_goal=bool(bound < _NEAR_GOAL * tol))
+                near_goal = bound < _NEAR_GOAL * tol
+                surrogate.update(near_goal=near_goal)
+                if near_goal or self._settled or self.size > _FORECAST_GROWTH * self._forecast_at:
+                    self._forecast()
                 return None
         return self._obstacle(mu, irreducible, repeated)
+
+    def _bound_and_floor(self, mu: Array) -> tuple[float, float]:
+        bound, floor = self._comm.bcast(self._surrogate.bound_and_floor(mu, self._goal))
+        return self.factor * bound, self.factor * floor
 
     def _obstacle(self, mu: Array, irreducible: float, repeated: bool) -> str:
         """Name the cause, given the share of the bound that no basis removes."""

@@ -1,6 +1,7 @@
 """What the bounds of any kind of problem are made of, and which of that is not proven."""
 
-from functools import partial
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.affine.expansion import Expansion
@@ -8,7 +9,7 @@ from dolfinx_rb.offline.bases.dual_norm import SKETCH_FAILURE, SketchedNorm
 from dolfinx_rb.offline.interpolation.error_measure import ErrorMeasure
 from dolfinx_rb.offline.interpolation.interpolator import Interpolator
 from dolfinx_rb.offline.job import Job
-from dolfinx_rb.offline.stability import choice
+from dolfinx_rb.offline.stability.choice import Choice
 from dolfinx_rb.offline.stability.method import Method, proves
 from dolfinx_rb.truth.assembly.forms import LOAD, OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
@@ -19,6 +20,21 @@ _SKETCH_ABOVE = 24
 _TOLERATED_EXCESS = 4.0
 _MOST_REFINEMENTS = 12
 _SKETCHED = f"the residual norm is a random sketch, too low with probability {SKETCH_FAILURE:g}"
+
+
+class Duality(NamedTuple):
+    """What a kind of problem knows of its outputs whose errors are of second order.
+
+    Attributes:
+        self_dual: The outputs for which a real basis does that.
+        solve: If the goal is such an output, maps a point to its full dual solution.
+    """
+
+    self_dual: Sequence[str] = ()
+    solve: Callable[[Array], Array] | None = None
+
+
+NO_DUALITY = Duality()
 
 
 def _refuse(estimates: list[str]) -> None:
@@ -38,7 +54,8 @@ class Ingredients:
         sketch: Whether the residual's norm is sketched.
     """
 
-    def __init__(self, truth: Discretisation, job: Job) -> None:
+    def __init__(self, truth: Discretisation, job: Job, duality: Duality) -> None:
+        self._self_dual = list(duality.self_dual)
         self._truth, self._job, self._proofs = truth, job, truth.proofs
         method = truth.settings.method
         self._method = method if isinstance(method, Method) else None
@@ -46,17 +63,18 @@ class Ingredients:
             _refuse(self._foreseen_estimates())
             if not self._proofs.may_factorise:
                 self._proofs = Proofs(self._proofs.spectrum, always_factorise=True)
-        measure = ErrorMeasure(truth, job.checkpoint, partial(choice.expected_bound, truth))
+        self._choice = Choice(truth, job)
+        measure = ErrorMeasure(truth, job.checkpoint, self._choice.expected_bound, duality.solve)
         self._interpolator = Interpolator(truth, job, measure)
         self._prepare()
 
     def _prepare(self) -> None:
         truth, job = self._truth, self._job
         with job.timed("operators"):
-            self.expansion = Expansion(truth, self._proofs, self._interpolator)
+            self.expansion = Expansion(truth, self._proofs, self._interpolator, self._self_dual)
         with job.timed("stability"):
-            wanted, names = self._method or truth.own_bound(), self._interpolator.names(OPERATOR)
-            self.stability = choice.prepare(self.expansion.operator, wanted, job, names)
+            names = self._interpolator.names(OPERATOR)
+            self.stability = self._choice.prepare(self.expansion.operator, names)
         self.sketch = self._wants_sketch()
         if job.rigorous:
             _refuse(self.estimates())
@@ -86,6 +104,12 @@ class Ingredients:
         """Name every ingredient of the bounds that is not proven."""
         unproven = [*self.stability.estimates, *self._proofs.diagonal.doubts]
         return unproven + self._interpolation_estimates() + [_SKETCHED] * self.sketch
+
+    def tighten(self, factor: float) -> bool:
+        """Interpolate anew for a smaller tolerance, if allowed; tell whether that was done."""
+        if allowed := self._interpolator.tighten(factor):
+            self._prepare()
+        return allowed
 
     def correct(self, excesses: dict[int, float], mu: Array, solution: Array) -> bool:
         """Make the interpolation, or else its error estimate, true at a snapshot.

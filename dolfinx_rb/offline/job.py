@@ -21,6 +21,8 @@ class Job:
         goal: How good, if there is a tolerance.
         dual: Whether the outputs' dual problems are reduced too.
         rigorous: Whether only proofs will do.
+        max_size: A limit on the basis size.
+        seed: Fixes the points of a calibration.
         timings: Seconds by stage.
     """
 
@@ -30,6 +32,8 @@ class Job:
     goal: Goal | None = None
     dual: bool = False
     rigorous: bool = False
+    max_size: int | None = None
+    seed: int = 0
     timings: dict[str, float] = field(default_factory=lambda: defaultdict(float))
 
     @contextmanager

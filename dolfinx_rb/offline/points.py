@@ -30,6 +30,8 @@ class Points:
             self.size = len(self._table)
             if not self.size:
                 raise ValueError("The set of points is empty")
+            if lazy and self.size <= _CHUNK:  # A few rows cost nearly as much as all of these.
+                self._table = table[:]
             some = self.some(1024)
         self.checksum = f"{self.size}-{zlib.crc32(some.tobytes()):08x}"
         if len(set(comm.allgather(self.checksum))) > 1:

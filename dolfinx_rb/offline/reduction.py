@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_rb._model import Model
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
+from dolfinx_rb.offline.calibrator import calibrator_of
 from dolfinx_rb.offline.checkpoint import Checkpoint
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.kinds import surrogate_of
@@ -43,14 +44,20 @@ def _span_of_snapshots(surrogate: Surrogate, points: Array) -> tuple[Orthonormal
     return span, np.vstack([padded(part, span.size) for part in parts])
 
 
+def _finish(surrogate: Surrogate, **info: Any) -> Model:
+    surrogate.finish()
+    calibrator = calibrator_of(surrogate)
+    with closing(surrogate.job.progress):
+        return surrogate.model(calibrator.calibrate() if calibrator else None, **info)
+
+
 def reduce(problem: ProblemBase, mus: Any) -> Model:
     """Return the model of the snapshots at ``mus``, in order, less any dependent ones."""
     with single_threaded():
         surrogate, points = _begin(problem, mus)
         for mu in points:
             surrogate.add_snapshot(mu)
-        surrogate.finish()
-    return surrogate.model(strategy="reduce")
+        return _finish(surrogate, strategy="reduce")
 
 
 def pod(
@@ -80,5 +87,4 @@ def pod(
         kept = (values > _NUMERICAL_RANK * values[:1]) & (errors > tol * errors[:1])
         for direction in directions[kept][:size]:
             surrogate.add_mode(direction @ span.vectors)
-        surrogate.finish()
-    return surrogate.model(strategy="pod", singular_values=tuple(values.tolist()))
+        return _finish(surrogate, strategy="pod", singular_values=tuple(values.tolist()))

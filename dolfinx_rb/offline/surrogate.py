@@ -12,8 +12,9 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.version import VERSION
 from dolfinx_rb.offline.bases.storage import keep_basis
 from dolfinx_rb.offline.goal import Goal
-from dolfinx_rb.offline.ingredients import Ingredients
+from dolfinx_rb.offline.ingredients import NO_DUALITY, Duality, Ingredients
 from dolfinx_rb.offline.job import Job
+from dolfinx_rb.online.calibration import Calibration
 from dolfinx_rb.online.evaluator import Evaluator
 from dolfinx_rb.truth.discretisation import Discretisation
 
@@ -25,15 +26,16 @@ class Surrogate(ABC):
     over the mesh.
 
     Attributes:
-        selected: The points whose snapshots are in the basis.
+        selected: For each basis function, the point of the snapshot that it came from.
         exhausts_points: Whether a snapshot takes all that its point has to give, so that picking
             the point again is futile.
     """
 
     exhausts_points: ClassVar[bool] = True
 
-    def __init__(self, truth: Discretisation, job: Job) -> None:
-        self.truth, self.job, self.ingredients = truth, job, Ingredients(truth, job)
+    def __init__(self, truth: Discretisation, job: Job, duality: Duality = NO_DUALITY) -> None:
+        self.truth, self.job, self.ingredients = truth, job, Ingredients(truth, job, duality)
+        self._visited: set[bytes] = set()
         self._fingerprint = truth.fingerprint.record
         self.selected: list[Array] = []
 
@@ -49,6 +51,10 @@ class Surrogate(ABC):
     @abstractmethod
     def snapshots(self, mu: Array) -> tuple[Array, float]:
         """Return for a POD the truth at a point, as rows of free dofs, and its whole norm."""
+
+    @abstractmethod
+    def project(self, mus: Array, solutions: Array) -> tuple[Array, Array]:
+        """Return the coordinates of truth solutions on the basis, and the norms of the rest."""
 
     @abstractmethod
     def add_mode(self, mode: Array) -> None:
@@ -67,12 +73,34 @@ class Surrogate(ABC):
         """Return the arrays of the model, which later growth does not change."""
 
     @abstractmethod
-    def bounds(self, mus: Array, goal: Goal, *, floor_only: bool = False) -> tuple[Array, Array]:
-        """Return the goal's bounds, and whether a stability bound is known at each point.
+    def bounds(self, mus: Array, goal: Goal) -> tuple[Array, Array]:
+        """Return the goal's bounds, and whether a stability bound is known at each point."""
 
-        Args:
-            floor_only: Give only the part of each bound that no basis removes.
-        """
+    @abstractmethod
+    def bound_and_floor(self, mu: Array, goal: Goal) -> tuple[float, float]:
+        """Return the goal's bound at a point, and the part of it that no basis removes."""
+
+    def current(self) -> Evaluator:
+        """As ``evaluator``, for use until the next change."""
+        return self.evaluator()
+
+    def take_snapshot(self, mu: Array) -> bool:
+        """Call ``add_snapshot``, and count the point."""
+        self._visited.add(mu.tobytes())
+        return self.add_snapshot(mu)
+
+    @property
+    def snapshots_taken(self) -> int:
+        """The number of distinct points that ``take_snapshot`` has had."""
+        return len(self._visited)
+
+    def expect_factor(self, factor: float) -> bool:
+        """Learn by about what the field's estimate will be scaled; tell whether bounds changed."""
+        return False
+
+    def tighten(self, factor: float) -> bool:
+        """Interpolate the forms that much more closely, if allowed; tell whether that was done."""
+        return False
 
     def settle(self) -> bool:
         """Do what was put off until the bases are nearly final; tell whether bounds changed."""
@@ -93,7 +121,7 @@ class Surrogate(ABC):
         """Bound what ``bounds`` would give, from the bounds of any earlier basis."""
         return np.full(len(mus), np.inf)
 
-    def model(self, **info: Any) -> Model:
+    def model(self, calibration: Calibration | None, **info: Any) -> Model:
         """Return the present model, with some facts for its record."""
         self.release()
         ingredients, dofs = self.ingredients, self.truth.dofs
@@ -110,4 +138,5 @@ class Surrogate(ABC):
             },
         }
         basis = keep_basis(dofs, liftings, self.basis)
-        return Model(self.truth.space, info, self.evaluator(), self._fingerprint, basis)
+        evaluator = self.evaluator()
+        return Model(self.truth.space, info, evaluator, self._fingerprint, basis, calibration)

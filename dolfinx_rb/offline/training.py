@@ -27,6 +27,7 @@ from dolfinx_rb.offline.kinds import surrogate_of
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.progress import Progress
 from dolfinx_rb.offline.surrogate import Surrogate
+from dolfinx_rb.online.calibration import Calibration
 from dolfinx_rb.truth.environment import single_threaded
 from dolfinx_rb.truth.problem import ProblemBase, discretisation_of
 
@@ -40,7 +41,7 @@ class Result:
         converged: With ``verify``, whether the model's bound is within the tolerance at every
             training point; without, whether the strategy's own test was met.
         reason: ``"tolerance"``, ``"max_size"``, or ``"stagnation: "`` and the cause.
-        selected: ``(N, p)``, the points of the snapshots.
+        selected: ``(N, p)``, for each basis function the point of its snapshot.
         max_error_bound: The largest bound on the training set, in the tolerance's terms. Without
             ``verify``, the largest that the strategy last saw.
         evaluations: Estimator evaluations on all ranks, verification included.
@@ -89,7 +90,7 @@ def _strategy(given: Any) -> strategies.Strategy:
 def _resume(surrogate: Surrogate, checkpoint: Checkpoint, max_size: int | None) -> None:
     for name in [name for name in checkpoint.names if name.startswith("snapshot ")]:
         if max_size is None or len(surrogate.basis) < max_size:
-            surrogate.add_snapshot(checkpoint.read_vector(name)[0])
+            surrogate.take_snapshot(checkpoint.read_vector(name)[0])
     if len(surrogate.basis):
         surrogate.finish()
 
@@ -115,6 +116,31 @@ def _search(
     if verify:
         return "tolerance", strategies.largest_bound(search)
     return "tolerance", search.points.worst(search.points.everything()).bound
+
+
+def _calibrated_search(
+    search: Search, strategy: strategies.Strategy, verify: bool, builder: Builder, goal: Goal
+) -> tuple[str, float, Calibration | None]:
+    """As ``_search``, and then calibrate if need be. The largest bound is the calibrated one."""
+    while True:
+        reason, largest = _search(search, strategy, verify, builder.settle)
+        if builder.calibrator is None:
+            return reason, largest, None
+        calibration = builder.calibrator.calibrate()
+        excess = calibration.factors.of(goal.output) / builder.factor
+        largest *= excess
+        if largest <= goal.tol:
+            return "tolerance", largest, calibration
+        if reason != "tolerance":
+            return reason, largest, calibration
+        if not builder.calibrator.reject(excess):
+            return (
+                "stagnation: each calibration has raised the estimate again",
+                largest,
+                calibration,
+            )
+        builder.settle()
+        search.outdate()
 
 
 def train(
@@ -152,7 +178,8 @@ def train(
             every rank calls with each ``Step``.
         output: The name of an output to which the tolerance applies.
         dual: Also train the outputs' dual problems. Outputs are then corrected, and their bounds
-            are products of two residuals.
+            are products of two residuals. A multiple of a complex symmetric problem's load needs no
+            dual problem for that: here and as ``output``, it makes the basis real instead.
         rigorous: Use proofs only, whatever they cost; they also take the place of your own
             stability bound. If an ingredient cannot be proven, raise ``ValueError`` before any
             snapshot, and name it.
@@ -180,13 +207,13 @@ def train(
         closing(Checkpoint(checkpoint, truth, comm)) as store,
         closing(Progress(progress, comm.rank, goal.tol)) as report,
     ):
-        job = Job(points, store, report, goal, dual=bool(dual), rigorous=bool(rigorous))
+        job = Job(points, store, report, goal, bool(dual), bool(rigorous), max_size, seed)
         surrogate = surrogate_of(truth, job)
         _resume(surrogate, store, max_size)
         builder = Builder(surrogate, goal)
         scanned = TrainingSet(points.rows, points.size, comm, seed)
         search = Search(scanned, builder, goal.tol, max_size, report)
-        reason, largest = _search(search, chosen, verify, surrogate.settle)
+        reason, largest, calibration = _calibrated_search(search, chosen, verify, builder, goal)
     if anywhere(comm, builder.uncovered):
         largest = np.inf
         if reason == "tolerance":
@@ -194,6 +221,7 @@ def train(
     converged = bool(largest <= goal.tol)
     name = next(key for key, kind in strategies.BY_NAME.items() if isinstance(chosen, kind))
     model = surrogate.model(
+        calibration,
         strategy=name,
         tuning={key: value for key, value in vars(chosen).items() if value is not None},
         tolerance=goal.tol,

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from dolfinx_rb.online.calibration import Calibration
 from dolfinx_rb.online.evaluator import Evaluator
 from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.online.reduced.basis import Basis
@@ -14,6 +15,7 @@ class Contents(NamedTuple):
         info: How it was built.
         fingerprint: Tells its problem from others.
         basis: None if the model was saved without it.
+        calibration: Scales the evaluator's estimates, if the model has no stability constant.
     """
 
     parameter_space: ParameterSpace
@@ -21,3 +23,4 @@ class Contents(NamedTuple):
     evaluator: Evaluator
     fingerprint: dict[str, Any]
     basis: Basis | None
+    calibration: Calibration | None

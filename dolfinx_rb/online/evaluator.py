@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.checks.fields import Fields
 from dolfinx_rb.online.coefficients.table import Coefficients, SampledEntries
+from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.stability import StabilityBound
 
 
@@ -35,6 +36,10 @@ class Answer:
     gradients: dict[str, Array]
     rigorous: bool
 
+    def _scaled(self, field: float, outputs: dict[str, float]) -> Self:
+        bounds = {name: outputs[name] * bound for name, bound in self.output_bounds.items()}
+        return replace(self, error_bound=field * self.error_bound, output_bounds=bounds)
+
     def __repr__(self) -> str:
         kind = "error bound" if self.rigorous else "error estimate"
         if np.ndim(self.error_bound):
@@ -45,6 +50,11 @@ class Answer:
             )
         parts = [f"{k} = {s:.8g} +- {self.output_bounds[k]:.1e}" for k, s in self.outputs.items()]
         return f"Answer({', '.join([*parts, f'{kind} {self.error_bound:.2e}'])})"
+
+
+def scaled(answer: Answer, field: float, outputs: dict[str, float]) -> Answer:
+    """Return an answer with its estimates of the field, and of each output, multiplied."""
+    return answer._scaled(field, outputs)  # noqa: SLF001 (A kind's answer may have further ones.)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +128,15 @@ class Evaluator(ABC):
     @abstractmethod
     def blocks(self, n: int) -> list[slice]:
         """Cut ``n`` points into blocks whose intermediates stay in cache."""
+
+    @property
+    def instants(self) -> tuple[int, ...]:
+        """The shape of an output at one point; its coefficients have one axis more."""
+        return ()
+
+    def norms(self, coefficients: Array) -> Array:
+        """Return for each point the norm of Σ c_n v_n in which ``error_bound`` is given."""
+        return row_norms(coefficients)
 
     @property
     def portable(self) -> bool:

@@ -14,7 +14,7 @@ from dolfinx_rb.online.coefficients.expression import multiply
 from dolfinx_rb.online.coefficients.table import Coefficients, Group, Interpolant
 from dolfinx_rb.online.reduced.system import Span, columns
 from dolfinx_rb.truth.affine.terms import Term
-from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Family
 from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.spectra.proofs import Proofs
@@ -27,6 +27,7 @@ class _Summand(NamedTuple):
     values: list[Any]
     interpolation_error: float = 0.0
     round_off: float = 0.0
+    tested_error: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +38,14 @@ class AffineSum:
         groups: The coefficients of those columns.
         error: Applied to abs(table), it estimates the interpolation error, and bounds the
             round-off of loads that come from liftings.
+        tested_error: The same when tested with the goal's dual solutions, of unit norm.
     """
 
     span: Span
     groups: list[Group]
     values: Any
     error: Array
+    tested_error: Array
 
 
 def _tabulate(
@@ -61,10 +64,12 @@ def _tabulate(
         values, error = [value for summand in each for value in summand.values], np.zeros(width)
         stop = start + len(values)
         error[start:stop] = [summand.round_off for summand in each for _ in summand.values]
+        tested = error.copy()
         for summand in each:
             if summand.interpolation_error:
-                error[next(error_columns)] = summand.interpolation_error
-        tabulated.append(AffineSum((start, stop), [s.group for s in each], values, error))
+                column = next(error_columns)
+                error[column], tested[column] = summand.interpolation_error, summand.tested_error
+        tabulated.append(AffineSum((start, stop), [s.group for s in each], values, error, tested))
         start = stop
     return table, tabulated
 
@@ -74,10 +79,12 @@ class Expansion:
 
     Args:
         interpolate: Maps the position of a form, and that of a term in it, to its interpolation.
+        self_dual: The outputs that ``symmetry.self_dual_outputs`` has found.
 
     Attributes:
         coefficients: The table of all θ.
         a: Matrices of the free dofs.
+        family: The same, to be applied together.
         f: Free vectors: the right-hand side above.
         lifting: The full vectors g_k, X-orthogonal to every free one.
         outputs: Full vectors.
@@ -94,6 +101,7 @@ class Expansion:
         truth: Discretisation,
         proofs: Proofs,
         interpolate: Callable[[int, int], Interpolation],
+        self_dual: list[str],
     ) -> None:
         forms, split, dofs = truth.forms, truth.split, truth.dofs
         self.proofs, self.X, self._interpolate = proofs, proofs.X, interpolate
@@ -109,6 +117,7 @@ class Expansion:
         if not full.values:
             raise ValueError("The form a is zero, so the problem is singular")
         self.a = replace(full, values=[dofs.restrict(A) for A in full.values])
+        self.family, self.self_dual = Family(self.a.values), self_dual
         load, self.lifting, *functionals = (
             replace(each, values=np.reshape(each.values, (len(each.values), dofs.owned)))
             for each in others
@@ -126,7 +135,7 @@ class Expansion:
             inf_sup_constant=truth.inf_sup_constant,
             iterative=truth.iterative is not None,
         )
-        self.round_off = RoundOff(self.operator, forms.operator)
+        self.round_off = RoundOff(self.operator, forms.operator, symmetric=bool(self_dual))
         real = all(A.real for A in [*self.a.values, self.X.matrix])
         real &= not any(map(np.iscomplexobj, (self.f.values, self.lifting.values)))
         self.dtype = float if real else complex
@@ -140,6 +149,15 @@ class Expansion:
         """Return the position of an output among the forms."""
         return FIRST_OUTPUT + list(self.outputs).index(name)
 
+    def floor_shares(self) -> Array | None:
+        """Return ``Output.floor_shares`` for the goal's output."""
+        errors = self.a.error + self.f.error
+        tested = self.a.tested_error + self.f.tested_error
+        smaller = tested < errors
+        return (
+            np.where(smaller, tested / np.where(smaller, errors, 1), 1) if smaller.any() else None
+        )
+
     def _summands(self, source: int, terms: list[Term]) -> list[_Summand]:
         summands = []
         for position, term in enumerate(terms):
@@ -148,7 +166,7 @@ class Expansion:
                 continue
             found = self._interpolate(source, position)
             group = (term.theta, len(self._interpolants))
-            summands.append(_Summand(group, found.values, found.error))
+            summands.append(_Summand(group, found.values, found.error, 0.0, found.tested_error))
             self._interpolants.append(found.coefficients)
         return summands
 

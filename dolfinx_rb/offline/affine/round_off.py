@@ -18,9 +18,13 @@ class RoundOff:
 
     Args:
         assemble: Gives the user's own matrix of the free dofs at a point.
+        symmetric: Whether some output's bound takes Aᵀ for A.
     """
 
-    def __init__(self, operator: AffineOperator, assemble: Callable[[Array], Operator]) -> None:
+    def __init__(
+        self, operator: AffineOperator, assemble: Callable[[Array], Operator], *, symmetric: bool
+    ) -> None:
+        self._symmetric = symmetric
         self._operator, self._assemble, self._X = operator, assemble, operator.X
         # Errors in the entries are magnified most on a smooth vector.
         self._smooth = self._X.lowest_mode / self._X.norms(self._X.lowest_mode)
@@ -54,12 +58,15 @@ class RoundOff:
         """Rows e with ‖E_q v‖'² ≤ Σ e_i |v_i|², for the round-off E_q of each exact term.
 
         If the diagonal d dominates E, and diag(d) ⪯ c X, then ‖E v‖'² ≤ c Σ d_i |v_i|². A term
-        that passes for Hermitian is projected as if it were, so its skew part counts too.
+        that passes for Hermitian is projected as if it were, so its skew part counts too; and so
+        does the antisymmetric part of one that passes for symmetric.
         """
         operator, rows, scale = self._operator, [], self._X.scale
         for A in [] if operator.interpolated else operator.matrices:
             diagonal = operator.accuracy * A.dominating_diagonal(scale)
             diagonal += A.skew_part().dominating_diagonal(scale) if A.hermitian else 0
+            if self._symmetric and not (A.real and A.hermitian):
+                diagonal += A.antisymmetric_part().dominating_diagonal(scale)
             rows.append(operator.proofs.least_multiple_of_X(diagonal) * diagonal)
         return np.reshape(rows, (len(rows), len(scale)))
 

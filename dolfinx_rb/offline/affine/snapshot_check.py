@@ -26,7 +26,7 @@ def excesses(
     theta, errors, allowances = expansion.coefficients(mu[None]), {}, {}
     if {"a", "L"} & set(interpolated):
         lifting = columns(theta, expansion.lifting.span)[0] @ expansion.lifting.values
-        images = np.array([A((u - lifting)[free]) for A in expansion.a.values])
+        images = expansion.family.images((u - lifting)[free])
         residual = columns(theta, expansion.f.span)[0] @ expansion.f.values
         residual = residual - columns(theta, expansion.a.span)[0] @ images
         errors[OPERATOR] = forms.residual(mu, u)[free] - residual

@@ -2,7 +2,10 @@
 
 from typing import Self
 
+import numpy as np
+
 from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.bases.outputs import ReducedOutput
 from dolfinx_rb.offline.bases.projection import Projection
@@ -13,18 +16,21 @@ class GalerkinBases:
     """Starts empty.
 
     Args:
-        dual: Whether outputs that are not compliant get dual bases.
+        dual: Whether outputs that are neither compliant nor self-dual get dual bases.
+        goal: The output to which the tolerance applies, if any.
         sketch: Whether the residuals' norms are sketched.
 
     Attributes:
         lifting_factor: Orthonormal coordinates of the liftings.
     """
 
-    def __init__(self, expansion: Expansion, *, dual: bool, sketch: bool) -> None:
+    def __init__(self, expansion: Expansion, *, dual: bool, goal: str | None, sketch: bool) -> None:
         self._expansion = expansion
         self.primal = Projection(expansion, expansion.f, adjoint=False, sketch=sketch)
         self.outputs = {
-            name: ReducedOutput(expansion, name, self.primal, dual=dual, sketch=sketch)
+            name: ReducedOutput(
+                expansion, name, self.primal, dual=dual, goal=name == goal, sketch=sketch
+            )
             for name in expansion.outputs
         }
         liftings = expansion.lifting.values
@@ -35,12 +41,36 @@ class GalerkinBases:
         """The dual projections, by the names of their outputs."""
         return {name: output.dual for name, output in self.outputs.items() if output.dual}
 
-    def homogeneous_part(self, mu: Array, u: Array) -> Array:
-        """Return u - Σ θ_k g_k on the free dofs, for a full solution u."""
+    def homogeneous_parts(self, mus: Array, solutions: Array) -> Array:
+        """Return u - Σ θ_k g_k on the free dofs, for each full solution u."""
         expansion = self._expansion
-        weights = columns(expansion.coefficients(mu[None]), expansion.lifting.span)[0]
-        free = (u - weights @ expansion.lifting.values)[expansion.X.dofs.free]
-        return free.real if expansion.dtype is float else free
+        if len(liftings := expansion.lifting.values):
+            weights = columns(expansion.coefficients(mus), expansion.lifting.span)
+            solutions = solutions - weights @ liftings
+        return solutions[:, expansion.X.dofs.free]
+
+    def project(self, rows: Array) -> tuple[Array, Array]:
+        """Return the coordinates of some free vectors on the basis, and the parts left over."""
+        basis = self.primal.basis
+        if rows.dtype.kind == "c" and self._expansion.dtype is float:
+            coordinates, rest = self.project(rows.real)
+            return coordinates, rest + 1j * rows.imag
+        rest = rows.astype(self._expansion.dtype, order="C")
+        coordinates = basis.test(self._expansion.X.matrix(rest))
+        basis.subtract(rest, coordinates)
+        return coordinates, rest
+
+    def directions(self, snapshot: Array) -> list[Array]:
+        """Return the vectors that are to join the primal basis for a snapshot.
+
+        A self-dual output needs a real basis, so it gets the real and the imaginary part. The
+        phase is first turned so that what is new in the two is orthogonal, and larger in the first.
+        """
+        if not self._expansion.self_dual:
+            return [snapshot]
+        X, (new,) = self._expansion.X, self.project(snapshot[None])[1]
+        turned = snapshot * np.exp(-0.5j * np.angle(total(X.comm, new @ X.matrix(new))))
+        return [turned.real.astype(snapshot.dtype), turned.imag.astype(snapshot.dtype)]
 
     def take_over(self, other: Self) -> None:
         """Add the vectors of bases that were made for an earlier expansion."""

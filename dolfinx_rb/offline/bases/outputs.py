@@ -13,6 +13,7 @@ from dolfinx_rb.offline.bases.projection import Projection
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.outputs import Dual, Output
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
+from dolfinx_rb.truth.algebra.orthonormal import padded
 
 _ALIKE = 1e-12
 
@@ -44,19 +45,31 @@ def _compliance(expansion: Expansion, name: str, functionals: Array) -> tuple[fl
 class ReducedOutput:
     """Follows the primal basis as it grows.
 
+    Args:
+        goal: Whether the tolerance applies to this output.
+
     Attributes:
         dual: The projection of the dual problem, or None.
     """
 
     def __init__(
-        self, expansion: Expansion, name: str, primal: Projection, *, dual: bool, sketch: bool
+        self,
+        expansion: Expansion,
+        name: str,
+        primal: Projection,
+        *,
+        dual: bool,
+        goal: bool,
+        sketch: bool,
     ) -> None:
         self._expansion, self._primal, self._comm = expansion, primal, expansion.X.comm
         terms, X = expansion.outputs[name], expansion.X
         self._functionals = terms.values[:, X.dofs.free]
         load = replace(terms, values=self._functionals.conj())
-        dtype = complex if np.iscomplexobj(load.values) or not X.real else float
-        riesz, remainders = ExactNorm(expansion.proofs, dtype).of_functionals(load.values)
+        self_dual = name in expansion.self_dual
+        dtype = complex if np.iscomplexobj(load.values) or self_dual or not X.real else float
+        norm = ExactNorm(expansion.proofs, dtype)
+        riesz, remainders = norm.of_functionals(load.values)
         compliance, difference = _compliance(expansion, name, self._functionals)
         self._source = expansion.position_of_output(name)
         accuracy = max(8 * UNIT_ROUND_OFF, expansion.accuracy[self._source])
@@ -73,9 +86,20 @@ class ReducedOutput:
         self._output = Output(
             terms.span, empty, offsets, riesz, perturbations, compliance, None, offset_round_off
         )
+        if self_dual:
+            loads, missed = norm.of_functionals(expansion.f.values.conj())
+            missed += expansion.round_off.relative * row_norms(loads)
+            self._output = replace(
+                self._output,
+                riesz=padded(riesz, loads.shape[1]),
+                load_riesz=loads,
+                load_remainders=missed,
+            )
+        if goal:
+            self._output = replace(self._output, floor_shares=expansion.floor_shares())
         self._cross = np.zeros((len(expansion.a.values), 0, 0))
         self.dual = None
-        if dual and not compliance:  # A compliant output's dual is the primal, at no cost.
+        if dual and not (compliance or self_dual):  # Their duals are in the primal basis.
             self.dual = Projection(expansion, load, adjoint=True, sketch=sketch)
 
     def _extend_cross(self, dual: Projection) -> None:

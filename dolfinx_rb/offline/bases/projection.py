@@ -60,6 +60,8 @@ class Projection:
 
     def images(self, v: Array) -> Array:
         """Return A_q v for all terms of the projected operator."""
+        if not self._adjoint:
+            return self._expansion.family.images(v)
         return np.array([A(v, self._adjoint) for A in self._expansion.a.values])
 
     def test(self, functionals: Array) -> Array:
@@ -126,11 +128,12 @@ class Projection:
         terms, adjoint = self._expansion.a.values, self._adjoint
         solutions = V.T @ np.nan_to_num(system.solve(probes)).T
         residuals = (self.load.values.T @ columns(probes, system.f).T).astype(V.dtype)
-        weights = columns(probes, system.a).T
-        for weight, A in zip(weights, terms, strict=True):
-            images = A.times_columns(solutions, adjoint)
-            images *= weight
-            residuals -= images
+        weights = columns(probes, system.a)
+        if adjoint:
+            for weight, A in zip(weights.T, terms, strict=True):
+                residuals -= A.times_columns(solutions, adjoint) * weight
+        else:
+            residuals -= self._expansion.family.sums_times(weights, solutions.T.copy()).T
         self._norm.deflate(residuals.T.copy())
         self._basis_coordinates = own = self._norm.of_functionals(self._X.matrix(V))[0]
         self._residual_f = self._norm.of_functionals(self.load.values)[0] - self._vectors @ own
@@ -162,6 +165,7 @@ class Projection:
             leading=self._residual_f.shape[1],
             perturbations=expansion.inflation[OPERATOR] * errors.T.copy(),
             omitted=self._omitted,
+            hermitian=np.array([A.hermitian for A in a.values]),
         )
 
     def _definite(self, theta: Array) -> bool:

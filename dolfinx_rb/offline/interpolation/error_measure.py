@@ -2,22 +2,34 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.checkpoint import Checkpoint
 from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.parameters.sampling import survey
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, LOAD, OPERATOR
+from dolfinx_rb.truth.algebra.solver import SolveError
+from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
 
 _PROBES = 12
 _SHARE = 0.12  # Of the training tolerance. Few terms use up their part, so each gets this / √terms.
+
+
+class _Probes(NamedTuple):
+    """Truth solutions at fixed points, and the dual solutions if there are any. All are full."""
+
+    mus: Array
+    solutions: Array
+    norms: Array
+    unit_duals: Array
+    dual_norms: Array
 
 
 class ErrorMeasure:
@@ -25,9 +37,12 @@ class ErrorMeasure:
 
     Args:
         expected_stability: Maps points to about the smallest stability bound among them.
+        solve_dual: If the goal is an output whose error is of second order, maps a point to its
+            dual solution. Such an output feels far less of an error than the field does.
 
     Attributes:
         further_solutions: Solutions that count beside those at the fixed probe points.
+        has_duals: Whether ``tested`` is available.
     """
 
     def __init__(
@@ -35,52 +50,93 @@ class ErrorMeasure:
         truth: Discretisation,
         checkpoint: Checkpoint,
         expected_stability: Callable[[Array], float],
+        solve_dual: Callable[[Array], Array] | None,
     ) -> None:
+        self._solve_dual, self.has_duals = solve_dual, solve_dual is not None
+        self._outputs: dict[str, tuple[Array, Array]] = {}
         self._truth, self._checkpoint = truth, checkpoint
         self._expected_stability = expected_stability
         self._probes = survey(truth.space.lower, truth.space.upper, _PROBES)
         self.further_solutions: list[Array] = []
 
     @cached_property
-    def _solutions(self) -> tuple[Array, Array]:
-        """The truth solutions at the probes, and their norms."""
-        remembered, solve = self._checkpoint.vector, self._truth.solve
-        solutions = np.array([remembered("probe", mu, solve) for mu in self._probes])
-        return solutions, self._truth.X.norms(solutions, full=True)
+    def _probed(self) -> _Probes:
+        """Leave out the probes at which the problem is singular, unless all are."""
+        truth, mus, solutions, duals, failures = self._truth, [], [], [], []
+        for mu in self._probes:
+            try:
+                u = self._checkpoint.vector("probe", mu, truth.solve)
+                duals += [self._solve_dual(mu)] if self._solve_dual else []
+            except SolveError as error:
+                failures.append(error)
+            else:
+                mus.append(mu)
+                solutions.append(u)
+        if not mus:
+            raise failures[0]
+        u, z = np.array(solutions), np.reshape(duals, (len(duals), truth.dofs.owned))
+        of_u, of_z = (truth.X.norms(each, full=True) for each in (u, z))
+        return _Probes(np.array(mus), u, of_u, z / np.where(of_z > 0, of_z, 1)[:, None], of_z)
 
     @cached_property
     def _stability(self) -> float:
-        return float(self._expected_stability(self._probes[: _PROBES // 2]))
+        return float(self._expected_stability(self._probed.mus[: _PROBES // 2]))
+
+    def _unit_solutions(self) -> Array:
+        solutions, norms = self._probed.solutions, self._probed.norms
+        if further := self.further_solutions:
+            solutions = np.vstack([solutions, *further])
+            norms = np.append(norms, self._truth.X.norms(np.array(further), full=True))
+        return solutions / np.where(norms > 0, norms, 1)[:, None]
 
     def __call__(self, value: Any) -> float:
         """Return the size of a full matrix or vector."""
         X = self._truth.X
         if isinstance(value, Operator):
-            solutions, norms = self._solutions
-            if further := self.further_solutions:
-                solutions = np.vstack([solutions, *further])
-                norms = np.append(norms, X.norms(np.array(further), full=True))
-            value = value(solutions / np.where(norms > 0, norms, 1)[:, None])
+            value = value(self._unit_solutions())
         return float(X.dual_norms(np.atleast_2d(value)[:, X.dofs.free]).max())
 
-    def budget(self, source: int, term: Term, size: float, goal: Goal) -> float:
-        """Return the error that a term of this size may have within the training tolerance."""
-        truth, (solutions, norms) = self._truth, self._solutions
-        # The error that each probe's solution may have. For an output, |δs| ≤ ‖l‖' ‖δu‖.
-        allowed = goal.tol * (norms if goal.relative else np.ones(len(norms)))
-        for k, mu in enumerate(self._probes if goal.output is not None else []):
-            functional = truth.forms.functionals(mu)[str(goal.output)]
-            value = abs(truth.outputs(mu, solutions[k])[str(goal.output)]) if goal.relative else 1
-            allowed[k] = goal.tol * value / max(self(functional), np.finfo(float).tiny)
-        # The error in the solution that a unit error in the term causes, or is as bad as.
-        theta = np.abs(expression.evaluate(term.theta, self._probes))
-        if source == OPERATOR:
-            effect = theta * norms / self._stability
-        elif source == LOAD:
-            effect = theta / self._stability
-        else:
-            effect = norms / size
-        useful = (effect > 0) & (allowed > 0)
+    def tested(self, value: Any) -> float:
+        """Return the largest |z^H E u| or |z^H b| over the unit solutions u and duals z."""
+        images = value(self._unit_solutions()) if isinstance(value, Operator) else value
+        products = self._probed.unit_duals.conj() @ np.atleast_2d(images).T
+        return float(np.abs(total(self._truth.comm, products)).max())
+
+    def budgets(self, source: int, term: Term, size: float, goal: Goal) -> tuple[float, float]:
+        """Return the error and the tested error that a term of this size may have."""
+        truth, probed = self._truth, self._probed
         count = sum(t.value is None for terms in truth.split.terms[:FIRST_OUTPUT] for t in terms)
-        ratios = allowed[useful] / effect[useful]
-        return _SHARE / max(1, count) ** 0.5 * float(ratios.min(initial=size))
+
+        def budget(allowed: Array, effect: Array) -> float:
+            useful = (effect > 0) & (allowed > 0)
+            ratios = allowed[useful] / effect[useful]
+            return _SHARE / max(1, count) ** 0.5 * float(ratios.min(initial=size))
+
+        # The error that each probe's solution, or its output, may have. |δs| ≤ ‖l‖' ‖δu‖
+        allowed = of_goal = goal.tol * (probed.norms if goal.relative else np.ones(len(probed.mus)))
+        if goal.output is not None:
+            values, dual_norms = self._of_output(goal.output)
+            of_goal = goal.tol * (values if goal.relative else np.ones(len(values)))
+            allowed = of_goal / np.maximum(dual_norms, np.finfo(float).tiny)
+        if source >= FIRST_OUTPUT:
+            return budget(allowed, probed.norms / size), np.inf
+        # The residual that a unit error in the term causes. ‖δu‖ ≤ ‖δr‖' / β
+        residual = np.abs(expression.evaluate(term.theta, probed.mus))
+        residual = residual * (probed.norms if source == OPERATOR else 1)
+        if not self.has_duals:
+            return budget(allowed, residual / self._stability), np.inf
+        # A corrected output is off by z^H δr, and by the product of two residuals over β. The dual
+        # one is about ‖z‖ / ‖u‖ times the primal one.
+        with np.errstate(all="ignore"):
+            squares = np.nan_to_num(of_goal * self._stability * probed.norms / probed.dual_norms)
+        return budget(squares**0.5, residual), budget(of_goal, residual * probed.dual_norms)
+
+    def _of_output(self, name: str) -> tuple[Array, Array]:
+        """Return |s| and ‖l‖' at each probe."""
+        if name not in self._outputs:
+            truth, probed = self._truth, self._probed
+            values = map(truth.outputs, probed.mus, probed.solutions)
+            functionals = np.array([truth.forms.functionals(mu)[name] for mu in probed.mus])
+            dual_norms = truth.X.dual_norms(functionals[:, truth.dofs.free])
+            self._outputs[name] = np.abs([each[name] for each in values]), dual_norms
+        return self._outputs[name]

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from dolfinx_rb.truth.mdeim.entries import Entries
 from dolfinx_rb.truth.mdeim.sampler import reconnected
 
 _REUSE = 3.0  # A checkpoint's terms serve a tolerance this much tighter than their own.
+_MOST_TIGHTENINGS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +34,13 @@ class Interpolation:
 
     Attributes:
         error: An estimate of the difference, in the ``ErrorMeasure``.
+        tested_error: The same, as far as the goal's output feels it.
     """
 
     coefficients: Interpolant
     values: list[Any]
     error: float
+    tested_error: float
 
 
 class Interpolator:
@@ -49,6 +52,7 @@ class Interpolator:
         self._missed: dict[int, list[Array]] = defaultdict(list)
         self._known: dict[tuple[int, int], Interpolation] = {}
         self._names: dict[tuple[int, int], str] = {}
+        self._tightenings = 0
 
     def __call__(self, source: int, position: int) -> Interpolation:
         if (source, position) not in self._known:
@@ -71,6 +75,16 @@ class Interpolator:
         self._known = {key: known for key, known in self._known.items() if key[0] not in sources}
         self._measure.further_solutions.append(solution)
 
+    def tighten(self, factor: float) -> bool:
+        """Have all terms interpolated anew for a smaller tolerance, if allowed; tell if so."""
+        if self._goal is None or not self._known or self._tightenings == _MOST_TIGHTENINGS:
+            return False
+        # A checkpoint's terms may be of a tolerance that was tightened already.
+        tol = min(self._goal.tol, *(float(name.split()[-1]) for name in self._names.values()))
+        self._goal = replace(self._goal, tol=tol / max(factor, 2 * _REUSE))
+        self._known, self._tightenings = {}, self._tightenings + 1
+        return True
+
     def _name_prefix(self, source: int, position: int) -> str:
         """Name all that an interpolation depends on, except the training tolerance."""
         truth, goal, missed = self._truth, self._goal, self._missed[source]
@@ -78,7 +92,7 @@ class Interpolator:
         samples = digest(as_points(truth.space, samples)[0]) if np.ndim(samples) else samples
         recipe: tuple[Any, ...] = (settings.tol, settings.max_terms, samples)
         recipe += (digest(np.array(missed)),) if missed else ()
-        aim = goal and (goal.relative, goal.output)
+        aim = goal and (goal.relative, goal.output, *["tested"] * self._measure.has_duals)
         return f"mdeim {truth.forms.labels[source]} {position} {recipe} {aim} "
 
     def _interpolate(self, source: int, position: int) -> Interpolation:
@@ -101,14 +115,15 @@ class Interpolator:
             "MDEIM: term %d of %s has %d modes; its error is about %.1e",
             *(position, truth.forms.labels[source], len(values), found.error),
         )
-        return Interpolation(found.coefficients, values, found.error)
+        return Interpolation(found.coefficients, values, found.error, found.tested_error)
 
     def _write(self, name: str, found: InterpolatedEntries) -> None:
         if self._checkpoint.active:
-            entries, modes, coefficients, error, hermitian = found
+            entries, modes, coefficients, error, tested, hermitian = found
             labels, whole = gather_sorted(self._truth.comm, entries.labels, modes / entries.weights)
             record = {"coefficients": coefficients, "error": error, "hermitian": hermitian}
-            self._checkpoint.write(name, {**record, "labels": labels, "modes": whole})
+            arrays = {"labels": labels, "modes": whole}
+            self._checkpoint.write(name, {**record, "tested_error": tested, **arrays})
 
     def _read(self, name: str, term: Term) -> InterpolatedEntries | None:
         """Return a stored interpolation, unless it turns out to be of another term."""
@@ -131,6 +146,5 @@ class Interpolator:
             round_off = 10 * NUMERICAL_RANK * self._measure(entries.value(value))
             if self._measure(entries.value(error)) > record["error"] + round_off:
                 return None
-        return InterpolatedEntries(
-            entries, modes, coefficients, record["error"], record["hermitian"]
-        )
+        errors = record["error"], record.get("tested_error", record["error"])
+        return InterpolatedEntries(entries, modes, coefficients, *errors, record["hermitian"])

@@ -12,7 +12,7 @@ from dolfinx_rb.offline.interpolation import polynomial_fit, sample_points
 from dolfinx_rb.offline.interpolation.error_measure import ErrorMeasure
 from dolfinx_rb.offline.interpolation.sample_points import BATCH
 from dolfinx_rb.online.coefficients.table import Interpolant, SampledEntries
-from dolfinx_rb.truth.assembly.forms import OPERATOR
+from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.mdeim.deim import NUMERICAL_RANK, Snapshots, choose_entries
 from dolfinx_rb.truth.mdeim.entries import Entries, field_weights, has_moving_condition
@@ -29,6 +29,7 @@ class InterpolatedEntries(NamedTuple):
 
     Attributes:
         error: An estimate of the difference, in the ``ErrorMeasure``.
+        tested_error: The same, as far as the goal's output feels it.
         hermitian: Whether the term is a Hermitian matrix at every point that was seen.
     """
 
@@ -36,6 +37,7 @@ class InterpolatedEntries(NamedTuple):
     modes: Array
     coefficients: Interpolant
     error: float
+    tested_error: float
     hermitian: bool
 
 
@@ -79,6 +81,7 @@ class TermInterpolation:
         self._source, self._position = source, position
         self._term = truth.split.terms[source][position]
         self._measure, self._goal, self._missed = measure, goal, missed
+        self._tested = bool(goal) and measure.has_duals and source < FIRST_OUTPUT
         self._points = np.vstack([*missed, sample_points.for_validation(truth.space)])
 
     def run(self) -> InterpolatedEntries:
@@ -105,8 +108,11 @@ class TermInterpolation:
         count = bisect.bisect_left(range(most), True, key=lambda k: self._is_enough(deim, k))
         coefficients, errors = self._coefficient_functions(deim, count)
         error = _SAFETY * max(self._measure(entries.value(each)) for each in errors)
+        tested = min(error, _SAFETY * self._largest_tested(errors)) if self._tested else error
         hermitian = self._source == OPERATOR and entries.value(entries.mixture).hermitian
-        return InterpolatedEntries(entries, deim.modes[:count], coefficients, error, hermitian)
+        return InterpolatedEntries(
+            entries, deim.modes[:count], coefficients, error, tested, hermitian
+        )
 
     def _choose_tolerance(self) -> None:
         """Set the term's size, its relative tolerance, and any budget in the ``ErrorMeasure``."""
@@ -114,9 +120,14 @@ class TermInterpolation:
         self._scale, largest = float(norms.max()), self._entries.value(self._true[norms.argmax()])
         self._relative = self._settings.tol or _WITHOUT_GOAL
         self._budget: float | None = None
+        self._tested_budget = np.inf
         if self._goal and (size := self._measure(largest)) > 0:
-            budget = self._measure.budget(self._source, self._term, size, self._goal) / _SAFETY
-            self._budget, self._relative = budget, budget / size
+            budgets = self._measure.budgets(self._source, self._term, size, self._goal)
+            self._budget, self._tested_budget = (each / _SAFETY for each in budgets)
+            self._relative = min(self._budget, self._tested_budget) / size
+
+    def _largest_tested(self, errors: Array) -> float:
+        return max(self._measure.tested(self._entries.value(each)) for each in errors)
 
     def _pod_modes(self) -> Iterator[Array]:
         """Yield the modes whenever few are new, for as long as further snapshots may add some."""
@@ -156,7 +167,10 @@ class TermInterpolation:
         sizes = self._forms.dofs.norms(errors)
         if self._budget is None:
             return bool(sizes.max() <= self._relative * self._scale / 2)
-        worst = errors[np.argsort(sizes)[-_WORST_FEW:]]
+        errors = errors[np.argsort(sizes)[::-1]]
+        if self._tested and self._largest_tested(errors[: 4 * _WORST_FEW]) > self._tested_budget:
+            return False
+        worst = errors[:_WORST_FEW]
         return all(self._measure(self._entries.value(each)) <= self._budget for each in worst)
 
     def _coefficient_functions(self, deim: _Deim, count: int) -> tuple[Interpolant, Array]:
@@ -172,6 +186,8 @@ class TermInterpolation:
         )
         truncation = float(forms.dofs.norms(self._truncation_errors(deim, count)).max())
         tol = max(0.3 * truncation, max(0.1 * self._relative, 10 * NUMERICAL_RANK) * self._scale)
+        if self._tested:  # The fit errs along the leading modes, which an output feels in full.
+            tol = max(0.5 * self._relative, 10 * NUMERICAL_RANK) * self._scale
         # Every rank could fit it, but must not reach another verdict.
         fitted = (
             None if forms.comm.rank else polynomial_fit.fit(sampled, space, term.components, tol)

@@ -1,5 +1,6 @@
-"""The Galerkin reduced basis method for a steady problem: one basis function for each snapshot."""
+"""The Galerkin reduced basis method for a steady problem."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -7,17 +8,19 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
-from dolfinx_rb.offline.affine import snapshot_check
+from dolfinx_rb.offline.affine import snapshot_check, symmetry
 from dolfinx_rb.offline.affine.snapshots import SnapshotSolver
 from dolfinx_rb.offline.bases import compression, monotonicity
 from dolfinx_rb.offline.bases.galerkin import GalerkinBases
 from dolfinx_rb.offline.bases.omission import Omission
 from dolfinx_rb.offline.goal import Goal
+from dolfinx_rb.offline.ingredients import Duality
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.surrogate import Surrogate
 from dolfinx_rb.online.kernel.batch import assemble
 from dolfinx_rb.online.kinds.steady import SteadyEvaluator
 from dolfinx_rb.online.parameters.sampling import arcsine_points, survey
+from dolfinx_rb.online.reduced.solutions import Certificate, Solutions
 from dolfinx_rb.online.reduced.system import columns
 from dolfinx_rb.truth.kinds.steady import SteadyDiscretisation
 
@@ -25,6 +28,18 @@ _PROBES = 64
 _UNSTABLE = 1e-8
 # A sketch is deflated when the bound nears the goal, and again whenever the basis has outgrown it.
 _DEFLATION_POINTS, _DEFLATION_GROWTH = 320, 1.12
+_FACTOR_STEP = 8  # What is negligible follows a calibration's factor in steps this large.
+
+
+def _duality(truth: SteadyDiscretisation, job: Job) -> Duality:
+    """Take a real basis only for outputs that the user asks for, since it is the larger one."""
+    output = job.goal.output if job.goal else None
+    wanted = [name for name in truth.forms.outputs if job.dual or name == output]
+    self_dual = symmetry.self_dual_outputs(truth, wanted)
+    if output is None or not (job.dual or self_dual):
+        return Duality(self_dual)
+    solve = partial(truth.solve_dual, name=output)
+    return Duality(self_dual, partial(job.checkpoint.vector, f"probe {output!r}", compute=solve))
 
 
 class SteadySurrogate(Surrogate):
@@ -36,7 +51,8 @@ class SteadySurrogate(Surrogate):
         if truth.iterative and truth.dofs.fine:
             with job.timed("truth"):
                 truth.set_up_solver()
-        super().__init__(truth, job)
+        super().__init__(truth, job, _duality(truth, job))
+        self._factor = 1.0
         self._probes = truth.space.sample(_PROBES, seed=2)[:]
         self._may_omit, self._settled = truth.dofs.fine, False
         self._start_bases()
@@ -45,7 +61,8 @@ class SteadySurrogate(Surrogate):
     def _start_bases(self) -> None:
         expansion, sketch = self.ingredients.expansion, self.ingredients.sketch
         with self.job.timed("projection"):
-            self._bases = GalerkinBases(expansion, dual=self.job.dual, sketch=sketch)
+            goal = self.job.goal.output if self.job.goal else None
+            self._bases = GalerkinBases(expansion, dual=self.job.dual, goal=goal, sketch=sketch)
         self._probe_theta, self._deflated_at = expansion.coefficients(self._probes), 0
         self._solver = SnapshotSolver(self.truth, expansion)
         self._omission: Omission | None = None
@@ -66,7 +83,13 @@ class SteadySurrogate(Surrogate):
         with self.job.timed("truth"):
             u = self.job.checkpoint.vector("snapshot", mu, self._solve)
         self._check_interpolation(mu, u)
-        return self._bases.homogeneous_part(mu, u)[None], float(self.truth.norms(u))
+        rows = self._bases.homogeneous_parts(mu[None], u[None])
+        real = self.ingredients.expansion.dtype is float
+        return rows.real if real else rows, float(self.truth.norms(u))
+
+    def project(self, mus: Array, solutions: Array) -> tuple[Array, Array]:
+        coordinates, rest = self._bases.project(self._bases.homogeneous_parts(mus, solutions))
+        return coordinates, self.truth.X.norms(rest)
 
     def _solve(self, mu: Array) -> Array:
         if not self.truth.dofs.fine:
@@ -77,11 +100,13 @@ class SteadySurrogate(Surrogate):
         """Return what the residual's coordinates may omit at a snapshot of this norm."""
         if not self._may_omit:
             return 0.0
-        if self._omission is None:
-            space = self.truth.space
-            mus = np.vstack([self._probes, survey(space.lower, space.upper, _PROBES)])
-            self._omission = Omission(self._evaluator, mus, self._negligible())
+        self._omission = self._omission or self._plan_omission()
         return self.truth.comm.bcast(self._omission.allowances(norm))
+
+    def _plan_omission(self) -> Omission:
+        space = self.truth.space
+        mus = np.vstack([self._probes, survey(space.lower, space.upper, _PROBES)])
+        return Omission(self._evaluator, mus, self._negligible())
 
     def _stop_omitting_if_felt(self, mus: Array) -> bool:
         """Project again if what was omitted weighs on the bound at some points; tell if so."""
@@ -110,9 +135,11 @@ class SteadySurrogate(Surrogate):
         (snapshot,), norm = self.snapshots(mu)
         grew = self._stop_omitting_if_felt(mu[None])
         with job.timed("projection"):
-            if self._bases.primal.add(snapshot, norm, self._allowances(norm)):
-                self.selected.append(mu)
-                grew = True
+            for vector in self._bases.directions(snapshot):
+                room = job.max_size is None or len(self.basis) < job.max_size
+                if room and self._bases.primal.add(vector, norm, self._allowances(norm)):
+                    self.selected.append(mu)
+                    grew = True
         for name, dual in self._bases.duals.items():
             with job.timed("truth"):
                 solve = partial(self._solver.dual, name=name, load=dual.load)
@@ -148,6 +175,21 @@ class SteadySurrogate(Surrogate):
         self._make_evaluator(maybe_last=True)
         self._stop_omitting_if_felt(np.array(self.selected))
 
+    def expect_factor(self, factor: float) -> bool:
+        level = float(_FACTOR_STEP ** math.floor(math.log(max(factor, 1), _FACTOR_STEP)))
+        if level == self._factor:
+            return False
+        self._factor = level
+        self._omission = self._omission and self._plan_omission()
+        self._make_evaluator(maybe_last=self._maybe_last)
+        return True
+
+    def tighten(self, factor: float) -> bool:
+        if done := self.ingredients.tighten(factor):
+            self._restart_bases()
+            self._make_evaluator(maybe_last=False)
+        return done
+
     def release(self) -> None:
         self._solver.release()
 
@@ -160,6 +202,7 @@ class SteadySurrogate(Surrogate):
 
     def _make_evaluator(self, *, maybe_last: bool) -> None:
         expansion, bases, theta = self.ingredients.expansion, self._bases, self._probe_theta
+        self._maybe_last = maybe_last
         with self.job.timed("projection"), np.errstate(all="ignore"):
             self._evaluator = SteadyEvaluator(
                 coefficients=expansion.coefficients,
@@ -176,31 +219,45 @@ class SteadySurrogate(Surrogate):
                 )
 
     def _negligible(self) -> tuple[float, float]:
-        return compression.negligible_error(self.job.goal, self._evaluator, self._probe_theta)
+        goal = self.job.goal and replace(self.job.goal, tol=self.job.goal.tol / self._factor)
+        return compression.negligible_error(goal, self._evaluator, self._probe_theta)
+
+    def current(self) -> SteadyEvaluator:
+        return self._evaluator
 
     def evaluator(self) -> SteadyEvaluator:
         system = self._evaluator.system
-        return replace(self._evaluator, system=replace(system, matrices=system.matrices.copy()))
+        system = replace(system, matrices=system.matrices.copy(), hermitian=None)
+        return replace(self._evaluator, system=system)
 
-    def bounds(self, mus: Array, goal: Goal, *, floor_only: bool = False) -> tuple[Array, Array]:
-        evaluator, system = self._evaluator, self._evaluator.system
+    def _measure(self, goal: Goal, solutions: Solutions, certificate: Certificate) -> Array:
+        if goal.output is None:
+            return goal.measure(certificate.error, certificate.norm)
+        system, output = self._evaluator.system, self._evaluator.outputs[goal.output]
+        value, dual = output.value(system, solutions)
+        return goal.measure(output.bound(system, solutions, certificate, dual), value)
+
+    def bounds(self, mus: Array, goal: Goal) -> tuple[Array, Array]:
+        evaluator = self._evaluator
 
         def query(block: Array) -> dict[str, Array]:
             solutions = evaluator.solve(block)
             certificate = evaluator.certify(block, solutions)
-            if floor_only:
-                certificate.residual = certificate.floor
-                certificate.error = certificate.floor * certificate.inverse_stability
-            bound, value = certificate.error, certificate.norm
-            if goal.output is not None:
-                output = evaluator.outputs[goal.output]
-                value, dual = output.value(system, solutions)
-                bound = output.bound(system, solutions, certificate, dual)
             known = certificate.inverse_stability < np.inf
-            return {"bound": goal.measure(bound, value), "known": known}
+            return {"bound": self._measure(goal, solutions, certificate), "known": known}
 
         found = evaluator.in_blocks(mus, False, query)
         return found["bound"], found["known"]
+
+    def bound_and_floor(self, mu: Array, goal: Goal) -> tuple[float, float]:
+        with np.errstate(all="ignore"):
+            solutions = self._evaluator.solve(mu[None])
+            whole = self._evaluator.certify(mu[None], solutions)
+            floor = replace(
+                whole, residual=whole.floor, error=whole.floor * whole.inverse_stability
+            )
+            (bound,), (least,) = (self._measure(goal, solutions, each) for each in (whole, floor))
+        return float(bound), float(least)
 
     def is_unstable(self, mu: Array) -> bool:
         evaluator, system = self._evaluator, self._evaluator.system

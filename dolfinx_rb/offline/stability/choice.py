@@ -2,14 +2,16 @@
 
 import logging
 import warnings
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.checkpoint import digest
 from dolfinx_rb.offline.job import Job
+from dolfinx_rb.offline.stability.calibrated import Calibrated, local_stability
 from dolfinx_rb.offline.stability.interpolated import Interpolated
 from dolfinx_rb.offline.stability.method import (
     Method,
@@ -24,20 +26,25 @@ from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.online.parameters.sampling import survey
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.online.reduced.stability import ExpressionBound
+from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.algebra.solver import SolveError
 from dolfinx_rb.truth.discretisation import Discretisation
+from dolfinx_rb.truth.spectra.proofs import Proofs
 
 _LOG = logging.getLogger("dolfinx_rb")
 _SPOT_CHECKS = 5
+_COERCIVITY_CHECKS = 12
 
 
-def expected_bound(truth: Discretisation, mus: Array) -> float:
-    """Foresee about the smallest stability bound at some points, before it is prepared."""
-    if isinstance(truth.settings.method, ResidualOnly):
-        return 1.0
-    if (own := truth.own_bound()) is None:
-        return min(truth.inf_sup_constant(mu, 1e-2) for mu in mus) / 2
-    values = expression.evaluate(own, mus)
-    return float(values[values > 0].min(initial=1.0))
+def _is_coercive(A: Operator, proofs: Proofs) -> bool:
+    """Tell whether the Hermitian part is positive definite. A failed solve says that it is not."""
+    H = A.hermitian_part()
+    if anywhere(A.comm, not (H.diagonal() > 0).all()):
+        return False
+    try:
+        return proofs.coercivity(H, 1e-1) is not None
+    except SolveError:
+        return False
 
 
 def _users_own(formula: Expr, operator: AffineOperator, job: Job) -> PreparedBound:
@@ -59,38 +66,87 @@ def _users_own(formula: Expr, operator: AffineOperator, job: Job) -> PreparedBou
     return PreparedBound(bound, "the user's own bound, taken as proven")
 
 
-def _strongest(operator: AffineOperator, job: Job) -> PreparedBound:
-    if operator.interpolated:  # No proof is to be had, so take the cheap estimate.
-        return run(Interpolated(), operator, job)
-    try:
-        return cheapest_proof(operator, job)
-    except NoProofError as obstacle:
-        job.progress.warn(f"The error bounds will be estimates, because {obstacle}")
-        estimate = run(Interpolated(), operator, job)
-        return estimate._replace(estimates=(str(obstacle), *estimate.estimates))
+class Choice:
+    """The stability method of one job: the user's, or else the strongest that can be had."""
 
+    def __init__(self, truth: Discretisation, job: Job) -> None:
+        self._truth, self._job = truth, job
+        method = truth.settings.method
+        self._wanted: Method | Expr | None = (
+            method if isinstance(method, Method) else truth.own_bound()
+        )
 
-def prepare(
-    operator: AffineOperator, wanted: Method | Expr | None, job: Job, interpolations: list[str]
-) -> PreparedBound:
-    """Return the stability bound, from the checkpoint if it is there.
+    @cached_property
+    def _fallback(self) -> Method:
+        """The estimate that serves where no proof does.
 
-    Args:
-        wanted: The user's method or formula. Where only proofs will do, a formula is not used.
-        interpolations: The checkpoint's names for the interpolated terms of the operator.
-    """
-    name, compute = "None", partial(_strongest, operator)
-    if isinstance(wanted, Method):
-        name, compute = repr(wanted), partial(run, wanted, operator)
-    elif wanted is not None and not job.rigorous:
-        name, compute = digest(repr(wanted)), partial(_users_own, wanted, operator)
-    # An interpolant of the true constant depends on neither the training set nor MDEIM.
-    if not (isinstance(wanted, Interpolated) or (wanted is None and operator.interpolated)):
-        name += f" {job.points.checksum} {interpolations}"
-    record = job.checkpoint.of_operator(
-        f"stability {name}",
-        lambda: compute(job)._asdict(),
-        lambda stored: not (job.rigorous and stored["estimates"]),
-    )
-    _LOG.info("Stability bound: %s", record["text"])
-    return PreparedBound(record["bound"], record["text"], record["estimates"])
+        A coercivity constant varies smoothly, so its interpolant holds in the corners too. Where
+        the operator is indefinite, an interpolant misses the dips of β at resonances, and is
+        pessimistic between them.
+        """
+        truth = self._truth
+        for k, mu in enumerate(survey(truth.space.lower, truth.space.upper, _COERCIVITY_CHECKS)):
+            self._job.progress.stage("Choosing an estimate", f"coercivity at point {k + 1}")
+            if not _is_coercive(truth.forms.operator(mu), truth.proofs):
+                return Calibrated()
+        return Interpolated()
+
+    def expected_bound(self, mus: Array) -> float:
+        """Foresee about the smallest stability bound at some points, before it is prepared."""
+        truth, method = self._truth, self._wanted
+        if method is None and "a" in truth.split.interpolated:
+            method = self._fallback
+        if isinstance(method, ResidualOnly):
+            return 1.0
+        if isinstance(method, Calibrated):
+            return local_stability(map(truth.forms.operator, mus), truth.X)
+        if method is None or isinstance(method, Method):
+            return min(truth.inf_sup_constant(mu, 1e-2) for mu in mus) / 2
+        values = expression.evaluate(method, mus)
+        return float(values[values > 0].min(initial=1.0))
+
+    def _estimate(self, operator: AffineOperator, job: Job) -> PreparedBound:
+        try:
+            return run(self._fallback, operator, job)
+        except SolveError as obstacle:  # The operator is singular at a point of the interpolant.
+            _LOG.info("%s", obstacle)
+            return run(Calibrated(), operator, job)
+
+    def _strongest(self, operator: AffineOperator, job: Job) -> PreparedBound:
+        if operator.interpolated:  # No proof is to be had.
+            return self._estimate(operator, job)
+        try:
+            return cheapest_proof(operator, job)
+        except NoProofError as obstacle:
+            job.progress.warn(f"The error bounds will be estimates, because {obstacle}")
+            estimate = self._estimate(operator, job)
+            return estimate._replace(estimates=(str(obstacle), *estimate.estimates))
+
+    def prepare(self, operator: AffineOperator, interpolations: list[str]) -> PreparedBound:
+        """Return the stability bound, from the checkpoint if it is there.
+
+        Where only proofs will do, a formula of the user's is not used.
+
+        Args:
+            interpolations: The checkpoint's names for the interpolated terms of the operator.
+        """
+        wanted, job = self._wanted, self._job
+        name, compute = "None", partial(self._strongest, operator)
+        if isinstance(wanted, Method):
+            name, compute = repr(wanted), partial(run, wanted, operator)
+        elif wanted is not None and not job.rigorous:
+            name, compute = digest(repr(wanted)), partial(_users_own, wanted, operator)
+        # An estimate from the true operator depends on neither the training set nor MDEIM.
+        if not (
+            isinstance(wanted, Interpolated | Calibrated)
+            or (wanted is None and operator.interpolated)
+        ):
+            name += f" {job.points.checksum} {interpolations}"
+        record = job.checkpoint.of_operator(
+            f"stability {name}",
+            lambda: compute(job)._asdict(),
+            lambda stored: not (job.rigorous and stored["estimates"]),
+        )
+        _LOG.info("Stability bound: %s", record["text"])
+        parts = record["bound"], record["text"], record["estimates"]
+        return PreparedBound(*parts, record.get("probability"))

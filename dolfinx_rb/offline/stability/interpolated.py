@@ -1,5 +1,6 @@
 """An interpolant of the inf-sup constant, after Manzoni and Negri. Cheap, and not a proof."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,9 +64,14 @@ class Interpolated(Method):
         space = operator.space
         axes = [k for k in sorted(operator.components) if space.lower[k] < space.upper[k]]
         reason = "the stability constant is interpolated, not proven"
+        counter = itertools.count(1)
 
         def true(mus: Array) -> Array:
-            return np.log([operator.inf_sup_constant(mu, 1e-2) for mu in mus])
+            constants = []
+            for mu in mus:
+                job.progress.stage("Interpolating the stability constant", f"point {next(counter)}")
+                constants.append(operator.inf_sup_constant(mu, 1e-2))
+            return np.log(constants)
 
         def fresh(start: int, count: int, stream: int) -> Array:
             return arcsine_points(space.lower, space.upper, np.arange(start, start + count), stream)

@@ -26,11 +26,17 @@ class NoProofError(Exception):
 
 
 class PreparedBound(NamedTuple):
-    """A stability bound, its description, and the reasons why it is not rigorous."""
+    """A stability bound, its description, and the reasons why it is not rigorous.
+
+    Attributes:
+        probability: If given, the bound only sets the units. The finished model is to be
+            calibrated, so that its estimates hold with this probability.
+    """
 
     bound: StabilityBound
     text: str
     estimates: tuple[str, ...] = ()
+    probability: float | None = None
 
 
 class Method(StabilityMethod):

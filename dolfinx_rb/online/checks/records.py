@@ -153,6 +153,14 @@ def output(fields: Fields) -> None:
     fields.magnitudes("noise", None)
     fields.magnitudes("offset_noise", *fields.take("offsets").shape)
     fields.magnitude("compliance")
+    if fields.take("load_riesz") is None:
+        fields.require(fields.take("load_remainders") is None, "load_remainders", "be absent too")
+    else:
+        loads = fields.array("load_riesz", REAL_OR_COMPLEX, None, fields.take("riesz").shape[1])
+        fields.magnitudes("load_remainders", len(loads))
+    if fields.take("floor_shares") is not None:
+        shares = fields.magnitudes("floor_shares", len(fields.take("noise")))
+        fields.require((shares <= 1).all(), "floor_shares", "be at most 1")
     if own_dual := fields.instance("dual", Dual | None):
         same = own_dual.system.f == fields.take("terms")
         fields.require(same, "terms", "be the columns of its dual problem's load")

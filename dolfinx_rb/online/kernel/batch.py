@@ -29,9 +29,13 @@ def solve_each(matrices: Array, rhs: Array) -> Array:
 
 
 class BatchSolver:
-    """The matrices A_q, packed for the fastest routine that applies to them."""
+    """The matrices A_q, packed for the fastest routine that applies to them.
 
-    def __init__(self, matrices: Array, positive: bool) -> None:
+    Args:
+        hermitian: Which of them are Hermitian, if that is known.
+    """
+
+    def __init__(self, matrices: Array, positive: bool, hermitian: Array | None = None) -> None:
         self._code: Any = library() if matrices.size else None
         self._matrices = matrices if self._code else np.ascontiguousarray(matrices)
         self._cholesky = positive and matrices.dtype == np.float64
@@ -39,7 +43,9 @@ class BatchSolver:
             self._tiles = cholesky_tiles(matrices, self._code.tile_size())
             self._address = self._tiles.ctypes.data
         elif self._code is not None:
-            self._order, self._counts, self._entries = general_terms(matrices, self._code.lanes())
+            self._order, self._counts, self._entries = general_terms(
+                matrices, self._code.lanes(), hermitian
+            )
             self._addresses = (self._counts.ctypes.data, self._entries.ctypes.data)
 
     def __reduce__(self) -> tuple[type, tuple[Array, bool]]:

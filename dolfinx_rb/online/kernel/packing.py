@@ -58,49 +58,54 @@ def _symmetries(matrices: Array) -> Array:
         small = np.linalg.norm(gap) <= _ROUND_OFF * norms[q]
         if small and (gap <= _ROUND_OFF_OF_AN_ENTRY * envelope).all():
             kinds[q] = _HERMITIAN if hermitian else _SKEW
-    return kinds if np.count_nonzero(kinds) >= _MIRROR_FROM else np.full_like(kinds, _ANY)
+    return kinds
 
 
-def _strips(matrix: Array, top: int, rows: int, lanes: int) -> Array:
-    """Lay out a matrix from row ``top`` on as in strips.h: ``(strips, rows, parts, lanes)``."""
-    n = len(matrix)
-    padded = np.zeros((rows, (n // lanes + 1) * lanes), matrix.dtype)
-    padded[top : top + n, -n - 1 : -1] = matrix
-    return padded.view(np.float64).reshape(rows, n // lanes + 1, lanes, -1).transpose(1, 0, 3, 2)
+def _places(n: int, parts: int, lanes: int, *, upper: bool) -> Array:
+    """Lay out a matrix as in strips.h, whole or by its upper tiles, and cut it into chunks.
+
+    Returns:
+        For each number of each chunk, its place among the matrix's real numbers. Padding has the
+        place after the last.
+    """
+    strips, chunk, padding = n // lanes + 1, _CHUNK * lanes, n * n * parts
+    top, rows = (strips * lanes - n - 1, strips * lanes) if upper else (0, n | 1)
+    padded = np.full((rows, strips * lanes, parts), padding)
+    padded[top : top + n, -n - 1 : -1] = np.arange(padding).reshape(n, n, parts)
+    pieces = padded.reshape(rows, strips, lanes, parts).transpose(1, 0, 3, 2).reshape(1, -1)
+    if upper:
+        pieces = pieces.reshape(strips, strips, -1)[np.tri(strips, dtype=bool)]
+    spare = np.full((len(pieces), -pieces.shape[1] % chunk), padding)
+    return np.hstack([pieces, spare]).reshape(-1, chunk)
 
 
-def _chunks(matrix: Array, kind: int, lanes: int) -> Array:
-    """Cut a term into chunks: all of it, or with a symmetry each of its upper tiles."""
-    n, chunk = len(matrix), _CHUNK * lanes
-    if kind == _ANY:
-        pieces = _strips(matrix, 0, n | 1, lanes).reshape(1, -1)
-    else:
-        matrix = 0.5 * (np.add if kind == _HERMITIAN else np.subtract)(matrix, matrix.T.conj())
-        strips = n // lanes + 1
-        tiles = _strips(matrix, strips * lanes - n - 1, strips * lanes, lanes)
-        pieces = tiles.reshape(strips, strips, -1)[np.tri(strips, dtype=bool)]
-    if spare := -pieces.shape[1] % chunk:
-        pieces = np.hstack([pieces, np.zeros((len(pieces), spare))])
-    return pieces.reshape(-1, chunk)
-
-
-def general_terms(matrices: Array, lanes: int) -> tuple[Array | slice, Array, Array]:
+def general_terms(
+    matrices: Array, lanes: int, hermitian: Array | None = None
+) -> tuple[Array | slice, Array, Array]:
     """Sort the terms into the three groups of assembly.h.
+
+    Args:
+        hermitian: Which terms are Hermitian. By default, symmetries are looked for.
 
     Returns:
         The order of the terms, the size of each group, and their entries, aligned for vectors.
     """
-    kinds = _symmetries(matrices)
+    kinds = _symmetries(matrices) if hermitian is None else np.where(hermitian, _HERMITIAN, _ANY)
+    if np.count_nonzero(kinds) < _MIRROR_FROM:
+        kinds[:] = _ANY
     counts = np.bincount(kinds, minlength=3).astype(np.int64)
-    sizes = [
-        count and count * _chunks(matrices[0], kind, lanes).size
-        for kind, count in enumerate(counts)
-    ]
-    room = np.empty(sum(sizes) + _ALIGNMENT // 8)
-    entries = room[-room.ctypes.data % _ALIGNMENT // 8 :][: sum(sizes)]
-    for kind, group in enumerate(np.split(entries, np.cumsum(sizes[:-1]))):
+    n, parts = matrices.shape[1], matrices.itemsize // 8
+    places = {int(k): _places(n, parts, lanes, upper=k != _ANY) for k in np.flatnonzero(counts)}
+    size = sum(counts[kind] * each.size for kind, each in places.items())
+    room = np.empty(size + _ALIGNMENT // 8)
+    entries = rest = room[-room.ctypes.data % _ALIGNMENT // 8 :][:size]
+    numbers = np.zeros(n * n * parts + 1)
+    term = numbers[:-1].view(matrices.dtype).reshape(n, n)
+    for kind, each in places.items():
+        group, rest = np.split(rest, [counts[kind] * each.size])
         for k, q in enumerate(np.flatnonzero(kinds == kind)):
-            group.reshape(-1, counts[kind], _CHUNK * lanes)[:, k] = _chunks(
-                matrices[q], kind, lanes
-            )
+            term[:] = matrices[q]
+            if kind != _ANY and hermitian is None:
+                term[:] = 0.5 * (np.add if kind == _HERMITIAN else np.subtract)(term, term.T.conj())
+            group.reshape(len(each), counts[kind], -1)[:, k] = numbers.take(each, mode="clip")
     return np.argsort(kinds, kind="stable") if kinds.any() else slice(None), counts, entries

@@ -8,7 +8,13 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.checks import agreement
-from dolfinx_rb.online.checks.fields import REAL_OR_COMPLEX, Fields, is_number, length_of
+from dolfinx_rb.online.checks.fields import (
+    REAL_OR_COMPLEX,
+    Fields,
+    is_number,
+    length_of,
+    require_shape,
+)
 from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.evaluator import Answer, Evaluator
 from dolfinx_rb.online.reduced.coordinates import fusing_kernel, row_norms
@@ -172,6 +178,10 @@ class SteadyEvaluator(Evaluator):
         agreement.system_fits(
             system, stored.mapping("outputs", Output), stored.take("lifting"), table
         )
+        for name, output in stored.take("outputs").items():
+            if output.load_riesz is not None:
+                shape = (len(system.vectors), None)
+                require_shape(f"Evaluator.outputs[{name!r}].load_riesz", output.load_riesz, shape)
         bound = stored.instance("stability", StabilityBound.__value__)
         agreement.stability_fits(bound, table.dim, len(system.matrices))
         parts = stored.instance("negligible", tuple)

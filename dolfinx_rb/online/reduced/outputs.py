@@ -49,6 +49,11 @@ class Output:
             that multiple between the terms; else 0.
         dual: Corrects the output, if it was trained.
         offset_round_off: ``(Q, K)``, the round-off of the offsets.
+        load_riesz: ``(Q_f, rank)``, the load's terms in the coordinates of ``riesz``. Given only if
+            the operator is complex symmetric, and the basis and the inner product are real.
+        load_remainders: ``(Q_f,)``, the dual norms of what those coordinates miss.
+        floor_shares: For each column of the coefficient table, the share of its part of the
+            residual's floor that is felt when tested with the dual solution. None stands for ones.
     """
 
     terms: Span
@@ -59,6 +64,9 @@ class Output:
     compliance: float
     dual: Dual | None
     offset_round_off: Array = field(metadata={"stored_as": "offset_noise"})
+    load_riesz: Array | None = None
+    load_remainders: Array | None = None
+    floor_shares: Array | None = None
 
     def _by_term(self, solutions: Solutions) -> Array:
         values = solutions.coefficients @ self.vectors.T
@@ -84,22 +92,40 @@ class Output:
         if self.offsets.size:
             round_off = np.abs(weights) @ self.offset_round_off
             perturbation += np.vecdot(round_off, np.abs(solutions.lifting))
+        tested_floor = certificate.floor
+        if self.floor_shares is not None:
+            tested_floor = primal.floor(theta * self.floor_shares, certificate.norm)
         if self.dual is not None and d is not None:
             # |s - s_N| = |r_dual(u - u_N)| ≤ ‖r_dual‖' Δ, and r(z_N) is known up to the floor.
             dual_norm = row_norms(d)
             floor = self.dual.system.floor(theta, dual_norm)
             residual = self.dual.system.residual_bound(theta, d, floor, floor)
-            return residual * error + certificate.floor * dual_norm + perturbation
+            return residual * error + tested_floor * dual_norm + perturbation
         # |l(u - u_N)| ≤ ‖l‖' Δ
         linear = row_norms(weights @ self.riesz) * error
+        if self.load_riesz is not None:
+            # Write l = ρ f + k, and e = u - u_N. If Aᵀ = A, then f·e = (r + A u_N)·e = r·e + r·u_N,
+            # without conjugates. On a real basis the last term vanishes by Galerkin orthogonality,
+            # up to the floor. Two more floors stand for the error in f, and for Aᵀ - A.
+            ratio, rest = self._along_load(weights, columns(theta, primal.f))
+            residual = certificate.residual + 2 * certificate.floor
+            quadratic = ratio * (residual * error + tested_floor * certificate.norm) + rest * error
+            return np.fmin(linear, quadratic) + perturbation
         if not self.compliance:
             return linear + perturbation
         # For l = ρ f and a Hermitian operator, |l(u - u_N)| = |ρ r(u - u_N)| ≤ |ρ| ‖r‖' Δ.
-        ratio: float | Array = self.compliance
+        ratio = np.full(len(theta), self.compliance)
         if weights.shape[1] == 1:
             ratio = ratio * np.abs(weights[:, 0] / theta[:, primal.f[0]])
-        quadratic = ratio * (certificate.residual * error + certificate.floor * certificate.norm)
+        quadratic = ratio * (certificate.residual * error + tested_floor * certificate.norm)
         return np.fmin(linear, quadratic) + perturbation
+
+    def _along_load(self, weights: Array, loads: Array) -> tuple[Array, Array]:
+        """Return |ρ| and a bound on ‖l - ρ f‖', for the ρ that makes that least at each point."""
+        functional, load = weights @ self.riesz, loads @ self.load_riesz
+        ratio = np.vecdot(load, functional) / np.vecdot(load, load).real
+        rest = row_norms(functional - ratio[:, None] * load)
+        return np.abs(ratio), rest + np.abs(ratio) * (np.abs(loads) @ self.load_remainders)
 
     def sensitivity(
         self, primal: ReducedSystem, lifting: Span, solutions: Solutions, d: Array | None

@@ -118,7 +118,10 @@ def single_point(evaluator: Parts) -> SinglePoint | None:
     outputs, residual = evaluator.outputs.values(), evaluator.system.residual_a
     arrays = [residual, evaluator.lifting_factor]
     arrays += [x for output in outputs for x in (output.vectors, output.offsets, output.riesz)]
-    plain = not any(map(np.iscomplexobj, arrays)) and all(output.dual is None for output in outputs)
+    extras = [
+        x for output in outputs for x in (output.dual, output.load_riesz, output.floor_shares)
+    ]
+    plain = not any(map(np.iscomplexobj, arrays)) and all(x is None for x in extras)
     return (
         SinglePoint(evaluator) if plain and residual.size < 1 << 20 and compiled.library() else None
     )

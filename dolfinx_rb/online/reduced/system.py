@@ -37,6 +37,8 @@ class ReducedSystem:
         perturbations: ``(columns, 2)``. Applied to abs(θ), it bounds the norms of δA and δf, the
             errors of the operator and the load from round-off, inexact solves and interpolation.
         omitted: ``(N, Q_a)``. Bounds on the norms of what ``residual_a`` leaves out to save work.
+        hermitian: ``(Q_a,)``, which matrices are Hermitian by construction. Training gives it, to
+            save the search for them at each step.
     """
 
     a: Span
@@ -49,6 +51,7 @@ class ReducedSystem:
     leading: int = field(metadata={"stored_as": "head"})
     perturbations: Array = field(metadata={"stored_as": "noise"})
     omitted: Array
+    hermitian: Array | None = field(default=None, metadata={"saved": False})
 
     def __post_init__(self) -> None:
         terms, loads = self.a[1] - self.a[0], self.f[1] - self.f[0]
@@ -70,7 +73,7 @@ class ReducedSystem:
 
     @cached_property
     def _solver(self) -> BatchSolver:
-        return BatchSolver(self.matrices, self.positive)
+        return BatchSolver(self.matrices, self.positive, self.hermitian)
 
     def solve(self, theta: Array) -> Array:
         """Return the ``(n, N)`` coefficients; NaN where the system is singular."""

@@ -7,6 +7,7 @@ rows and columns have been scaled.
 """
 
 import copy
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -111,6 +112,15 @@ class Operator:
         if self.real:
             return self._halo.send_back(_product(self._transposed, x))
         return self._halo.send_back(self._transposed @ x.conj()).conj()
+
+    def has_pattern_of(self, other: "Operator") -> bool:
+        """Tell whether this rank's rows of two matrices have their entries in the same places."""
+        return _same_pattern(self.local_rows(), other.local_rows())
+
+    def images_with(self, others: Sequence["Operator"], x: Array) -> list[Array]:
+        """Return A x, and B x for some matrices of the same pattern, with one exchange."""
+        column = self._halo.fetch(x)[:, None]
+        return [_product(A._local, column)[:, 0] for A in (self, *others)]  # noqa: SLF001
 
     @cached_property
     def _transposed(self) -> sparse.csc_array:
@@ -236,12 +246,53 @@ class Operator:
         """Whether the matrix equals its adjoint, up to round-off."""
         return self.dwarfs(self.skew_part())
 
+    def antisymmetric_part(self) -> "Operator":
+        """Return (A - Aᵀ) / 2."""
+        adjoint = self.adjoint()
+        return combine([0.5, -0.5], [self, adjoint.with_entries(adjoint.entries.conj())])
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether the matrix equals its transpose, up to round-off."""
+        return self.hermitian if self.real else self.dwarfs(self.antisymmetric_part())
+
     @cached_property
     def skew(self) -> bool:
         """Whether the Hermitian part is only round-off."""
         if self.hermitian:
             return not anywhere(self.comm, self.entries.any())
         return self.dwarfs(self.hermitian_part())
+
+
+class Family:
+    """Matrices of one size that are applied to the same vectors. Those of one pattern share work.
+
+    Making and applying a family are collective.
+    """
+
+    def __init__(self, members: Sequence[Operator]) -> None:
+        self._members, self._groups = members, [[0]]
+        for q, (A, B) in enumerate(itertools.pairwise(members), 1):
+            if anywhere(A.comm, not A.has_pattern_of(B)):
+                self._groups.append([])
+            self._groups[-1].append(q)
+
+    def images(self, x: Array) -> Array:
+        """Return the rows A_q x."""
+        groups = ([self._members[q] for q in group] for group in self._groups)
+        return np.array([y for A, *others in groups for y in A.images_with(others, x)])
+
+    def sums_times(self, weights: Array, vectors: Array) -> Array:
+        """Return Σ_q weights[k, q] A_q x_k for each row x_k. The weights are real."""
+        real = all(A.real for A in self._members)
+        result = np.zeros(vectors.shape, vectors.dtype if real else complex)
+        for group in self._groups:
+            first = self._members[group[0]]
+            entries = np.array([self._members[q].entries for q in group])
+            for start in range(0, len(vectors), _BLOCK_PRODUCT):
+                for k, sums in enumerate(weights[start : start + _BLOCK_PRODUCT, group] @ entries):
+                    result[start + k] += first.with_entries(sums)(vectors[start + k])
+        return result
 
 
 def diagonal_matrix(comm: Comm, diagonal: Array) -> Operator:
