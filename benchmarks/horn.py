@@ -1,10 +1,11 @@
 """The five-parameter horn: offline and online cost in truth solves, and the true errors.
 
-mpirun -n 2 python benchmarks/horn.py [--mesh FILE] [--stability Interpolated]
+mpirun -n 2 python benchmarks/horn.py [--mesh FILE] [--stability Interpolated] [--output inlet]
 """
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -46,18 +47,28 @@ def coefficient_cost(size: float) -> list[object]:
     return [f"{forms.dofs.size:,}", sampler.entities, f"{us['cells']:.0f}", f"{us['all']:,.0f}"]
 
 
-def main(mesh: Path | None, stability: str, strategy: str, tol: float) -> None:
+def accuracy(name: str, errors: np.ndarray, estimates: np.ndarray, sizes: Any) -> list[list[str]]:
+    """Compare one quantity's errors and estimates at the unseen points."""
+    low, median, high = np.quantile(estimates / errors, [0, 0.5, 1])
+    return [
+        [f"{name}: worst error; relative", f"{errors.max():.1e}; {(errors / sizes).max():.1e}"],
+        [f"{name}: estimate over error", f"{low:.2f} to {high:.3g}, median {median:.2f}"],
+        [f"{name}: estimate holds at", f"{np.sum(errors <= estimates)} of {len(errors)} points"],
+    ]
+
+
+def main(mesh: Path | None, stability: str, unseen: int, **options: Any) -> None:
     """Train on all ranks, then time queries on one."""
     begin()
     problem = build(WORLD, mesh, stability=getattr(rb.stability, stability)())
     training_set = problem.parameter_space.sample(10_000, method="lhs")
-    result = rb.train(problem, training_set, tol=tol, relative=True, strategy=strategy)
+    result = rb.train(problem, training_set, relative=options["output"] is None, **options)
     model, memory = result.model, peak_megabytes()
     say(result, model, {stage: round(seconds, 1) for stage, seconds in result.timings.items()})
     us = on_first_rank(lambda: online(model, mesh))
-    check = rb.error_analysis(
-        problem, model, problem.parameter_space.sample(200, seed=1), sizes=[model.size]
-    )
+    mus = problem.parameter_space.sample(unseen, seed=1)
+    check = rb.error_analysis(problem, model, mus, sizes=[model.size])
+    inlet = check.output_errors["inlet"][0], check.output_bounds["inlet"][0]
     seconds = result.timings["total"]
     rows = [
         ["serial truth solve", f"{us['truth'] / 1e3:.1f} ms"],
@@ -67,10 +78,10 @@ def main(mesh: Path | None, stability: str, strategy: str, tol: float) -> None:
             [f"query, {k}", f"{us[k]:.0f} µs = 1/{us['truth'] / us[k]:.1f}"]
             for k in ("outputs", "bounds")
         ),
-        ["worst relative error, 200 unseen points", f"{(check.errors / check.norms).max():.1e}"],
-        ["effectivity", f"{check.effectivities.min():.2f} to {check.effectivities.max():.2f}"],
+        *accuracy("field", check.errors[0], check.bounds[0], check.norms),
+        *accuracy("inlet", *inlet, abs(model.outputs(mus)["inlet"])),
     ]
-    table(f"{stability}, {strategy}, N = {model.size}", ["", "measured"], rows)
+    table(f"{stability}, {options['strategy']}, N = {model.size}", ["", "measured"], rows)
     rows = on_first_rank(lambda: [coefficient_cost(size) for size in (0.01, 0.003)])
     table(
         "200 MDEIM entries, µs per point",
@@ -83,8 +94,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mesh", type=Path, help="a .msh file; default: our own mesh")
     parser.add_argument(
-        "--stability", default="ResidualOnly", choices=["ResidualOnly", "Interpolated"]
+        "--stability", default="Calibrated", choices=["Calibrated", "ResidualOnly", "Interpolated"]
     )
     parser.add_argument("--strategy", default="auto")
-    parser.add_argument("--tol", type=float, default=1e-4)
+    parser.add_argument("--tol", type=float, default=1e-4, help="relative, for the field")
+    parser.add_argument("--output", choices=["inlet"], help="apply --tol to it, as an absolute one")
+    parser.add_argument("--dual", action="store_true")
+    parser.add_argument("--unseen", type=int, default=1000, help="the number of test points")
     main(**vars(parser.parse_args()))

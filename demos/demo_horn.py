@@ -116,8 +116,8 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--mesh", type=Path, help="a .msh file to use instead")
     parser.add_argument(
         "--stability",
-        default="Interpolated",
-        choices=["Interpolated", "ResidualOnly", "NaturalNormSCM"],
+        default="Calibrated",
+        choices=["Calibrated", "Interpolated", "ResidualOnly", "NaturalNormSCM"],
     )
     parser.add_argument("--output", type=Path, default=Path("results"), help="folder for files")
     options = parser.parse_args()
@@ -150,7 +150,7 @@ def main() -> None:
 
     results, rows = {}, []
     for strategy in STRATEGIES if options.strategy == "all" else [options.strategy]:
-        say(f"\n{problem}\n{strategy} on {len(training_set):,} points; first MDEIM and stability")
+        say(f"\n{problem}\n{strategy} on {len(training_set):,} points; first MDEIM")
         result = results[strategy] = rb.train(
             problem, training_set, tol=options.tol, relative=True, strategy=strategy, progress=True
         )

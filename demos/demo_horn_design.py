@@ -5,6 +5,10 @@
 The objective is the mean of J^2 = |s - 1|^2 over the band, where s is the mean inlet pressure. The
 reduced model gives s and its gradient for the whole band in one call, so the optimiser never
 touches the mesh. Truth solves then confirm what it found.
+
+Only s matters here, so the tolerance applies to s and not to the field. The problem is complex
+symmetric and s is a multiple of its load. Training finds that, and the error of s is then the
+square of the field's, so a small basis will do.
 """
 
 import argparse
@@ -37,14 +41,17 @@ def optimise(model: rb.Model) -> np.ndarray:
     return REACH * found.x
 
 
-def main(size: float, tol: float, n_train: int, folder: Path) -> dict[str, float]:
+def main(
+    size: float, tol: float, n_train: int, folder: Path, confidence: float = 0.99
+) -> dict[str, float]:
     """Train, optimise, confirm and draw; return the true root-mean-square J of both shapes."""
     require_complex_build()
     comm, data = MPI.COMM_WORLD, horn.create(MPI.COMM_WORLD, size)
-    problem = acoustic_horn(data, 5, stability=rb.stability.Interpolated(max_points=40))
-    training_set = np.asarray(problem.parameter_space.sample(n_train, method="lhs"))
-    training_set[:, 0] = np.interp(training_set[:, 0], [50, 1000], BAND[[0, -1]])
-    model = rb.train(problem, training_set, tol=tol, relative=True, progress=True).model
+    problem = acoustic_horn(data, 5, stability=rb.stability.Calibrated(confidence))
+    training_set = problem.parameter_space.sample(n_train, method="lhs")
+    model = rb.train(problem, training_set, tol=tol, output="inlet", progress=True).model
+    if comm.rank == 0:
+        print(model)
 
     figure = Figure(figsize=(10, 4), dpi=130, layout="constrained")
     outline, curves = figure.subplots(1, 2)
@@ -80,8 +87,8 @@ def main(size: float, tol: float, n_train: int, folder: Path) -> dict[str, float
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Optimise the shape of the horn.")
     parser.add_argument("--mesh-size", type=float, default=0.01, help="cell width at the wall, m")
-    parser.add_argument("--tol", type=float, default=1e-2, help="on the relative bound, in H1")
-    parser.add_argument("--n-train", type=int, default=2000, help="training points")
+    parser.add_argument("--tol", type=float, default=1e-4, help="on the mean inlet pressure")
+    parser.add_argument("--n-train", type=int, default=10_000, help="training points")
     parser.add_argument("--output", type=Path, default=Path("results"), help="folder for files")
     options = parser.parse_args()
     main(options.mesh_size, options.tol, options.n_train, options.output)

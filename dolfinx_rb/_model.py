@@ -13,7 +13,7 @@ from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.files import model_file
 from dolfinx_rb.online.calibration import Calibration
 from dolfinx_rb.online.contents import Contents
-from dolfinx_rb.online.evaluator import Answer, Evaluator, scaled
+from dolfinx_rb.online.evaluator import Answer, Evaluator
 from dolfinx_rb.online.parameters.points import as_points
 from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.online.reduced.basis import Basis, StoredBasis
@@ -71,7 +71,8 @@ class Model:
         answer = self._evaluator.answer(
             points, single=single, gradients=gradients, rigorous=self.rigorous
         )
-        return scaled(answer, *self._calibration.factors) if self._calibration else answer
+        calibration = self._calibration
+        return calibration.apply(answer, points, single=single) if calibration else answer
 
     def outputs(self, mus: Any) -> dict[str, Array]:
         """Return the outputs by name, without their bounds."""

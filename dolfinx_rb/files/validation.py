@@ -108,7 +108,8 @@ def _check_interpolation(fields: Fields, dofs: int) -> None:
     interpolant = fields.instance("coefficients", Interpolant.__value__)
     _check_entries(interpolant, dofs)
     fields.magnitude("error")
-    if "tested_error" in fields:
+    if "tested_error" in fields or "skew" in fields:  # Both are new in version 4.
+        fields.instance("skew", bool)
         fields.magnitude("tested_error")
     fields.instance("hermitian", bool)
     fields.array("modes", REAL, interpolant.size, len(fields.sorted_keys("labels")))

@@ -1,5 +1,6 @@
 """What the greedy strategies drive: estimate the error at many points, and enrich at one."""
 
+from collections.abc import Iterable
 from contextlib import nullcontext
 
 import numpy as np
@@ -9,10 +10,10 @@ from dolfinx_rb._support.collective import anywhere, together
 from dolfinx_rb.offline.calibrator import calibrator_of
 from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.offline.surrogate import Surrogate
+from dolfinx_rb.truth.algebra.solver import SolveError
 
 _IRREDUCIBLE = 0.8  # With this share of a bound out of a basis' reach, snapshots are futile.
 _NEAR_GOAL = 2.5
-_FORECAST_GROWTH = 1.15  # Far from the goal, a forecast serves until the basis has grown this much.
 # Interpolation that takes this share of the tolerance is done again, to take the second.
 _TOO_COARSE, _FINE_ENOUGH = 0.5, 0.12
 
@@ -22,8 +23,8 @@ class Builder:
 
     Attributes:
         uncovered: Whether this rank has met a point with no positive stability bound.
-        calibrator: None unless the model is to be calibrated.
-        factor: What the surrogate's bounds are multiplied by: the calibrator's forecast, or 1.
+        singular: Training points at which a calibrated model's problem turned out to be singular.
+        calibrator: None unless the model is to be calibrated; then its forecast scales the bounds.
     """
 
     def __init__(self, surrogate: Surrogate, goal: Goal) -> None:
@@ -31,21 +32,29 @@ class Builder:
         # Ranks with meshes of their own can fail alone; ranks that share a mesh fail together.
         own_meshes = surrogate.truth.comm.size < self._comm.size
         self._may_fail_alone = own_meshes and not surrogate.job.checkpoint.active
-        self.uncovered = self._settled = False
-        self.calibrator, self.factor, self._forecast_at = calibrator_of(surrogate), 1.0, 0
-        self._forecast()
+        self.uncovered, self.calibrator = False, calibrator_of(surrogate)
+        self.singular: list[Array] = []
+        self._follow()
 
-    def _forecast(self) -> bool:
-        """Bring the factor up to date, and tell whether it has changed."""
-        before = self.factor
-        if self.calibrator:
-            self.factor, self._forecast_at = self.calibrator.forecast(self._goal.output), self.size
-        return self.factor != before
+    def _follow(self, *, changed: bool = False) -> None:
+        if self.calibrator and (changed or self.calibrator.is_due):
+            self.calibrator.forecast()
 
-    def settle(self) -> bool:
-        """Prepare for bases that are nearly final, and tell whether the bounds have changed."""
-        self._settled = True
-        return self._surrogate.settle() | self._forecast()
+    def _scales(self, mus: Array) -> Array:
+        return self.calibrator.scales(mus) if self.calibrator else np.ones(len(mus))
+
+    def replay(self, mus: Iterable[Array]) -> None:
+        """Take the snapshots of an earlier run, and make the forecasts that it made."""
+        surrogate, max_size = self._surrogate, self._surrogate.job.max_size
+        for mu in mus:
+            if max_size is not None and self.size >= max_size:
+                break
+            surrogate.take_snapshot(mu)
+            if self.calibrator and self.calibrator.is_due:
+                surrogate.update(near_goal=False)
+                self.calibrator.forecast()
+        if self.size:
+            self._follow(changed=surrogate.finish())
 
     @property
     def size(self) -> int:
@@ -56,8 +65,10 @@ class Builder:
         """Return the goal's bounds. No snapshot helps where stability is unknown: there, 0."""
         bounds, known = self._surrogate.bounds(mus, self._goal)
         self.uncovered |= not known.all()
+        for mu in self.singular:
+            known = known & (mus != mu).any(axis=1)
         with np.errstate(over="ignore"):
-            return np.where(known, self.factor * bounds, 0)
+            return np.where(known, self._scales(mus) * bounds, 0)
 
     @property
     def monotone(self) -> bool:
@@ -78,23 +89,30 @@ class Builder:
             if not surrogate.tighten(floor / (_FINE_ENOUGH * tol)):
                 break
             self.calibrator.note_change()
-            self._forecast()
+            self.calibrator.forecast()
             (bound, floor), repeated = self._bound_and_floor(mu), False
         irreducible = floor / bound if tol < floor < np.inf else 0.0
         if irreducible < _IRREDUCIBLE and not repeated:
-            with together(self._comm) if self._may_fail_alone else nullcontext():
-                grew = surrogate.take_snapshot(mu)
+            try:
+                with together(self._comm) if self._may_fail_alone else nullcontext():
+                    grew = surrogate.take_snapshot(mu)
+            except SolveError:
+                # A stability bound would have kept the search from this point.
+                if self.calibrator is None or surrogate.truth.iterative:
+                    raise
+                self.singular.append(mu)
+                return None
             if not anywhere(self._comm, not grew):
-                near_goal = bound < _NEAR_GOAL * tol
-                surrogate.update(near_goal=near_goal)
-                if near_goal or self._settled or self.size > _FORECAST_GROWTH * self._forecast_at:
-                    self._forecast()
+                self._follow(changed=surrogate.update(near_goal=bound < _NEAR_GOAL * tol))
                 return None
         return self._obstacle(mu, irreducible, repeated)
 
     def _bound_and_floor(self, mu: Array) -> tuple[float, float]:
-        bound, floor = self._comm.bcast(self._surrogate.bound_and_floor(mu, self._goal))
-        return self.factor * bound, self.factor * floor
+        scale, found = (
+            float(self._scales(mu[None])[0]),
+            self._surrogate.bound_and_floor(mu, self._goal),
+        )
+        return self._comm.bcast((scale * found[0], scale * found[1]))
 
     def _obstacle(self, mu: Array, irreducible: float, repeated: bool) -> str:
         """Name the cause, given the share of the bound that no basis removes."""

@@ -10,20 +10,24 @@ the δ_j add up to ``RISK``, so that bounds the risk of the draw that is kept.
 import itertools
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfinx_rb._support import Array, hashing
-from dolfinx_rb._support.collective import anywhere
+from dolfinx_rb._support.collective import anywhere, together
 from dolfinx_rb.offline.surrogate import Surrogate
-from dolfinx_rb.online.calibration import RISK, Calibration, Factors, Sample
+from dolfinx_rb.online.calibration import RISK, WIDEST_TREND, Calibration, Sample, Scaling
+from dolfinx_rb.online.evaluator import Evaluator
 from dolfinx_rb.truth.algebra.solver import SolveError
 
-_PILOT = 32
+_PILOT = 64
 _FIRST_RISK = 0.8 * RISK
 _MOST_DRAWS = 5
-_MARGINS = (1.2, 10.0)
+_LEAST_MARGIN, _LARGEST_MARGIN = 1.15, 20.0
+_CORRELATIONS = (0.4, 0.7)  # From the least that counts, to one that is trusted in full.
+_FLAT = 0.1
 _BLOCK = 16  # Solutions that are held at one time.
 _MOST_FAILURES = 20  # Beyond as many as there are successes.
 _PILOT_STREAM, _FIRST_STREAM = 30, 32
@@ -42,17 +46,37 @@ def sample_size(probability: float, draw: int) -> int:
 
 
 def _margin(ratios: Array) -> float:
-    """Foresee how far the largest of ten times as many ratios lies above the largest of these.
+    """Foresee how far the largest of five times as many ratios lies above the largest of these.
 
-    In a tail that falls like a power, that is the factor between the largest and the tenth largest.
+    With s the largest over the fifth largest, that is about s in the heavy tail that resonances
+    give, and less than √s where the ratios have an upper limit nearby.
     """
     ratios = np.sort(ratios[ratios > 0])
-    spread = ratios[-1] / ratios[-min(10, len(ratios))] if len(ratios) else 1.0
-    return float(np.clip(spread, *_MARGINS))
+    spread = ratios[-1] / ratios[-min(5, len(ratios))] if len(ratios) else 1.0
+    return float(min(max(_LEAST_MARGIN * spread**0.5, spread), _LARGEST_MARGIN))
+
+
+def _slopes(mus: Array, ratios: Array, width: Array) -> Array:
+    """Fit log(ratio) by a plane, along the axes with which it is clearly correlated.
+
+    Without that, a shortfall at one end of a range would make the estimate pessimistic at the
+    other, and the basis larger than it needs to be. Chance gives correlations of about 1 / √n.
+    """
+    slopes, varying = np.zeros(len(width)), np.flatnonzero(np.ptp(mus, axis=0) > 0)
+    # The lowest ratios, such as those at snapshots, say nothing about the highest.
+    logarithms = np.log(np.maximum(ratios, max(np.quantile(ratios, 0.1), np.finfo(float).tiny)))
+    if np.ptp(logarithms) < _FLAT:
+        return slopes
+    x, y = (mus - mus.mean(axis=0))[:, varying] / width[varying], logarithms - logarithms.mean()
+    correlations = np.abs(y @ x) / (np.linalg.norm(y) * np.linalg.norm(x, axis=0))
+    trust = np.interp(correlations, _CORRELATIONS, (0, 1))
+    axes, rises = varying[trust > 0], trust[trust > 0] * np.linalg.lstsq(x[:, trust > 0], y)[0]
+    slopes[axes] = rises / width[axes] / max(np.abs(rises).sum() / WIDEST_TREND, 1)
+    return slopes
 
 
 class Calibrator:
-    """All methods are collective over the training's ranks, which get the same results.
+    """Its methods are collective over the training's ranks, which get the same results.
 
     Args:
         probability: That each estimate is to hold at a random point.
@@ -65,6 +89,11 @@ class Calibrator:
         self._rejections: list[dict[str, Any]] = [checkpoint.read(name) for name in names]
         self._pilot: list[_Solved] = []
         self._spent = 0
+        space, rows = surrogate.truth.space, 1 + len(surrogate.truth.forms.outputs)
+        centre = (space.lower + space.upper) / 2
+        self._scaling = Scaling(np.ones(rows), np.zeros((rows, space.dim)), centre)
+        goal = self._job.goal.output if self._job.goal else None
+        self._row, self._foreseen = [None, *surrogate.truth.forms.outputs].index(goal), 1.0
 
     def _random_points(self, stream: int) -> Iterator[Array]:
         space = self._surrogate.truth.space
@@ -109,24 +138,51 @@ class Calibrator:
         by_name = {name: np.array([each[name] for each in outputs]) for name in outputs[0]}
         return Sample(np.array(mus), coordinates, remainders, by_name)
 
-    def forecast(self, output: str | None) -> float:
-        """Foresee, with a margin, the factor that an output or the field would be given now."""
+    @property
+    def is_due(self) -> bool:
+        """Whether it is time for a forecast: after each early snapshot, then 16 times an octave.
+
+        That depends on the number of snapshots alone, so a resumed run makes the same forecasts.
+        """
+        taken = self._surrogate.snapshots_taken
+        return taken % 2 ** max(taken.bit_length() - 5, 0) == 0
+
+    @property
+    def _factor(self) -> float:
+        return self._foreseen * math.prod(each["margin"] for each in self._rejections)
+
+    def scales(self, mus: Array) -> Array:
+        """Return the foreseen scaling of the goal's estimate. This is not collective."""
+        return self._factor * self._scaling.trend(mus)[self._row]
+
+    def excess(self, calibration: Calibration) -> float:
+        """Return a calibration's scaling of the goal's estimate over the foreseen one."""
+        return float(calibration.scaling.factors[self._row]) / self._factor
+
+    def forecast(self) -> None:
+        """Fit the slopes to the pilot, and foresee the goal's factor with a margin."""
         surrogate = self._surrogate
         with self._job.timed("calibration"):
             if not self._pilot:
                 self._pilot = list(self._solve(self._pilot_points(), _PILOT, "Pilot"))
             sample = self._sample(self._pilot)
-            shortfalls = self._shortfalls(sample)
-        if surrogate.expect_factor(Factors.covering(shortfalls).field):
-            shortfalls = self._shortfalls(sample)
-        margin = _margin(shortfalls[output])
-        margin *= math.prod(each["margin"] for each in self._rejections)
-        return min(margin * Factors.covering(shortfalls).of(output), float(np.finfo(float).max))
+            shortfalls = self._shortfalls(sample, surrogate.current())
+        if surrogate.expect_factor(float(shortfalls[0].max())):
+            shortfalls = self._shortfalls(sample, surrogate.current())
+        width = surrogate.truth.space.upper - surrogate.truth.space.lower
+        slopes = np.array([_slopes(sample.mus, ratios, width) for ratios in shortfalls])
+        self._scaling = replace(self._scaling, slopes=self._comm.bcast(slopes))
+        scaling, row = self._scaling.covering(sample.mus, shortfalls), self._row
+        margin = _margin(shortfalls[row] / scaling.trend(sample.mus)[row])
+        self._foreseen = self._comm.bcast(margin * float(scaling.factors[row]))
 
-    def _shortfalls(self, sample: Sample) -> dict[str | None, Array]:
-        evaluator = self._surrogate.current()
-        answer = evaluator.answer(sample.mus, single=False, gradients=False, rigorous=False)
-        return self._comm.bcast(sample.shortfalls(answer, evaluator))
+    def _shortfalls(self, sample: Sample, evaluator: Evaluator) -> Array:
+        """Let each rank evaluate the model at its share of the points."""
+        comm, count = self._comm, len(sample.mus)
+        first, last = (count * k // comm.size for k in (comm.rank, comm.rank + 1))
+        with together(comm):
+            mine = [sample.rows(slice(first, last)).shortfalls(evaluator)] if first < last else []
+        return np.hstack([each for parts in comm.allgather(mine) for each in parts])
 
     @property
     def _draw(self) -> int:
@@ -139,16 +195,18 @@ class Calibrator:
         self._spent = len(self._rejections)
 
     def calibrate(self) -> Calibration:
-        """Calibrate the present model. What the pilot shows can only raise the factors."""
-        draw, evaluator = self._draw, self._surrogate.evaluator()
+        """Calibrate the model with the last forecast's slopes. The pilot may raise a factor."""
+        draw = self._draw
         count = sample_size(self._probability, draw)
         with self._job.timed("calibration"):
             fresh = self._solve(self._random_points(_FIRST_STREAM + draw), count, "Calibration")
             sample = self._sample(itertools.chain(fresh, self._pilot))
-            return self._comm.bcast(Calibration.of(evaluator, sample, self._probability, count))
+            shortfalls = self._shortfalls(sample, self._surrogate.evaluator())
+        scaling = self._comm.bcast(self._scaling.covering(sample.mus, shortfalls))
+        return Calibration(self._probability, count, self._comm.bcast(sample), scaling)
 
-    def reject(self, excess: float) -> bool:
-        """Give up the present draw, whose factor was so many times the forecast; tell if so.
+    def reject(self, calibration: Calibration) -> bool:
+        """Give up the present draw, and raise the forecast above its factor; tell if so.
 
         A draw that was rejected before, with no snapshot since, stands. So does the last one.
         """
@@ -156,7 +214,7 @@ class Calibrator:
         if draw < len(self._rejections) or draw + 1 >= _MOST_DRAWS:
             return False
         # The next draw is larger, and a second miss shows a heavy tail.
-        margin = min(max(excess, 1.0) * 1.5 * 2**draw, 1e30)
+        margin = min(max(self.excess(calibration), 1.0) * 1.5 * 2**draw, 1e30)
         self._rejections.append({"snapshots": self._surrogate.snapshots_taken, "margin": margin})
         self._job.checkpoint.write(f"rejection {draw}", self._rejections[-1])
         return True

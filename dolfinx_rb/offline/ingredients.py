@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.affine.expansion import Expansion
-from dolfinx_rb.offline.bases.dual_norm import SKETCH_FAILURE, SketchedNorm
+from dolfinx_rb.offline.bases.dual_norm import SKETCH_FAILURE, Sketch, SketchedNorm
 from dolfinx_rb.offline.interpolation.error_measure import ErrorMeasure
 from dolfinx_rb.offline.interpolation.interpolator import Interpolator
 from dolfinx_rb.offline.job import Job
@@ -19,7 +19,8 @@ _SKETCH_ABOVE = 24
 # An interpolation error up to this many times its estimate only raises the estimate.
 _TOLERATED_EXCESS = 4.0
 _MOST_REFINEMENTS = 12
-_SKETCHED = f"the residual norm is a random sketch, too low with probability {SKETCH_FAILURE:g}"
+_A_SKETCH = "the residual norm is a random sketch"
+_SKETCHED = f"{_A_SKETCH}, too low with probability {SKETCH_FAILURE:g}"
 
 
 class Duality(NamedTuple):
@@ -51,7 +52,7 @@ class Ingredients:
     Attributes:
         expansion: The affine terms.
         stability: The lower bound of the stability constant.
-        sketch: Whether the residual's norm is sketched.
+        sketch: How the residual's norm is sketched.
     """
 
     def __init__(self, truth: Discretisation, job: Job, duality: Duality) -> None:
@@ -75,7 +76,10 @@ class Ingredients:
         with job.timed("stability"):
             names = self._interpolator.names(OPERATOR)
             self.stability = self._choice.prepare(self.expansion.operator, names)
-        self.sketch = self._wants_sketch()
+        # An output's estimate may square the residual, and with it the scatter of a plain sketch.
+        plain = self.stability.probability and not (job.goal and job.goal.output)
+        kind = Sketch.PLAIN if plain else Sketch.CAUTIOUS
+        self.sketch = kind if self._wants_sketch() else Sketch.NONE
         if job.rigorous:
             _refuse(self.estimates())
 
@@ -103,7 +107,8 @@ class Ingredients:
     def estimates(self) -> list[str]:
         """Name every ingredient of the bounds that is not proven."""
         unproven = [*self.stability.estimates, *self._proofs.diagonal.doubts]
-        return unproven + self._interpolation_estimates() + [_SKETCHED] * self.sketch
+        sketched = {Sketch.CAUTIOUS: [_SKETCHED], Sketch.PLAIN: [_A_SKETCH], Sketch.NONE: []}
+        return unproven + self._interpolation_estimates() + sketched[self.sketch]
 
     def tighten(self, factor: float) -> bool:
         """Interpolate anew for a smaller tolerance, if allowed; tell whether that was done."""

@@ -61,11 +61,15 @@ class Surrogate(ABC):
         """Grow the basis by a free vector of unit norm."""
 
     @abstractmethod
-    def update(self, *, near_goal: bool) -> None:
-        """Bring the bounds up to date with the bases. Near the goal, sharp ones are worth more."""
+    def update(self, *, near_goal: bool) -> bool:
+        """Bring the bounds up to date with the bases. Near the goal, sharp ones are worth more.
+
+        Returns:
+            Whether the way in which they measure the residual has changed.
+        """
 
     @abstractmethod
-    def finish(self) -> None:
+    def finish(self) -> bool:
         """As ``update``, for bases that may be the last."""
 
     @abstractmethod
@@ -86,8 +90,9 @@ class Surrogate(ABC):
 
     def take_snapshot(self, mu: Array) -> bool:
         """Call ``add_snapshot``, and count the point."""
+        grew = self.add_snapshot(mu)
         self._visited.add(mu.tobytes())
-        return self.add_snapshot(mu)
+        return grew
 
     @property
     def snapshots_taken(self) -> int:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -20,14 +21,15 @@ from dolfinx_rb.greedy import _strategies as strategies
 from dolfinx_rb.greedy._search import Search, Step, Stop
 from dolfinx_rb.greedy._training_set import TrainingSet
 from dolfinx_rb.offline.builder import Builder
+from dolfinx_rb.offline.calibrator import Calibrator
 from dolfinx_rb.offline.checkpoint import Checkpoint
 from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.kinds import surrogate_of
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.progress import Progress
-from dolfinx_rb.offline.surrogate import Surrogate
 from dolfinx_rb.online.calibration import Calibration
+from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth.environment import single_threaded
 from dolfinx_rb.truth.problem import ProblemBase, discretisation_of
 
@@ -87,14 +89,6 @@ def _strategy(given: Any) -> strategies.Strategy:
     return strategies.BY_NAME[given.lower()]()
 
 
-def _resume(surrogate: Surrogate, checkpoint: Checkpoint, max_size: int | None) -> None:
-    for name in [name for name in checkpoint.names if name.startswith("snapshot ")]:
-        if max_size is None or len(surrogate.basis) < max_size:
-            surrogate.take_snapshot(checkpoint.read_vector(name)[0])
-    if len(surrogate.basis):
-        surrogate.finish()
-
-
 def _search(
     search: Search, strategy: strategies.Strategy, verify: bool, settle: Callable[[], bool]
 ) -> tuple[str, float]:
@@ -119,27 +113,21 @@ def _search(
 
 
 def _calibrated_search(
-    search: Search, strategy: strategies.Strategy, verify: bool, builder: Builder, goal: Goal
+    search: Search, run: Callable[[], tuple[str, float]], calibrator: Calibrator | None
 ) -> tuple[str, float, Calibration | None]:
-    """As ``_search``, and then calibrate if need be. The largest bound is the calibrated one."""
+    """Run a search, and then calibrate if need be. The largest bound is the calibrated one."""
     while True:
-        reason, largest = _search(search, strategy, verify, builder.settle)
-        if builder.calibrator is None:
+        reason, largest = run()
+        if calibrator is None:
             return reason, largest, None
-        calibration = builder.calibrator.calibrate()
-        excess = calibration.factors.of(goal.output) / builder.factor
-        largest *= excess
-        if largest <= goal.tol:
+        calibration = calibrator.calibrate()
+        largest *= calibrator.excess(calibration)
+        if largest <= search.tol:
             return "tolerance", largest, calibration
         if reason != "tolerance":
             return reason, largest, calibration
-        if not builder.calibrator.reject(excess):
-            return (
-                "stagnation: each calibration has raised the estimate again",
-                largest,
-                calibration,
-            )
-        builder.settle()
+        if not calibrator.reject(calibration):
+            return "stagnation: each calibration raises the estimate again", largest, calibration
         search.outdate()
 
 
@@ -209,15 +197,22 @@ def train(
     ):
         job = Job(points, store, report, goal, bool(dual), bool(rigorous), max_size, seed)
         surrogate = surrogate_of(truth, job)
-        _resume(surrogate, store, max_size)
         builder = Builder(surrogate, goal)
+        stored = [name for name in store.names if name.startswith("snapshot ")]
+        builder.replay(store.read_vector(name)[0] for name in stored)
         scanned = TrainingSet(points.rows, points.size, comm, seed)
         search = Search(scanned, builder, goal.tol, max_size, report)
-        reason, largest, calibration = _calibrated_search(search, chosen, verify, builder, goal)
-    if anywhere(comm, builder.uncovered):
-        largest = np.inf
+        run = partial(_search, search, chosen, verify, surrogate.settle)
+        reason, largest, calibration = _calibrated_search(search, run, builder.calibrator)
+    if anywhere(comm, builder.uncovered) or builder.singular:
+        largest, cause = np.inf, "no positive stability bound is known at some training points"
+        if builder.singular:
+            where = describe(truth.space, builder.singular[0])
+            cause = (
+                f"the problem is singular at {len(builder.singular)} training points, as at {where}"
+            )
         if reason == "tolerance":
-            reason = "stagnation: no positive stability bound is known at some training points"
+            reason = f"stagnation: {cause}"
     converged = bool(largest <= goal.tol)
     name = next(key for key, kind in strategies.BY_NAME.items() if isinstance(chosen, kind))
     model = surrogate.model(

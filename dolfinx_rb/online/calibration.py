@@ -6,16 +6,19 @@ missed that part, which happens with a probability below pⁿ. So κ E is a tole
 sense of Wilks: with confidence 1 - pⁿ, it holds at a further point with probability p.
 """
 
+import math
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.checks.fields import REAL, REAL_OR_COMPLEX, Fields
-from dolfinx_rb.online.evaluator import Answer, Evaluator
+from dolfinx_rb.online.evaluator import Answer, Evaluator, scaled
 
 RISK = 0.05  # The most that the probability of a misleading sample may be.
+WIDEST_TREND = math.log(30)  # Of the logarithm of a scaling, across the box.
+_EXTREME = 1e100
 _HEADROOM = 1.1  # Ratios crowd below their upper limit, so a little more covers most of the rest.
 _ROUND_OFF = 64 * float(np.finfo(float).eps)  # Another way to sum an error may find this much more.
 
@@ -35,52 +38,60 @@ class Sample:
     remainders: Array
     outputs: dict[str, Array]
 
+    def rows(self, rows: slice) -> "Sample":
+        """Keep some of the points."""
+        outputs = {name: values[rows] for name, values in self.outputs.items()}
+        return Sample(self.mus[rows], self.coordinates[rows], self.remainders[rows], outputs)
+
     def truncate(self, n: int, evaluator: Evaluator) -> Self:
         """Keep ``n`` basis functions; the other coordinates join the remainders."""
         remainders = np.hypot(self.remainders, evaluator.norms(self.coordinates[..., n:]))
         return replace(self, coordinates=self.coordinates[..., :n], remainders=remainders)
 
-    def shortfalls(self, answer: Answer, evaluator: Evaluator) -> dict[str | None, Array]:
-        """Return each error over its estimate, by the output's name, or None for the field."""
+    def shortfalls(self, evaluator: Evaluator) -> Array:
+        """Return each error over its estimate: a row for the field, and one for each output."""
+        answer = evaluator.answer(self.mus, single=False, gradients=False, rigorous=False)
         with np.errstate(all="ignore"):
             # ‖u - u_N‖² = ‖P u - u_N‖² + ‖u - P u‖²
             within = evaluator.norms(self.coordinates - answer.coefficients)
             errors = np.hypot(within, self.remainders) + _ROUND_OFF * answer.norm
-            ratios: dict[str | None, Array] = {None: errors / answer.error_bound}
-            for name, true in self.outputs.items():
+            ratios = [errors / answer.error_bound]
+            for name in evaluator.output_names:
+                true = self.outputs[name]
                 errors = np.abs(true - answer.outputs[name]) + _ROUND_OFF * np.abs(true)
-                ratios[name] = errors / answer.output_bounds[name]
+                ratios.append(errors / answer.output_bounds[name])
         # 0 / 0 and a singular system's NaN / ∞ are no shortfall.
-        return {
-            key: np.nan_to_num(each).reshape(len(each), -1).max(axis=1)
-            for key, each in ratios.items()
-        }
+        return np.array([np.nan_to_num(x).reshape(len(x), -1).max(axis=1) for x in ratios])
 
 
-class Factors(NamedTuple):
-    """What multiplies the estimates of the field, and of each output."""
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """κ exp(g·(μ - centre)), with a factor κ and slopes g for the field and for each output.
 
-    field: float
-    outputs: dict[str, float]
+    The slopes belong to the estimate E, so they are fixed before the fresh points are drawn.
+    """
 
-    @classmethod
-    def covering(cls, shortfalls: dict[str | None, Array]) -> Self:
-        """Return factors that raise or lower the estimates to just above all these errors."""
-        limits = np.finfo(float)
-        found = {
-            key: float(np.clip(_HEADROOM * float(ratios.max()), limits.tiny, limits.max))
-            for key, ratios in shortfalls.items()
-        }
-        return cls(found[None], {key: x for key, x in found.items() if key is not None})
+    factors: Array
+    slopes: Array
+    centre: Array
 
-    def of(self, output: str | None) -> float:
-        """Return the factor of an output, or with None that of the field."""
-        return self.field if output is None else self.outputs[output]
+    def trend(self, mus: Array) -> Array:
+        """Return the exponentials, with a row for each quantity and a column for each point."""
+        return np.exp(self.slopes @ (mus - self.centre).T)
+
+    def __call__(self, mus: Array) -> Array:
+        return self.factors[:, None] * self.trend(mus)
+
+    def covering(self, mus: Array, shortfalls: Array) -> Self:
+        """Choose factors that bring the estimates to just above the errors at some points."""
+        with np.errstate(over="ignore"):
+            largest = _HEADROOM * (shortfalls / self.trend(mus)).max(axis=1)
+        return replace(self, factors=np.clip(largest, 1 / _EXTREME, _EXTREME))
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The factors of a model, with the sample from which those of a smaller one can be found.
+    """The scaling of a model, with the sample from which that of a smaller one can be found.
 
     Attributes:
         probability: That each estimate holds at a random point, unless the sample misleads.
@@ -90,20 +101,18 @@ class Calibration:
     probability: float
     fresh: int
     sample: Sample
-    factors: Factors
+    scaling: Scaling
 
-    @classmethod
-    def of(cls, evaluator: Evaluator, sample: Sample, probability: float, fresh: int) -> Self:
-        """Compare an evaluator with a sample on its basis."""
-        answer = evaluator.answer(sample.mus, single=False, gradients=False, rigorous=False)
-        return cls(
-            probability, fresh, sample, Factors.covering(sample.shortfalls(answer, evaluator))
-        )
+    def apply(self, answer: Answer, mus: Array, *, single: bool) -> Answer:
+        """Scale the estimates that the evaluator has given at some points."""
+        scales = self.scaling(mus)
+        return scaled(answer, scales[:, 0] if single else scales)
 
     def truncate(self, evaluator: Evaluator) -> Self:
         """Calibrate a truncated evaluator. The fresh points played no part in it either."""
         sample = self.sample.truncate(evaluator.size, evaluator)
-        return self.of(evaluator, sample, self.probability, self.fresh)
+        scaling = self.scaling.covering(sample.mus, sample.shortfalls(evaluator))
+        return replace(self, sample=sample, scaling=scaling)
 
     def statement(self) -> str:
         """Say what the estimates promise."""
@@ -119,8 +128,8 @@ class Calibration:
             "probability": self.probability,
             "fresh": self.fresh,
             **{each.name: getattr(self.sample, each.name) for each in fields(self.sample)},
-            "field_factor": self.factors.field,
-            "output_factors": self.factors.outputs,
+            "factors": self.scaling.factors,
+            "slopes": self.scaling.slopes,
         }
 
     @classmethod
@@ -134,19 +143,19 @@ class Calibration:
         fresh, shape = stored.integer("fresh", 1, len(mus)), (len(mus), *evaluator.instants)
         stored.require(probability**fresh <= RISK, "fresh", "be enough for the probability")
         outputs = Fields("calibration.outputs", stored.take("outputs"))
-        factors = Fields("calibration.output_factors", stored.take("output_factors"))
         sample = Sample(
             mus,
             stored.array("coordinates", REAL_OR_COMPLEX, *shape, evaluator.size),
             stored.magnitudes("remainders", len(mus)),
             {name: outputs.array(name, REAL_OR_COMPLEX, *shape) for name in names},
         )
-        found = Factors(_factor(stored, "field_factor"), {k: _factor(factors, k) for k in names})
-        for each in (stored, outputs, factors):
-            each.require_no_others()
-        return cls(probability, fresh, sample, found)
-
-
-def _factor(stored: Fields, name: str) -> float:
-    stored.require(stored.magnitude(name) > 0, name, "be positive")
-    return float(stored.take(name))
+        factors = stored.magnitudes("factors", 1 + len(names))
+        stored.require(
+            ((factors > 0) & (factors <= _EXTREME)).all(), "factors", "lie in (0, 1e100]"
+        )
+        slopes = stored.array("slopes", REAL, len(factors), len(box[0]))
+        gentle = np.abs(slopes) @ (box[1] - box[0]) <= 1.001 * WIDEST_TREND
+        stored.require(gentle.all(), "slopes", "change an estimate at most 30-fold")
+        stored.require_no_others()
+        outputs.require_no_others()
+        return cls(probability, fresh, sample, Scaling(factors, slopes, (box[0] + box[1]) / 2))

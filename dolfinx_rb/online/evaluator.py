@@ -36,9 +36,11 @@ class Answer:
     gradients: dict[str, Array]
     rigorous: bool
 
-    def _scaled(self, field: float, outputs: dict[str, float]) -> Self:
-        bounds = {name: outputs[name] * bound for name, bound in self.output_bounds.items()}
-        return replace(self, error_bound=field * self.error_bound, output_bounds=bounds)
+    def _scaled(self, scales: Array) -> Self:
+        bounds = {
+            k: scales[1 + j] * bound for j, (k, bound) in enumerate(self.output_bounds.items())
+        }
+        return replace(self, error_bound=scales[0] * self.error_bound, output_bounds=bounds)
 
     def __repr__(self) -> str:
         kind = "error bound" if self.rigorous else "error estimate"
@@ -52,9 +54,9 @@ class Answer:
         return f"Answer({', '.join([*parts, f'{kind} {self.error_bound:.2e}'])})"
 
 
-def scaled(answer: Answer, field: float, outputs: dict[str, float]) -> Answer:
-    """Return an answer with its estimates of the field, and of each output, multiplied."""
-    return answer._scaled(field, outputs)  # noqa: SLF001 (A kind's answer may have further ones.)
+def scaled(answer: Answer, scales: Array) -> Answer:
+    """Multiply the estimates of the field, and then of each output, by the rows of ``scales``."""
+    return answer._scaled(scales)  # noqa: SLF001 (A kind's answer may have further ones.)
 
 
 @dataclass(frozen=True, eq=False)

@@ -117,19 +117,23 @@ def test_singular_and_infinite_systems_leave_their_neighbours_alone(dtype, n):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("n", [2, 7, 8, 21, 110])
-@pytest.mark.parametrize("counts", [(0, 17, 0), (0, 0, 17), (2, 11, 9)])
+@pytest.mark.parametrize("counts", [(0, 17, 0, 0), (0, 0, 17, 0), (2, 11, 9, 0), (1, 3, 4, 13)])
 def test_many_terms_with_symmetries_match_lapack(dtype, n, counts):
     rng = np.random.default_rng(n)
-    signs = rng.permutation(np.repeat([0, 1, -1], counts))
+    kinds = rng.permutation(np.repeat(range(4), counts))
+    signs = np.array([0, 1, -1, 1])[kinds]
     A, F = normal(rng, dtype, len(signs), n, n), normal(rng, dtype, 1, n)
     A += signs[:, None, None] * A.mT.conj()
-    assert tuple(packing.general_terms(A, 4)[1]) == counts
+    A[kinds == 3] = A[kinds == 3].real
+    expected = counts if dtype is complex else (counts[0], counts[1] + counts[3], counts[2], 0)
+    assert tuple(packing.general_terms(A, 4)[1]) == expected
     if dtype is float and n % 2 and counts[2] == len(A):  # These are singular.
         A = np.concatenate([A, np.eye(n)[None]])
     theta = rng.normal(size=(11, len(A)))
-    x = BatchSolver(A, False).solve(theta, np.ones((11, 1)), F)
-    for matrix, solution in zip(np.tensordot(theta, A, 1), x, strict=True):
-        assert backward_error(matrix, solution, F[0]) < 1e-14
+    for hermitian in (None, (A.mT.conj() == A).all(axis=(1, 2))):
+        x = BatchSolver(A, False, hermitian).solve(theta, np.ones((11, 1)), F)
+        for matrix, solution in zip(np.tensordot(theta, A, 1), x, strict=True):
+            assert backward_error(matrix, solution, F[0]) < 1e-14
 
 
 def test_a_block_of_a_tiny_scale_counts_against_symmetry():
@@ -137,7 +141,7 @@ def test_a_block_of_a_tiny_scale_counts_against_symmetry():
     A, scales = rng.normal(size=(20, 10, 10)), np.repeat([1, 1e-12], 5)
     A += A.mT
     A[:2, 5:, 5:] = rng.normal(size=(2, 5, 5))
-    assert tuple(packing.general_terms(scales[:, None] * A * scales, 4)[1]) == (2, 18, 0)
+    assert tuple(packing.general_terms(scales[:, None] * A * scales, 4)[1]) == (2, 18, 0, 0)
 
 
 @given(

@@ -16,20 +16,25 @@ def excesses(
     outputs: dict[str, Output],
     mu: Array,
     u: Array,
+    *,
+    exact: bool,
 ) -> dict[int, float]:
     """Return how many times the interpolation error exceeds what the bounds allow for it.
 
     The keys are positions among the forms. ``a`` and ``L`` are judged together, under that of
     ``a``, by the difference between the true residual of u and the interpolated one.
+
+    Args:
+        exact: Take the true residual to be zero, which saves an assembly.
     """
     X, interpolated, free = expansion.X, expansion.interpolated, forms.dofs.free
     theta, errors, allowances = expansion.coefficients(mu[None]), {}, {}
     if {"a", "L"} & set(interpolated):
         lifting = columns(theta, expansion.lifting.span)[0] @ expansion.lifting.values
-        images = expansion.family.images((u - lifting)[free])
+        weights, homogeneous = columns(theta, expansion.a.span), (u - lifting)[None, free]
         residual = columns(theta, expansion.f.span)[0] @ expansion.f.values
-        residual = residual - columns(theta, expansion.a.span)[0] @ images
-        errors[OPERATOR] = forms.residual(mu, u)[free] - residual
+        residual = residual - expansion.family.sums_times(weights, homogeneous)[0]
+        errors[OPERATOR] = residual if exact else residual - forms.residual(mu, u)[free]
         allowances[OPERATOR] = system.floor(theta, X.norms(u[None], full=True))[0]
     if set(interpolated) - {"a", "L"}:
         for source, (name, true) in enumerate(forms.functionals(mu).items(), FIRST_OUTPUT):

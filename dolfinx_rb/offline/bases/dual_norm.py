@@ -1,5 +1,7 @@
 """Coordinates of functionals in which the Euclidean norm is their dual norm."""
 
+from enum import Enum, auto
+
 import numpy as np
 from scipy.special import gammaincinv
 
@@ -10,11 +12,20 @@ from dolfinx_rb.truth.spectra.proofs import Proofs
 
 SKETCH_FAILURE = 1e-9
 _SKETCH_SIZE = 64  # Real normal numbers per functional.
+_PLAIN_SKETCH_SIZE = 96  # The norm's standard deviation is then 7%.
 _DEFLATED_DIRECTIONS = 104
 # The relative size below which a new direction is only error, for direct and iterative solves.
 _DIRECT_ACCURACY, _ITERATIVE_ACCURACY = 4e-15, 1e-11
 _MOST_ROUNDS = 3
 _OVERSHOOT = 0.03  # A solver measures its residual in another norm than the allowances do.
+
+
+class Sketch(Enum):
+    """Whether and how a residual's norm is sketched."""
+
+    NONE = auto()
+    CAUTIOUS = auto()
+    PLAIN = auto()
 
 
 class ExactNorm:
@@ -87,11 +98,16 @@ class SketchedNorm:
     The part of a functional in a few *deflated* directions, which hold most of the residuals, is
     measured exactly. The rest is projected on Gaussian vectors, which gives its squared norm times
     χ²/k; those are scaled to fall short only with the probability ``SKETCH_FAILURE``.
+
+    Args:
+        cautious: May be False if a calibration will cover the sketch's shortfall too.
+            It is then scaled to be right on average, and has more vectors in place of deflation.
     """
 
-    def __init__(self, X: InnerProduct, dtype: type) -> None:
-        quantile = 2 * gammaincinv(_SKETCH_SIZE / 2, SKETCH_FAILURE)
-        noise = X.white_noise(_SKETCH_SIZE) / np.sqrt(quantile)
+    def __init__(self, X: InnerProduct, dtype: type, *, cautious: bool) -> None:
+        size = _SKETCH_SIZE if cautious else _PLAIN_SKETCH_SIZE
+        squares = 2 * gammaincinv(size / 2, SKETCH_FAILURE) if cautious else size
+        noise = X.white_noise(size) / np.sqrt(squares)
         self._X, self._random = X, noise[::2] + 1j * noise[1::2] if dtype is complex else noise
         self._tests = self._random
 

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import Expansion
+from dolfinx_rb.offline.bases.dual_norm import Sketch
 from dolfinx_rb.offline.bases.outputs import ReducedOutput
 from dolfinx_rb.offline.bases.projection import Projection
 from dolfinx_rb.online.reduced.system import columns
@@ -18,13 +19,15 @@ class GalerkinBases:
     Args:
         dual: Whether outputs that are neither compliant nor self-dual get dual bases.
         goal: The output to which the tolerance applies, if any.
-        sketch: Whether the residuals' norms are sketched.
+        sketch: How the residuals' norms are sketched.
 
     Attributes:
         lifting_factor: Orthonormal coordinates of the liftings.
     """
 
-    def __init__(self, expansion: Expansion, *, dual: bool, goal: str | None, sketch: bool) -> None:
+    def __init__(
+        self, expansion: Expansion, *, dual: bool, goal: str | None, sketch: Sketch
+    ) -> None:
         self._expansion = expansion
         self.primal = Projection(expansion, expansion.f, adjoint=False, sketch=sketch)
         self.outputs = {

@@ -8,7 +8,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.bases.compression import compress
-from dolfinx_rb.offline.bases.dual_norm import ExactNorm
+from dolfinx_rb.offline.bases.dual_norm import ExactNorm, Sketch
 from dolfinx_rb.offline.bases.projection import Projection
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.outputs import Dual, Output
@@ -60,7 +60,7 @@ class ReducedOutput:
         *,
         dual: bool,
         goal: bool,
-        sketch: bool,
+        sketch: Sketch,
     ) -> None:
         self._expansion, self._primal, self._comm = expansion, primal, expansion.X.comm
         terms, X = expansion.outputs[name], expansion.X

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import AffineSum, Expansion
-from dolfinx_rb.offline.bases.dual_norm import ExactNorm, SketchedNorm
+from dolfinx_rb.offline.bases.dual_norm import ExactNorm, Sketch, SketchedNorm
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.system import ReducedSystem, columns
 from dolfinx_rb.truth.algebra.orthonormal import padded
@@ -39,12 +39,16 @@ class Projection:
     """
 
     def __init__(
-        self, expansion: Expansion, load: AffineSum, *, adjoint: bool, sketch: bool
+        self, expansion: Expansion, load: AffineSum, *, adjoint: bool, sketch: Sketch
     ) -> None:
         self._expansion, self.load, self._adjoint = expansion, load, adjoint
         self._X, self._round_off = expansion.X, expansion.round_off
         dtype = complex if np.iscomplexobj(load.values) else expansion.dtype
-        self._norm = SketchedNorm(self._X, dtype) if sketch else ExactNorm(expansion.proofs, dtype)
+        self._norm = (
+            ExactNorm(expansion.proofs, dtype)
+            if sketch is Sketch.NONE
+            else SketchedNorm(self._X, dtype, cautious=sketch is Sketch.CAUTIOUS)
+        )
         self.basis = self._X.orthonormal(dtype)
         terms = len(expansion.a.values)
         self._matrices = np.zeros((terms, 0, 0), dtype)

@@ -111,6 +111,8 @@ class Interpolator:
         values = [found.entries.value(mode) for mode in found.modes]
         if found.hermitian:  # The weak modes have magnified round-off.
             values = [value.hermitian_part() for value in values]
+        elif found.skew:
+            values = [value.skew_part() for value in values]
         logging.getLogger("dolfinx_rb").info(
             "MDEIM: term %d of %s has %d modes; its error is about %.1e",
             *(position, truth.forms.labels[source], len(values), found.error),
@@ -119,11 +121,11 @@ class Interpolator:
 
     def _write(self, name: str, found: InterpolatedEntries) -> None:
         if self._checkpoint.active:
-            entries, modes, coefficients, error, tested, hermitian = found
+            entries, modes, coefficients, error, tested, hermitian, skew = found
             labels, whole = gather_sorted(self._truth.comm, entries.labels, modes / entries.weights)
             record = {"coefficients": coefficients, "error": error, "hermitian": hermitian}
-            arrays = {"labels": labels, "modes": whole}
-            self._checkpoint.write(name, {**record, "tested_error": tested, **arrays})
+            further = {"tested_error": tested, "skew": skew, "labels": labels, "modes": whole}
+            self._checkpoint.write(name, {**record, **further})
 
     def _read(self, name: str, term: Term) -> InterpolatedEntries | None:
         """Return a stored interpolation, unless it turns out to be of another term."""
@@ -147,4 +149,5 @@ class Interpolator:
             if self._measure(entries.value(error)) > record["error"] + round_off:
                 return None
         errors = record["error"], record.get("tested_error", record["error"])
-        return InterpolatedEntries(entries, modes, coefficients, *errors, record["hermitian"])
+        symmetry = record["hermitian"], record.get("skew", False)
+        return InterpolatedEntries(entries, modes, coefficients, *errors, *symmetry)

@@ -2,6 +2,7 @@
 
 import bisect
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class InterpolatedEntries(NamedTuple):
         error: An estimate of the difference, in the ``ErrorMeasure``.
         tested_error: The same, as far as the goal's output feels it.
         hermitian: Whether the term is a Hermitian matrix at every point that was seen.
+        skew: The same for skew-Hermitian, as an absorbing boundary is.
     """
 
     entries: Entries
@@ -39,6 +41,7 @@ class InterpolatedEntries(NamedTuple):
     error: float
     tested_error: float
     hermitian: bool
+    skew: bool
 
 
 class _Deim(NamedTuple):
@@ -109,9 +112,10 @@ class TermInterpolation:
         coefficients, errors = self._coefficient_functions(deim, count)
         error = _SAFETY * max(self._measure(entries.value(each)) for each in errors)
         tested = min(error, _SAFETY * self._largest_tested(errors)) if self._tested else error
-        hermitian = self._source == OPERATOR and entries.value(entries.mixture).hermitian
+        mixture = entries.value(entries.mixture) if self._source == OPERATOR else None
+        symmetry = (mixture.hermitian, mixture.skew) if mixture else (False, False)
         return InterpolatedEntries(
-            entries, deim.modes[:count], coefficients, error, tested, hermitian
+            entries, deim.modes[:count], coefficients, error, tested, *symmetry
         )
 
     def _choose_tolerance(self) -> None:
@@ -186,12 +190,17 @@ class TermInterpolation:
         )
         truncation = float(forms.dofs.norms(self._truncation_errors(deim, count)).max())
         tol = max(0.3 * truncation, max(0.1 * self._relative, 10 * NUMERICAL_RANK) * self._scale)
-        if self._tested:  # The fit errs along the leading modes, which an output feels in full.
-            tol = max(0.5 * self._relative, 10 * NUMERICAL_RANK) * self._scale
+        stretch = np.ones(count)
+        if self._tested and self._budget:  # An output feels errors along the leading modes in full.
+            felt = [self._measure.tested(self._entries.value(mode)) for mode in deim.modes[:count]]
+            most = max(tol / (10 * NUMERICAL_RANK * self._scale), 1)
+            stretch = np.clip(tol * np.array(felt) / (0.5 * self._tested_budget), 1, most)
+        stretched = replace(sampled, weights=sampled.weights * stretch)
         # Every rank could fit it, but must not reach another verdict.
         fitted = (
-            None if forms.comm.rank else polynomial_fit.fit(sampled, space, term.components, tol)
+            None if forms.comm.rank else polynomial_fit.fit(stretched, space, term.components, tol)
         )
+        fitted = fitted and replace(fitted, weights=fitted.weights / stretch)
         coefficients = forms.comm.bcast(fitted) or sampled
         errors = self._true - coefficients(self._points) @ deim.modes[:count]
         if self._missed and forms.dofs.norms(errors).max() > truncation + 2 * tol:

@@ -11,6 +11,7 @@ from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.offline.affine import snapshot_check, symmetry
 from dolfinx_rb.offline.affine.snapshots import SnapshotSolver
 from dolfinx_rb.offline.bases import compression, monotonicity
+from dolfinx_rb.offline.bases.dual_norm import Sketch
 from dolfinx_rb.offline.bases.galerkin import GalerkinBases
 from dolfinx_rb.offline.bases.omission import Omission
 from dolfinx_rb.offline.goal import Goal
@@ -121,8 +122,11 @@ class SteadySurrogate(Surrogate):
     def _check_interpolation(self, mu: Array, u: Array) -> None:
         while (expansion := self.ingredients.expansion).interpolated:
             system, outputs = self._evaluator.system, self._evaluator.outputs
-            excesses = snapshot_check.excesses(self.truth.forms, expansion, system, outputs, mu, u)
-            if max(excesses.values()) <= 1:
+            check = partial(snapshot_check.excesses, self.truth.forms, expansion, system, outputs)
+            # An excess may be only the solver's error, so then the true residual is assembled.
+            if not self.truth.iterative and max(check(mu, u, exact=True).values()) <= 1:
+                return
+            if max((excesses := check(mu, u, exact=False)).values()) <= 1:
                 return
             if refined := self.ingredients.correct(excesses, mu, u):
                 self._restart_bases()
@@ -151,18 +155,23 @@ class SteadySurrogate(Surrogate):
     def add_mode(self, mode: Array) -> None:
         self._bases.primal.add(mode, 1.0)
 
-    def update(self, *, near_goal: bool) -> None:
-        if near_goal and len(self.basis) > _DEFLATION_GROWTH * self._deflated_at:
-            self._deflate()
+    def update(self, *, near_goal: bool) -> bool:
+        outgrown = near_goal and len(self.basis) > _DEFLATION_GROWTH * self._deflated_at
+        deflated = outgrown and self._deflate()
         deferred = self._defers_compression and not self._settled
         self._make_evaluator(maybe_last=near_goal and not deferred)
         self._stop_omitting_if_felt(np.array(self.selected[-1:]))
+        return deflated
+
+    @property
+    def _sketched(self) -> bool:
+        return self.ingredients.sketch is not Sketch.NONE
 
     @property
     def _defers_compression(self) -> bool:
         """Whether to compress the residual at every step would cost more than the scans gain."""
         worthwhile = compression.is_worthwhile(self._evaluator.system, self.job.points.size)
-        return not (worthwhile or self.ingredients.sketch)
+        return not (worthwhile or self._sketched)
 
     def settle(self) -> bool:
         self._settled = True
@@ -170,13 +179,14 @@ class SteadySurrogate(Surrogate):
             self._make_evaluator(maybe_last=True)
         return changes
 
-    def finish(self) -> None:
-        self._deflate()
+    def finish(self) -> bool:
+        deflated = self._deflate()
         self._make_evaluator(maybe_last=True)
         self._stop_omitting_if_felt(np.array(self.selected))
+        return deflated
 
     def expect_factor(self, factor: float) -> bool:
-        level = float(_FACTOR_STEP ** math.floor(math.log(max(factor, 1), _FACTOR_STEP)))
+        level = float(_FACTOR_STEP ** math.floor(math.log(min(max(factor, 1), 1e30), _FACTOR_STEP)))
         if level == self._factor:
             return False
         self._factor = level
@@ -193,12 +203,13 @@ class SteadySurrogate(Surrogate):
     def release(self) -> None:
         self._solver.release()
 
-    def _deflate(self) -> None:
-        if self.ingredients.sketch:
+    def _deflate(self) -> bool:
+        if applies := self.ingredients.sketch is Sketch.CAUTIOUS:
             space, rows = self.truth.space, np.arange(_DEFLATION_POINTS)
             with self.job.timed("projection"):
                 self._bases.deflate(arcsine_points(space.lower, space.upper, rows, stream=17))
             self._deflated_at = len(self.basis)
+        return applies
 
     def _make_evaluator(self, *, maybe_last: bool) -> None:
         expansion, bases, theta = self.ingredients.expansion, self._bases, self._probe_theta
@@ -213,7 +224,7 @@ class SteadySurrogate(Surrogate):
                 outputs={name: s.current(theta, maybe_last) for name, s in bases.outputs.items()},
                 negligible=(0.0, 0.0),
             )
-            if (maybe_last or not self._defers_compression) and not self.ingredients.sketch:
+            if (maybe_last or not self._defers_compression) and not self._sketched:
                 self._evaluator = compression.compressed(
                     self._evaluator, self._probes, self._negligible()
                 )
@@ -271,7 +282,7 @@ class SteadySurrogate(Surrogate):
 
     def is_monotone(self, goal: Goal) -> bool:
         expansion = self.ingredients.expansion
-        exact = not self.ingredients.sketch and not {"a", "L"} & set(expansion.interpolated)
+        exact = not self._sketched and not {"a", "L"} & set(expansion.interpolated)
         continuity = self._evaluator.stability.upper(np.zeros((0, len(expansion.a.values))))
         applies = expansion.operator.hermitian and exact and goal.output is None
         return applies and continuity is not None

@@ -8,7 +8,7 @@ _CHUNK = 4  # As in assembly.h.
 _GROUP, _BLOCK = 3, 4  # As in residual.h.
 _ALIGNMENT = 64
 
-_ANY, _HERMITIAN, _SKEW = range(3)
+_ANY, _HERMITIAN, _SKEW, _REAL_SYMMETRIC = range(4)
 _MIRROR_FROM = 16  # With fewer such terms, to mirror their sum costs more than it saves.
 _ROUND_OFF = 2e-15
 _ROUND_OFF_OF_AN_ENTRY = 1e-12
@@ -61,7 +61,7 @@ def _symmetries(matrices: Array) -> Array:
     return kinds
 
 
-def _places(n: int, parts: int, lanes: int, *, upper: bool) -> Array:
+def _places(n: int, parts: int, lanes: int, kind: int) -> Array:
     """Lay out a matrix as in strips.h, whole or by its upper tiles, and cut it into chunks.
 
     Returns:
@@ -69,9 +69,12 @@ def _places(n: int, parts: int, lanes: int, *, upper: bool) -> Array:
         place after the last.
     """
     strips, chunk, padding = n // lanes + 1, _CHUNK * lanes, n * n * parts
+    numbers, upper = np.arange(padding).reshape(n, n, parts), kind != _ANY
+    if kind == _REAL_SYMMETRIC:
+        numbers, parts = numbers[..., :1], 1
     top, rows = (strips * lanes - n - 1, strips * lanes) if upper else (0, n | 1)
     padded = np.full((rows, strips * lanes, parts), padding)
-    padded[top : top + n, -n - 1 : -1] = np.arange(padding).reshape(n, n, parts)
+    padded[top : top + n, -n - 1 : -1] = numbers
     pieces = padded.reshape(rows, strips, lanes, parts).transpose(1, 0, 3, 2).reshape(1, -1)
     if upper:
         pieces = pieces.reshape(strips, strips, -1)[np.tri(strips, dtype=bool)]
@@ -82,7 +85,7 @@ def _places(n: int, parts: int, lanes: int, *, upper: bool) -> Array:
 def general_terms(
     matrices: Array, lanes: int, hermitian: Array | None = None
 ) -> tuple[Array | slice, Array, Array]:
-    """Sort the terms into the three groups of assembly.h.
+    """Sort the terms into the four groups of assembly.h.
 
     Args:
         hermitian: Which terms are Hermitian. By default, symmetries are looked for.
@@ -93,9 +96,12 @@ def general_terms(
     kinds = _symmetries(matrices) if hermitian is None else np.where(hermitian, _HERMITIAN, _ANY)
     if np.count_nonzero(kinds) < _MIRROR_FROM:
         kinds[:] = _ANY
-    counts = np.bincount(kinds, minlength=3).astype(np.int64)
     n, parts = matrices.shape[1], matrices.itemsize // 8
-    places = {int(k): _places(n, parts, lanes, upper=k != _ANY) for k in np.flatnonzero(counts)}
+    for q in np.flatnonzero(kinds == _HERMITIAN) if parts == 2 else []:
+        if not (matrices[q, 0, 1:].imag.any() or matrices[q].imag.any()):
+            kinds[q] = _REAL_SYMMETRIC
+    counts = np.bincount(kinds, minlength=4).astype(np.int64)
+    places = {kind: _places(n, parts, lanes, kind) for kind in np.flatnonzero(counts).tolist()}
     size = sum(counts[kind] * each.size for kind, each in places.items())
     room = np.empty(size + _ALIGNMENT // 8)
     entries = rest = room[-room.ctypes.data % _ALIGNMENT // 8 :][:size]
@@ -106,6 +112,6 @@ def general_terms(
         for k, q in enumerate(np.flatnonzero(kinds == kind)):
             term[:] = matrices[q]
             if kind != _ANY and hermitian is None:
-                term[:] = 0.5 * (np.add if kind == _HERMITIAN else np.subtract)(term, term.T.conj())
+                term[:] = 0.5 * (np.subtract if kind == _SKEW else np.add)(term, term.T.conj())
             group.reshape(len(each), counts[kind], -1)[:, k] = numbers.take(each, mode="clip")
     return np.argsort(kinds, kind="stable") if kinds.any() else slice(None), counts, entries

@@ -8,7 +8,7 @@ rows and columns have been scaled.
 
 import copy
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -288,11 +288,19 @@ class Family:
         result = np.zeros(vectors.shape, vectors.dtype if real else complex)
         for group in self._groups:
             first = self._members[group[0]]
-            entries = np.array([self._members[q].entries for q in group])
-            for start in range(0, len(vectors), _BLOCK_PRODUCT):
-                for k, sums in enumerate(weights[start : start + _BLOCK_PRODUCT, group] @ entries):
-                    result[start + k] += first.with_entries(sums)(vectors[start + k])
+            for k, entries in enumerate(self._sums(group, weights[:, group])):
+                result[k] += first.with_entries(entries)(vectors[k])
         return result
+
+    def _sums(self, group: list[int], weights: Array) -> Iterator[Array]:
+        entries = [self._members[q].entries for q in group]
+        if len(weights) == 1:  # That would not repay a copy of all entries.
+            terms = (weight * each for weight, each in zip(weights[0], entries, strict=True))
+            yield sum(terms, start=np.zeros(1))
+            return
+        stacked = np.array(entries)
+        for start in range(0, len(weights), _BLOCK_PRODUCT):
+            yield from weights[start : start + _BLOCK_PRODUCT] @ stacked
 
 
 def diagonal_matrix(comm: Comm, diagonal: Array) -> Operator:

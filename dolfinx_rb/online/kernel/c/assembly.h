@@ -54,26 +54,36 @@ INLINE void add_tile(const int type, Systems a, idx m, idx I, idx J, vec *h, con
     }
 }
 
+INLINE idx all_terms(const idx *counts) { return counts[0] + counts[1] + counts[2] + counts[3]; }
+
 /* Form the matrices of the systems, one for each row of theta.
 
-   The terms come in three groups, whose sizes are `counts`: any matrices, then Hermitian ones that
-   sum to H, then skew-Hermitian ones that sum to S. Of the last two only the upper tiles are given,
-   which halves their cost. */
+   The terms come in four groups, whose sizes are `counts`: any matrices, then Hermitian ones that
+   sum to H, then skew-Hermitian ones that sum to S, then real symmetric ones of a complex system,
+   which join H. Of the last three only the upper tiles are given, which halves their cost; and of
+   the last only the real parts, which halves it again. */
 static void assemble(int type, Systems a, const idx *counts, const vec *entries,
                      const double *theta) {
-  const idx terms = counts[0] + counts[1] + counts[2];
+  const idx terms = all_terms(counts);
   const idx whole = chunks_for(a.strips * a.stride), tile = chunks_for(parts(type) * LANES);
   combine((Terms){counts[0], terms, entries, theta}, 0, whole, a.count, a.entries, a.size);
   if (counts[0] == terms) return;
   entries += counts[0] * whole * CHUNK, theta += counts[0];
   const Terms hermitian = {counts[1], terms, entries, theta};
-  entries += counts[1] * a.strips * (a.strips + 1) / 2 * tile * CHUNK, theta += counts[1];
+  const idx tiles = a.strips * (a.strips + 1) / 2, real_tile = chunks_for(LANES);
+  entries += counts[1] * tiles * tile * CHUNK, theta += counts[1];
   const Terms skew = {counts[2], terms, entries, theta};
+  entries += counts[2] * tiles * tile * CHUNK, theta += counts[2];
+  const Terms real = {counts[3], terms, entries, theta};
   enum { ROOM = 2 * LANES };
   vec h[TOGETHER * ROOM], s[TOGETHER * ROOM];
   for (idx J = 0, first = 0; J < a.strips; J++)
     for (idx I = 0; I <= J; I++, first += tile) {
       combine(hermitian, first, tile, a.count, h, ROOM);
+      if (real.count) {
+        combine(real, first / tile * real_tile, real_tile, a.count, s, ROOM);
+        for (idx p = 0; p < a.count; p++) EACH(i, LANES) h[p * ROOM + 2 * i] += s[p * ROOM + i];
+      }
       combine(skew, first, tile, a.count, s, ROOM);
       for (idx p = 0; p < a.count; p++)
         if (type & COMPLEX) add_tile(COMPLEX, a, p, I, J, h + p * ROOM, s + p * ROOM);

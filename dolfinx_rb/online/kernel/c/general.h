@@ -52,7 +52,7 @@ idx lu_solve(idx points, idx n, idx type, const idx *counts, const vec *entries,
   idx credit = large ? 2 : 0;
   for (idx p = 0; p < points; p += most) {
     a.count = smaller(most, points - p);
-    assemble(type, a, counts, entries, theta + p * (counts[0] + counts[1] + counts[2]));
+    assemble(type, a, counts, entries, theta + p * all_terms(counts));
     solve_general(type, a, x + p * parts(type) * n, &w, &credit);
   }
   free(a.entries);
