@@ -61,6 +61,15 @@ def waves(comm=WORLD):
     return s, s.problem(a, outputs={"s": s.u * dx}, stability=rb.stability.Interpolated())
 
 
+def damped(comm=WORLD, **options):
+    """Complex symmetric, with an output that is a multiple of the load. Complex build only."""
+    s = Square(3, comm=comm)
+    k, c = s.parameter("k", 1, 4), s.parameter("c", 0, 1)
+    a = ((1 + 0.05j) * ufl.exp(c * s.x[0]) * s.stiffness - k**2 * s.mass) * dx(degree=3)
+    L = inner(1j * k * s.x[1], s.v) * dx
+    return s, s.problem(a, L, outputs={"s": s.x[1] * s.u * dx}, **options)
+
+
 def plate(comm=WORLD, cells=2):
     """A coercive problem with a compliant output."""
     s = Square(cells, comm=comm)

@@ -1,9 +1,12 @@
-"""Write the files in ``data`` for a new format version. Those of a released one never change."""
+"""Write the files in ``data`` for a new format version. Those of a released one never change.
+
+Run it in the complex build.
+"""
 
 import json
 
 from helpers import DATA, mixed_bag
-from stored_problems import edges, plate, waves
+from stored_problems import damped, edges, plate, waves
 
 import dolfinx_rb as rb
 from dolfinx_rb.files.archive import FORMAT_VERSION
@@ -33,6 +36,9 @@ def write(suffix):
         "min_theta": rb.reduce(plate()[1], [[0.1], [10.0]]),
         "interpolated": rb.reduce(waves()[1], [[4.0], [6.0]]),
     }
+    problem = damped(stability=rb.stability.Calibrated(0.9))[1]
+    options = {"tol": 1e-3, "output": "s", "checkpoint": DATA / f"calibrated_checkpoint{suffix}"}
+    models["calibrated"] = rb.train(problem, problem.parameter_space.sample(100), **options).model
     for name, model in models.items():
         model.save(DATA / f"{name}{suffix}.rb")
     problem = plate(cells=72)[1]  # So fine that the residual's coordinates omit something.

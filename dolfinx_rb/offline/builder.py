@@ -82,15 +82,13 @@ class Builder:
     def enrich(self, mu: Array, repeated: bool) -> str | None:
         """Add the snapshot at a point, or return why that cannot help."""
         surrogate, tol = self._surrogate, self._goal.tol
-        repeated = repeated and surrogate.exhausts_points
-        bound, floor = self._bound_and_floor(mu)
-        # The interpolation's budget had to guess how far the calibration would scale its error.
-        while self.calibrator and _TOO_COARSE * max(tol, bound) < floor < np.inf:
-            if not surrogate.tighten(floor / (_FINE_ENOUGH * tol)):
-                break
-            self.calibrator.note_change()
-            self.calibrator.forecast()
-            (bound, floor), repeated = self._bound_and_floor(mu), False
+        repeated = repeated and surrogate.exhausts_points and surrogate.has_taken(mu)
+        scale = float(self._scales(mu[None])[0])
+        bound, floor = self._comm.bcast(
+            [scale * x for x in surrogate.bound_and_floor(mu, self._goal)]
+        )
+        if floor > _TOO_COARSE * max(tol, bound / 2) and self._tighten(floor):
+            return None
         irreducible = floor / bound if tol < floor < np.inf else 0.0
         if irreducible < _IRREDUCIBLE and not repeated:
             try:
@@ -105,14 +103,18 @@ class Builder:
             if not anywhere(self._comm, not grew):
                 self._follow(changed=surrogate.update(near_goal=bound < _NEAR_GOAL * tol))
                 return None
+        if floor > _FINE_ENOUGH * tol and self._tighten(floor):
+            return None
         return self._obstacle(mu, irreducible, repeated)
 
-    def _bound_and_floor(self, mu: Array) -> tuple[float, float]:
-        scale, found = (
-            float(self._scales(mu[None])[0]),
-            self._surrogate.bound_and_floor(mu, self._goal),
-        )
-        return self._comm.bcast((scale * found[0], scale * found[1]))
+    def _tighten(self, floor: float) -> bool:
+        """Interpolate again, since the budget had to guess how a calibration scales the error."""
+        factor = floor / (_FINE_ENOUGH * self._goal.tol)
+        if not (self.calibrator and factor < np.inf and self._surrogate.tighten(factor)):
+            return False
+        self.calibrator.note_change()
+        self.calibrator.forecast()
+        return True
 
     def _obstacle(self, mu: Array, irreducible: float, repeated: bool) -> str:
         """Name the cause, given the share of the bound that no basis removes."""

@@ -94,6 +94,10 @@ class Surrogate(ABC):
         self._visited.add(mu.tobytes())
         return grew
 
+    def has_taken(self, mu: Array) -> bool:
+        """Tell whether ``take_snapshot`` has had a point."""
+        return mu.tobytes() in self._visited
+
     @property
     def snapshots_taken(self) -> int:
         """The number of distinct points that ``take_snapshot`` has had."""

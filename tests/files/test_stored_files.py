@@ -9,7 +9,7 @@ import pytest
 from altered_files import opened, packed
 from base_install import check_stored_answers
 from helpers import DATA, WORLD, mixed_bag
-from stored_problems import duct, earthing, edges, plate, rock, waves
+from stored_problems import damped, duct, earthing, edges, plate, rock, waves
 from ufl import dx
 
 import dolfinx_rb as rb
@@ -17,7 +17,7 @@ from dolfinx_rb.files import archive, codec
 
 
 @pytest.mark.three_ranks
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_stored_model_opens_whole(version):
     check_stored_answers(version)
     s, problem = mixed_bag()
@@ -26,13 +26,25 @@ def test_stored_model_opens_whole(version):
 
 
 @pytest.mark.parametrize(("name", "build"), [("min_theta", plate), ("interpolated", waves)])
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_other_stability_bounds(name, build, version):
     s, problem = build()
     model = rb.load(DATA / f"{name}_v{version}.rb", problem=problem)
     assert s.check_bounds(problem, model, {"s": s.u * dx}) < 0.01
     assert model.rigorous == (name == "min_theta")
     assert "version 1" not in model.summary()
+
+
+@pytest.mark.complex_only
+def test_calibrated_model_of_a_complex_symmetric_problem():
+    s, problem = damped()
+    model = rb.load(DATA / "calibrated_v4.rb", problem=problem)
+    assert "probability 90% or more" in model.summary()
+    whole, small = (
+        s.check_bounds(problem, each, {"s": s.x[1] * s.u * dx})
+        for each in (model, model.truncate(3))
+    )
+    assert whole < small / 3
 
 
 @pytest.mark.serial
@@ -46,7 +58,7 @@ def test_files_of_the_current_version_hold_every_record():
 
 @pytest.mark.three_ranks
 @pytest.mark.filterwarnings("ignore:This model is not portable")
-@pytest.mark.parametrize("version", [pytest.param(1, marks=pytest.mark.serial), 2, 3])
+@pytest.mark.parametrize("version", [pytest.param(1, marks=pytest.mark.serial), 2, 3, 4])
 def test_model_with_edge_elements_and_sampled_entries(folder, version):
     s, problem = edges(WORLD)
     model = rb.load(DATA / f"edges_v{version}.rb", problem=problem)

@@ -32,6 +32,8 @@ def draw_stability(rng, operator):
     natural = methods.NaturalNormSCM(max_anchors=int(rng.integers(2, 7)))
     if rng.random() < 0.04:  # These must not come out as rigorous.
         return pick(rng, methods.ResidualOnly(), methods.Interpolated(max_points=20))
+    if np.random.default_rng(rng.bit_generator.state["state"]["state"]).random() < 0.06:
+        return methods.Calibrated(0.8)  # Drawn aside, so that the other seeds keep their problems.
     if operator == "definite":
         return pick(rng, None, None, None, methods.MinTheta(), methods.SCM(), natural)
     if operator == "coercive":
@@ -67,7 +69,9 @@ class Recipe:
         """Return the model, and the points whose solutions it should reproduce."""
         built = getattr(rb, self.method)(problem, self.points, **self.arguments)
         if self.method == "train":
-            return built.model, built.selected
+            # The size limit may have left out the second half of a snapshot on a real basis.
+            cut = built.model.size == self.arguments["max_size"]
+            return built.model, built.selected[: -1 if cut else None]
         return built, self.points if self.method == "reduce" else self.points[:0]
 
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from helpers import DATA, ROOT, WORLD, launch, mixed_bag, run
-from stored_problems import earthing, edges
+from stored_problems import damped, earthing, edges
 
 import dolfinx_rb as rb
 from dolfinx_rb.offline.interpolation.term import TermInterpolation
@@ -74,7 +74,7 @@ def copied(name, folder):
 
 
 @pytest.mark.three_ranks
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_stored_checkpoint_resumes(folder, calls, version):
     s, problem = mixed_bag()
     result = train(problem, copied(f"checkpoint_v{version}", folder), dual=True)
@@ -82,6 +82,16 @@ def test_stored_checkpoint_resumes(folder, calls, version):
     assert result.model.size == rb.load(DATA / f"model_v{version}.rb").size
     assert calls == []
     assert s.check_bounds(problem, result.model) < 1e-4
+
+
+@pytest.mark.complex_only
+def test_stored_checkpoint_keeps_its_calibration(folder, calls):
+    problem = damped(stability=rb.stability.Calibrated(0.9))[1]
+    mus, path = problem.parameter_space.sample(100), copied("calibrated_checkpoint_v4", folder)
+    model = rb.train(problem, mus, tol=1e-3, output="s", checkpoint=path).model
+    assert calls == []
+    stored = rb.load(DATA / "calibrated_v4.rb").solve(mus)
+    assert np.allclose(model.solve(mus).output_bounds["s"], stored.output_bounds["s"], rtol=0.02)
 
 
 @pytest.mark.serial

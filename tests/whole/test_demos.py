@@ -51,7 +51,7 @@ def test_source():
 
 @pytest.mark.complex_only
 def test_horn_design(folder):
-    reflection = demo_horn_design.main(0.03, 3e-2, 300, folder)
+    reflection = demo_horn_design.main(0.04, 1e-2, 300, folder, confidence=0.9)
     assert reflection["after"] < 0.9 * reflection["before"]
 
 
@@ -107,5 +107,5 @@ def test_horn_demo(tmp_path):
         return
     row = table_rows(done.stdout)["h-ae"]
     assert row[3] < 1e-2
-    assert row[4] >= 1
+    assert 1 <= row[5] < 3  # The median effectivity of a calibrated estimate.
     assert len(list(tmp_path.glob("horn2_*.png"))) == 3

@@ -24,6 +24,7 @@ QUICK = (  # Few, since compiling their forms takes longer than a handful of pro
     "diffusion(triangle, 1)",
     "convection(interval, 1)",
     "helmholtz(interval, 2)",
+    "driven_damper(triangle, 1)",
     "two_fields(interval)",
     "rough_operator(dip)",
     "rough_operator(sqrt)",

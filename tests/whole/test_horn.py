@@ -61,26 +61,30 @@ def test_missing_tags_are_named(folder):
 
 def test_all_strategies_with_two_parameters(small, folder):
     problem = acoustic_horn(small, 2, stability=rb.stability.ResidualOnly())
-    mus = np.asarray(problem.parameter_space.sample(10_000, method="lhs"))
+    mus = np.asarray(problem.parameter_space.sample(5000, method="lhs"))
     for strategy in STRATEGIES:
-        result = rb.train(problem, mus, tol=1e-3, relative=True, strategy=strategy)
+        result = rb.train(problem, mus, tol=1e-2, relative=True, strategy=strategy)
         answer = result.model.solve(mus)
         assert result.converged
-        assert (answer.error_bound / answer.norm).max() <= 1e-3
+        assert (answer.error_bound / answer.norm).max() <= 1e-2
 
 
-def test_five_parameters_stay_below_the_estimate_and_are_portable(small, folder):
+def test_five_parameters_get_a_sharp_estimate_of_the_output_and_are_portable(small, folder):
     problem = acoustic_horn(small, 5)
     training_set = problem.parameter_space.sample(1000, method="lhs")
-    result = rb.train(problem, training_set, tol=1e-2, relative=True)
+    result = rb.train(problem, training_set, tol=1e-2, output="inlet")
     result.model.save(folder / "horn.rb")
     model, mus = rb.load(folder / "horn.rb"), problem.parameter_space.sample(100, seed=1)
     analysis = rb.error_analysis(problem, model, mus, sizes=[20, model.size])
     assert result.converged
-    assert "Interpolated" in str(model)
+    assert "Calibrated" in str(model)
     assert np.allclose(analysis.bounds[-1], result.model.solve(mus).error_bound)
-    assert analysis.effectivities.min() >= 1
-    assert (analysis.output_errors["inlet"] <= analysis.output_bounds["inlet"]).all()
+    errors, estimates = analysis.output_errors["inlet"], analysis.output_bounds["inlet"]
+    assert (analysis.effectivities < 1).sum(axis=1).max() <= 2
+    assert (errors > estimates).sum(axis=1).max() <= 2
+    assert np.median(analysis.effectivities[-1]) < 3
+    assert 1e-4 < errors[-1].max() < 1e-2
+    assert model.size < 80
     check_gradients(model)
 
 

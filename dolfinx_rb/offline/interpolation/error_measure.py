@@ -90,7 +90,7 @@ class ErrorMeasure:
         return solutions / np.where(norms > 0, norms, 1)[:, None]
 
     def __call__(self, value: Any) -> float:
-        """Return the size of a full matrix or vector."""
+        """Return the size of a full matrix or vector, or the largest of several vectors."""
         X = self._truth.X
         if isinstance(value, Operator):
             value = value(self._unit_solutions())

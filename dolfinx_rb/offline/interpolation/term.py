@@ -110,7 +110,7 @@ class TermInterpolation:
         most = min(len(deim.modes), self._settings.max_terms or len(deim.modes))
         count = bisect.bisect_left(range(most), True, key=lambda k: self._is_enough(deim, k))
         coefficients, errors = self._coefficient_functions(deim, count)
-        error = _SAFETY * max(self._measure(entries.value(each)) for each in errors)
+        error = _SAFETY * self._largest(errors)
         tested = min(error, _SAFETY * self._largest_tested(errors)) if self._tested else error
         mixture = entries.value(entries.mixture) if self._source == OPERATOR else None
         symmetry = (mixture.hermitian, mixture.skew) if mixture else (False, False)
@@ -129,6 +129,14 @@ class TermInterpolation:
             budgets = self._measure.budgets(self._source, self._term, size, self._goal)
             self._budget, self._tested_budget = (each / _SAFETY for each in budgets)
             self._relative = min(self._budget, self._tested_budget) / size
+
+    def _largest(self, errors: Array) -> float:
+        if self._source != OPERATOR:
+            return self._measure(np.array([self._entries.value(each) for each in errors]))
+        sizes = self._forms.dofs.norms(errors)
+        if sizes.max() <= NUMERICAL_RANK * self._scale / 100:  # One round-off is like another.
+            errors = errors[np.argsort(sizes)[-_WORST_FEW:]]
+        return max(self._measure(self._entries.value(each)) for each in errors)
 
     def _largest_tested(self, errors: Array) -> float:
         return max(self._measure.tested(self._entries.value(each)) for each in errors)

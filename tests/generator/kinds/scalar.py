@@ -133,6 +133,32 @@ def stiff_inclusion(rng, comm, cell, degree):
     return case
 
 
+@kind(("triangle", 1), ("interval", 2))
+def driven_damper(rng, comm, cell, degree):
+    """(1 + iη) K − ω² M, whose outputs are multiples of its load, or nearly; without conjugates.
+
+    In the complex build it is complex symmetric, or very nearly so.
+    """
+    case, stiffness, mass = scalar_case(rng, comm, cell, degree)
+    grid, field, u, v, i = case.grid, case.field, case.u, case.v, 1j if COMPLEX else 1
+    k = magnitude(rng, -18, 11, chance=0.5) * grid.material(decades=4)
+    density, lowest = np.median(k) / grid.length**2, magnitude(rng, -0.7, 0.8)
+    omega = case.parameter("omega", lowest, lowest * (1 + magnitude(rng, -2, 0)))
+    drift = field(k / grid.length * pick(rng, 0, 0, magnitude(rng, -16, -10)))
+    case.a = field(k * (1 + i * magnitude(rng, -3, 0))) * stiffness * dx
+    case.a += (drift * inner(u.dx(0), v) - omega**2 * field(density) * mass) * dx
+    shape = density * grid.source() * (1 + i * pick(rng, 0, 1) * rng.normal(size=grid.count))
+    case.L = inner((i * omega + field(pick(rng, 0, 1))) * field(shape), v) * dx
+    case.fix(grid.left)
+    flaw = pick(rng, 0, magnitude(rng, -15, -9)) * rng.normal(size=grid.count)
+    case.outputs = {
+        "motion": field(magnitude(rng, -9, 9, chance=0.4) * shape * (1 + flaw)) * u * dx,
+        "speed": i * omega * field(shape) * u * dx,
+    }
+    case.draw_norm((k, stiffness), (density, mass))
+    return case
+
+
 @kind(("interval", 2), ("triangle", 1), ("quadrilateral", 1))
 def helmholtz(rng, comm, cell, degree):
     """A band below, between or across resonances; in the complex build, often with losses."""
