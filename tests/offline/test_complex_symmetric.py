@@ -5,7 +5,6 @@ import pytest
 import ufl
 from dolfinx import fem
 from helpers import WORLD, Square, check_gradients
-from stored_problems import damped
 from ufl import ds, dx, inner
 
 import dolfinx_rb as rb
@@ -101,18 +100,23 @@ def test_resuming_completes_a_pair_that_the_size_limit_cut(folder):
     assert np.array_equal(resumed.selected, whole.selected)
 
 
-@pytest.mark.parametrize("convection", [0, 0.5])
-def test_interpolation_is_fitted_to_a_corrected_output(monkeypatch, convection):
-    """With a real basis or a dual one, the output gets fewer terms than ‖l‖' Δ would need."""
-    s = damped()[0]
-    bump = ufl.exp(-8 * (s.x[0] - s.parameters[1].constant) ** 2 - s.x[1] ** 2)
-    a = s.a + (bump * s.stiffness + s.constant(convection) * inner(s.u.dx(0), s.v)) * dx(degree=3)
-    outputs, stability = {"s": s.x[1] * s.u * dx}, rb.stability.Interpolated(max_points=1)
-    problem = s.problem(a, s.L, outputs=outputs, stability=stability)
-    result = train(problem, dual=True, tol=1e-2)
+@pytest.mark.parametrize(("loss", "convection"), [(0.1j, 0), (0, 0.5), (0, 0)])
+def test_interpolation_is_fitted_to_a_corrected_output(monkeypatch, loss, convection):
+    """With a real basis or a dual one, the output gets fewer terms than ‖l‖' Δ would need.
+
+    Without a loss the problem is real, but for the round-off of FFCx's complex powers.
+    """
+    s = Square(8)
+    bump = 5 * ufl.exp(-30 * (s.x[0] - s.parameter("c", 0, 1)) ** 2 - 8 * (s.x[1] - 0.5) ** 2)
+    a = (1 + bump) * s.stiffness + s.constant(convection) * inner(s.u.dx(0), s.v)
+    a = (a + s.constant(loss) * s.mass) * dx(degree=3)
+    outputs = {"s": s.u * ds}
+    problem = s.problem(a, inner(1.0, s.v) * ds, outputs=outputs, stability=0.5)
+    result = train(problem, dual=True, tol=1e-3)
     monkeypatch.setattr("dolfinx_rb.offline.affine.symmetry.self_dual_outputs", lambda *_: [])
-    plain = train(problem, max_size=1, tol=1e-2)
+    plain = train(problem, max_size=1, tol=1e-3)
     terms = [len(each.model._evaluator.system.matrices) for each in (result, plain)]
     assert result.converged
     assert terms[0] < terms[1]
+    assert np.iscomplexobj(result.model.outputs([0.5])["s"]) == bool(loss)
     s.check_bounds(problem, result.model, outputs)

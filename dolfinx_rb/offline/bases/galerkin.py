@@ -69,7 +69,7 @@ class GalerkinBases:
         A self-dual output needs a real basis, so it gets the real and the imaginary part. The
         phase is first turned so that what is new in the two is orthogonal, and larger in the first.
         """
-        if not self._expansion.self_dual:
+        if not self._expansion.self_dual or self._expansion.dtype is float:
             return [snapshot]
         X, (new,) = self._expansion.X, self.project(snapshot[None])[1]
         turned = snapshot * np.exp(-0.5j * np.angle(total(X.comm, new @ X.matrix(new))))

@@ -67,7 +67,8 @@ class ReducedOutput:
         self._functionals = terms.values[:, X.dofs.free]
         load = replace(terms, values=self._functionals.conj())
         self_dual = name in expansion.self_dual
-        dtype = complex if np.iscomplexobj(load.values) or self_dual or not X.real else float
+        dtype = expansion.dtype if self_dual else float
+        dtype = complex if np.iscomplexobj(load.values) or not X.real else dtype
         norm = ExactNorm(expansion.proofs, dtype)
         riesz, remainders = norm.of_functionals(load.values)
         compliance, difference = _compliance(expansion, name, self._functionals)

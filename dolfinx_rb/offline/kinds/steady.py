@@ -149,6 +149,8 @@ class SteadySurrogate(Surrogate):
                 solve = partial(self._solver.dual, name=name, load=dual.load)
                 z = job.checkpoint.vector(f"dual {name!r}", mu, solve)[truth.dofs.free]
             with job.timed("projection"):
+                # FFCx's complex powers leave imaginary round-off in a real problem.
+                z = z if np.iscomplexobj(dual.basis.vectors) else z.real
                 grew |= dual.add(z, float(truth.X.norms(z)))
         return grew
 
