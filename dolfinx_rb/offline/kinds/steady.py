@@ -29,6 +29,7 @@ _PROBES = 64
 _UNSTABLE = 1e-8
 # A sketch is deflated when the bound nears the goal, and again whenever the basis has outgrown it.
 _DEFLATION_POINTS, _DEFLATION_GROWTH = 320, 1.12
+_PROBATION, _SPOT_CHECK = 32, 8  # Snapshots: how many are all checked; then one in how many.
 _FACTOR_STEP = 8  # What is negligible follows a calibration's factor in steps this large.
 
 
@@ -53,7 +54,7 @@ class SteadySurrogate(Surrogate):
             with job.timed("truth"):
                 truth.set_up_solver()
         super().__init__(truth, job, _duality(truth, job))
-        self._factor = 1.0
+        self._factor, self._clean_record = 1.0, True
         self._probes = truth.space.sample(_PROBES, seed=2)[:]
         self._may_omit, self._settled = truth.dofs.fine, False
         self._start_bases()
@@ -120,6 +121,14 @@ class SteadySurrogate(Surrogate):
         return True
 
     def _check_interpolation(self, mu: Array, u: Array) -> None:
+        # A calibration will measure the interpolation's error too, so a clean record earns trust.
+        trusted = self._clean_record and self.snapshots_taken > _PROBATION
+        if (
+            self.ingredients.stability.probability
+            and trusted
+            and self.snapshots_taken % _SPOT_CHECK
+        ):
+            return
         while (expansion := self.ingredients.expansion).interpolated:
             system, outputs = self._evaluator.system, self._evaluator.outputs
             check = partial(snapshot_check.excesses, self.truth.forms, expansion, system, outputs)
@@ -128,6 +137,7 @@ class SteadySurrogate(Surrogate):
                 return
             if max((excesses := check(mu, u, exact=False)).values()) <= 1:
                 return
+            self._clean_record = False
             if refined := self.ingredients.correct(excesses, mu, u):
                 self._restart_bases()
             self._make_evaluator(maybe_last=False)
