@@ -14,6 +14,7 @@ from dolfinx_rb.truth.algebra.solver import SolveError
 
 _IRREDUCIBLE = 0.8  # With this share of a bound out of a basis' reach, snapshots are futile.
 _NEAR_GOAL = 2.5
+_SHORTLIST = 128  # A scan of so few points keeps what ``enrich`` needs to know of its pick.
 # Interpolation that takes this share of the tolerance is done again, to take the second.
 _TOO_COARSE, _FINE_ENOUGH = 0.5, 0.12
 
@@ -33,6 +34,7 @@ class Builder:
         own_meshes = surrogate.truth.comm.size < self._comm.size
         self._may_fail_alone = own_meshes and not surrogate.job.checkpoint.active
         self.uncovered, self.calibrator = False, calibrator_of(surrogate)
+        self._recent: dict[bytes, tuple[float, float]] = {}
         self.singular: list[Array] = []
         self._follow()
 
@@ -63,7 +65,11 @@ class Builder:
 
     def estimate(self, mus: Array) -> Array:
         """Return the goal's bounds. No snapshot helps where stability is unknown: there, 0."""
-        bounds, known = self._surrogate.bounds(mus, self._goal)
+        found = self._surrogate.bounds(mus, self._goal, floors=len(mus) <= _SHORTLIST)
+        bounds, known = found["bound"], found["known"]
+        if "floor" in found:
+            pairs = zip(bounds.tolist(), found["floor"].tolist(), strict=True)
+            self._recent = dict(zip((mu.tobytes() for mu in mus), pairs, strict=True))
         self.uncovered |= not known.all()
         for mu in self.singular:
             known = known & (mus != mu).any(axis=1)
@@ -83,10 +89,7 @@ class Builder:
         """Add the snapshot at a point, or return why that cannot help."""
         surrogate, tol = self._surrogate, self._goal.tol
         repeated = repeated and surrogate.exhausts_points and surrogate.has_taken(mu)
-        scale = float(self._scales(mu[None])[0])
-        bound, floor = self._comm.bcast(
-            [scale * x for x in surrogate.bound_and_floor(mu, self._goal)]
-        )
+        bound, floor = self._bound_and_floor(mu)
         if floor > _TOO_COARSE * max(tol, bound / 2) and self._tighten(floor):
             return None
         irreducible = floor / bound if tol < floor < np.inf else 0.0
@@ -106,6 +109,21 @@ class Builder:
         if floor > _FINE_ENOUGH * tol and self._tighten(floor):
             return None
         return self._obstacle(mu, irreducible, repeated)
+
+    def _bound_and_floor(self, mu: Array) -> tuple[float, float]:
+        """Take them from the last scan of the present model, if any rank has kept them."""
+        kept = self._comm.allgather(self._recent.get(mu.tobytes()))
+        self._recent, pair = {}, next(filter(None, kept), None)
+        if pair is None:
+            found = self._surrogate.bounds(mu[None], self._goal, floors=True)
+            pair = float(found["bound"][0]), float(found["floor"][0])
+        scale = float(self._scales(mu[None])[0])
+        return self._comm.bcast((scale * pair[0], scale * pair[1]))
+
+    def settle(self) -> bool:
+        """Have the surrogate do what it put off, and tell whether the bounds have changed."""
+        self._recent = {}
+        return self._surrogate.settle()
 
     def _tighten(self, floor: float) -> bool:
         """Interpolate again, since the budget had to guess how a calibration scales the error."""

@@ -111,21 +111,38 @@ class Calibrator:
             yield from pair
         yield from anywhere_else
 
-    def _solve(self, mus: Iterable[Array], count: int, stage: str) -> Iterator[_Solved]:
+    def _solve(self, mus: Iterator[Array], count: int, stage: str) -> Iterator[_Solved]:
         """Solve the user's own forms at the first ``count`` points that have a solution."""
-        truth, checkpoint, done = self._surrogate.truth, self._job.checkpoint, 0
-        for tried, mu in enumerate(mus):
+        done = tried = 0
+        while done < count:
             self._job.progress.stage(stage, f"{done} of {count} truth solves")
+            block = list(itertools.islice(mus, min(_BLOCK, count - done)))
+            solved, failure = self._solve_block(block)
+            yield from solved
+            done, tried = done + len(solved), tried + len(block)
+            if tried - done > done + _MOST_FAILURES:
+                raise SolveError(f"Cannot calibrate, since most truth solves fail. {failure}")
+
+    def _solve_block(self, mus: list[Array]) -> tuple[list[_Solved], str]:
+        """Return the solutions that there are, and the message of a failure if there was one."""
+        truth, checkpoint = self._surrogate.truth, self._job.checkpoint
+        new = [mu for mu in mus if not checkpoint.has_vector("calibration", mu)]
+        ahead = {
+            mu.tobytes(): u for mu, u in zip(new, self._surrogate.solve_ahead(new), strict=True)
+        }
+
+        def solve(mu: Array) -> Array:
+            return truth.solve(mu) if (u := ahead[mu.tobytes()]) is None else u
+
+        solved, message = [], ""
+        for mu in mus:
             try:
-                solution, failure = checkpoint.vector("calibration", mu, truth.solve), None
+                solution = checkpoint.vector("calibration", mu, solve)
             except SolveError as error:
-                failure = error
-            if not anywhere(self._comm, failure):
-                yield _Solved(mu, solution, truth.outputs(mu, solution))
-                if (done := done + 1) == count:
-                    return
-            elif tried - done >= done + _MOST_FAILURES:
-                raise SolveError(f"Cannot calibrate, since most truth solves fail. {failure or ''}")
+                solution, message = None, str(error)
+            if not anywhere(self._comm, solution is None) and solution is not None:
+                solved.append(_Solved(mu, solution, truth.outputs(mu, solution)))
+        return solved, message
 
     def _sample(self, solved: Iterable[_Solved]) -> Sample:
         mus, outputs, projections = [], [], []
@@ -140,12 +157,12 @@ class Calibrator:
 
     @property
     def is_due(self) -> bool:
-        """Whether it is time for a forecast: after each early snapshot, then 16 times an octave.
+        """Whether it is time for a forecast: after each early snapshot, then 8 times an octave.
 
         That depends on the number of snapshots alone, so a resumed run makes the same forecasts.
         """
         taken = self._surrogate.snapshots_taken
-        return taken % 2 ** max(taken.bit_length() - 5, 0) == 0
+        return taken % 2 ** max(taken.bit_length() - 4, 0) == 0
 
     @property
     def _factor(self) -> float:

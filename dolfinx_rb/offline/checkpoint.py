@@ -97,6 +97,10 @@ class Checkpoint:
         portable = record.get("portable", False)  # Version 1 has the mesh's own orientation.
         return record["mu"], dofs.pick(record["keys"], record["values"], portable=portable)
 
+    def has_vector(self, kind: str, mu: Array) -> bool:
+        """Tell whether ``vector`` would only read."""
+        return f"{kind} {digest(mu)}" in self.names
+
     def vector(self, kind: str, mu: Array, compute: Callable[[Array], Array]) -> Array:
         """Return a full vector that belongs to a point, computing and storing it if need be."""
         name, dofs = f"{kind} {digest(mu)}", self._dofs

@@ -65,7 +65,7 @@ class Ingredients:
             if not self._proofs.may_factorise:
                 self._proofs = Proofs(self._proofs.spectrum, always_factorise=True)
         self._choice = Choice(truth, job)
-        measure = ErrorMeasure(truth, job.checkpoint, self._choice.expected_bound, duality.solve)
+        measure = ErrorMeasure(truth, job.checkpoint, self._choice, duality.solve)
         self._interpolator = Interpolator(truth, job, measure)
         self._prepare()
 

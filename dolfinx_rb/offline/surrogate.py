@@ -77,12 +77,12 @@ class Surrogate(ABC):
         """Return the arrays of the model, which later growth does not change."""
 
     @abstractmethod
-    def bounds(self, mus: Array, goal: Goal) -> tuple[Array, Array]:
-        """Return the goal's bounds, and whether a stability bound is known at each point."""
+    def bounds(self, mus: Array, goal: Goal, *, floors: bool) -> dict[str, Array]:
+        """Return at each point the goal's ``bound``, and whether stability is ``known``.
 
-    @abstractmethod
-    def bound_and_floor(self, mu: Array, goal: Goal) -> tuple[float, float]:
-        """Return the goal's bound at a point, and the part of it that no basis removes."""
+        Args:
+            floors: Also give as ``floor`` the part of each bound that no basis removes.
+        """
 
     def current(self) -> Evaluator:
         """As ``evaluator``, for use until the next change."""
@@ -102,6 +102,10 @@ class Surrogate(ABC):
     def snapshots_taken(self) -> int:
         """The number of distinct points that ``take_snapshot`` has had."""
         return len(self._visited)
+
+    def solve_ahead(self, mus: list[Array]) -> list[Array | None]:
+        """Return the truth at several points if that is faster than one by one; else None."""
+        return [None] * len(mus)
 
     def expect_factor(self, factor: float) -> bool:
         """Learn by about what the field's estimate will be scaled; tell whether bounds changed."""

@@ -202,7 +202,7 @@ def train(
         builder.replay(store.read_vector(name)[0] for name in stored)
         scanned = TrainingSet(points.rows, points.size, comm, seed)
         search = Search(scanned, builder, goal.tol, max_size, report)
-        run = partial(_search, search, chosen, verify, surrogate.settle)
+        run = partial(_search, search, chosen, verify, builder.settle)
         reason, largest, calibration = _calibrated_search(search, run, builder.calibrator)
     if anywhere(comm, builder.uncovered) or builder.singular:
         largest, cause = np.inf, "no positive stability bound is known at some training points"

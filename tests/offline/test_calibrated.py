@@ -22,6 +22,7 @@ from dolfinx_rb.offline import calibrator
 from dolfinx_rb.offline.stability import choice
 from dolfinx_rb.offline.stability.method import NoProofError
 from dolfinx_rb.truth.kinds.steady import SteadyDiscretisation
+from dolfinx_rb.truth.problem import discretisation_of
 
 CONFIDENCE = 0.9  # Tests at 0.99 would need ten times as many points.
 METHOD = rb.stability.Calibrated(CONFIDENCE)
@@ -141,7 +142,12 @@ def solves(monkeypatch):
         mus.append(tuple(mu))
         return original(self, mu, *guess)
 
+    def recorded_in_turns(self, points, original=SteadyDiscretisation.solve_in_turns):
+        mus.extend(map(tuple, points) if WORLD.size > 1 else [])
+        return original(self, points)
+
     monkeypatch.setattr(SteadyDiscretisation, "solve", recorded)
+    monkeypatch.setattr(SteadyDiscretisation, "solve_in_turns", recorded_in_turns)
     return mus
 
 
@@ -276,6 +282,17 @@ def test_file_single_points_and_the_command(folder):
         head, row = (line.split(",") for line in done.stdout.splitlines())
         assert head[-1] == "error_bound_estimate"
         assert float(row[-1]) == pytest.approx(batch.error_bound[2])
+
+
+@pytest.mark.three_ranks
+def test_ranks_that_take_turns_find_the_plain_solutions():
+    plain = plain_waves()
+    truth = discretisation_of(plain.problem)
+    *found, failed = truth.solve_in_turns([*plain.mus[:4], np.array([np.nan, 0.5])])
+    truth.release()
+    assert failed is None
+    for u, expected in zip(found, plain.solutions, strict=False):
+        assert u is None if WORLD.size == 1 else np.allclose(u, expected[: len(u)], rtol=1e-9)
 
 
 def test_refusals(solves):

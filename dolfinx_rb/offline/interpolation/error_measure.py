@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -22,6 +22,16 @@ _PROBES = 12
 _SHARE = 0.12  # Of the training tolerance. Few terms use up their part, so each gets this / √terms.
 
 
+class Outlook(Protocol):
+    """What is known of the stability bound before it is prepared."""
+
+    def expected_bound(self, mus: Array) -> float:
+        """Foresee about the smallest stability bound at some points."""
+
+    def will_calibrate(self) -> bool:
+        """Tell whether the model is sure to be calibrated."""
+
+
 class _Probes(NamedTuple):
     """Truth solutions at fixed points, and the dual solutions if there are any. All are full."""
 
@@ -36,7 +46,6 @@ class ErrorMeasure:
     """Measures a vector b by ‖b‖', and a matrix E by max ‖E u‖' / ‖u‖ over some truth solutions.
 
     Args:
-        expected_stability: Maps points to about the smallest stability bound among them.
         solve_dual: If the goal is an output whose error is of second order, maps a point to its
             dual solution. Such an output feels far less of an error than the field does.
 
@@ -49,13 +58,13 @@ class ErrorMeasure:
         self,
         truth: Discretisation,
         checkpoint: Checkpoint,
-        expected_stability: Callable[[Array], float],
+        stability: Outlook,
         solve_dual: Callable[[Array], Array] | None,
     ) -> None:
         self._solve_dual, self.has_duals = solve_dual, solve_dual is not None
         self._outputs: dict[str, tuple[Array, Array]] = {}
         self._truth, self._checkpoint = truth, checkpoint
-        self._expected_stability = expected_stability
+        self.outlook = stability
         self._probes = survey(truth.space.lower, truth.space.upper, _PROBES)
         self.further_solutions: list[Array] = []
 
@@ -80,7 +89,7 @@ class ErrorMeasure:
 
     @cached_property
     def _stability(self) -> float:
-        return float(self._expected_stability(self._probed.mus[: _PROBES // 2]))
+        return float(self.outlook.expected_bound(self._probed.mus[: _PROBES // 2]))
 
     def _unit_solutions(self) -> Array:
         solutions, norms = self._probed.solutions, self._probed.norms

@@ -134,8 +134,12 @@ class TermInterpolation:
         if self._source != OPERATOR:
             return self._measure(np.array([self._entries.value(each) for each in errors]))
         sizes = self._forms.dofs.norms(errors)
-        if sizes.max() <= NUMERICAL_RANK * self._scale / 100:  # One round-off is like another.
-            errors = errors[np.argsort(sizes)[-_WORST_FEW:]]
+        # One round-off is like another, and a calibration makes up for a low estimate.
+        if (
+            sizes.max() <= NUMERICAL_RANK * self._scale / 100
+            or self._measure.outlook.will_calibrate()
+        ):
+            errors = errors[np.argsort(sizes)[-2 * _WORST_FEW :]]
         return max(self._measure(self._entries.value(each)) for each in errors)
 
     def _largest_tested(self, errors: Array) -> float:

@@ -212,8 +212,12 @@ class SteadySurrogate(Surrogate):
             self._make_evaluator(maybe_last=False)
         return done
 
+    def solve_ahead(self, mus: list[Array]) -> list[Array | None]:
+        return self.truth.solve_in_turns(mus)
+
     def release(self) -> None:
         self._solver.release()
+        self.truth.release()
 
     def _deflate(self) -> bool:
         if applies := self.ingredients.sketch is Sketch.CAUTIOUS:
@@ -260,27 +264,20 @@ class SteadySurrogate(Surrogate):
         value, dual = output.value(system, solutions)
         return goal.measure(output.bound(system, solutions, certificate, dual), value)
 
-    def bounds(self, mus: Array, goal: Goal) -> tuple[Array, Array]:
+    def bounds(self, mus: Array, goal: Goal, *, floors: bool) -> dict[str, Array]:
         evaluator = self._evaluator
 
         def query(block: Array) -> dict[str, Array]:
             solutions = evaluator.solve(block)
-            certificate = evaluator.certify(block, solutions)
-            known = certificate.inverse_stability < np.inf
-            return {"bound": self._measure(goal, solutions, certificate), "known": known}
+            whole = evaluator.certify(block, solutions)
+            inverse = whole.inverse_stability
+            found = {"bound": self._measure(goal, solutions, whole), "known": inverse < np.inf}
+            if floors:
+                least = replace(whole, residual=whole.floor, error=whole.floor * inverse)
+                found["floor"] = self._measure(goal, solutions, least)
+            return found
 
-        found = evaluator.in_blocks(mus, False, query)
-        return found["bound"], found["known"]
-
-    def bound_and_floor(self, mu: Array, goal: Goal) -> tuple[float, float]:
-        with np.errstate(all="ignore"):
-            solutions = self._evaluator.solve(mu[None])
-            whole = self._evaluator.certify(mu[None], solutions)
-            floor = replace(
-                whole, residual=whole.floor, error=whole.floor * whole.inverse_stability
-            )
-            (bound,), (least,) = (self._measure(goal, solutions, each) for each in (whole, floor))
-        return float(bound), float(least)
+        return evaluator.in_blocks(mus, False, query)
 
     def is_unstable(self, mu: Array) -> bool:
         evaluator, system = self._evaluator, self._evaluator.system

@@ -91,11 +91,18 @@ class Choice:
                 return Calibrated()
         return Interpolated()
 
+    def _foreseen(self) -> Method | Expr | None:
+        """Return what the user wants, or the default if that is known without trying a proof."""
+        no_proof = self._wanted is None and "a" in self._truth.split.interpolated
+        return self._fallback if no_proof else self._wanted
+
+    def will_calibrate(self) -> bool:
+        """Tell whether the model is sure to be calibrated."""
+        return isinstance(self._foreseen(), Calibrated)
+
     def expected_bound(self, mus: Array) -> float:
         """Foresee about the smallest stability bound at some points, before it is prepared."""
-        truth, method = self._truth, self._wanted
-        if method is None and "a" in truth.split.interpolated:
-            method = self._fallback
+        truth, method = self._truth, self._foreseen()
         if isinstance(method, ResidualOnly):
             return 1.0
         if isinstance(method, Calibrated):

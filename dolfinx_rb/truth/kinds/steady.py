@@ -10,7 +10,9 @@ from dolfinx import fem
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
+from dolfinx_rb.truth.algebra.in_turns import SolverInTurns
 from dolfinx_rb.truth.algebra.operator import Operator, real_if_possible
+from dolfinx_rb.truth.algebra.petsc_matrices import rows_of
 from dolfinx_rb.truth.algebra.solver import SMALL_RESIDUAL, SolveError, Solver
 from dolfinx_rb.truth.assembly import assemble
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms, naming_point
@@ -42,6 +44,7 @@ class SteadyDiscretisation(Discretisation):
         self._matrix = dolfinx.fem.petsc.create_matrix(forms.a)
         self._solver = Solver(self._matrix, options, prefix=prefix)
         self._solved_at: Array | None = None
+        self._in_turns: SolverInTurns | None = None
         super().__init__(forms, settings, None if self._solver.direct else self._solver.settings())
 
     def set_up_solver(self) -> None:
@@ -56,8 +59,8 @@ class SteadyDiscretisation(Discretisation):
         if np.isfinite(self._matrix.norm()):
             self._solver.set_up()
 
-    def solve(self, mu: Array, guess: Array | None = None) -> Array:
-        """Return the truth solution. An iterative solver starts from ``guess``, a full vector."""
+    def _assemble(self, mu: Array) -> Array:
+        """Fill the solver's matrix, and return the right-hand side."""
         forms = self.forms
         with forms.at(mu):
             self._solved_at = None
@@ -68,6 +71,11 @@ class SteadyDiscretisation(Discretisation):
             b = assemble.owned(load)
             for bc in forms.bcs:
                 bc.set(b)
+        return b
+
+    def solve(self, mu: Array, guess: Array | None = None) -> Array:
+        """Return the truth solution. An iterative solver starts from ``guess``, a full vector."""
+        b = self._assemble(mu)
         with naming_point(self.space, mu):
             finite = np.isfinite(self._matrix.norm()) and np.isfinite(b).all()
             if anywhere(self.comm, not finite):
@@ -78,6 +86,30 @@ class SteadyDiscretisation(Discretisation):
                 self._require_each_field_solved(b, u)
         self._solved_at = mu.copy()
         return real_if_possible(self.comm, u)
+
+    def solve_in_turns(self, mus: Sequence[Array]) -> list[Array | None]:
+        """Solve at several points, one on each rank at a time, where that is faster than ``solve``.
+
+        None leaves a point to ``solve``, which also says why it fails. So do several fields, whose
+        solutions need a further check.
+        """
+        ranks = self.comm.size
+        if ranks == 1 or self.dofs.fine or self.iterative or len(self.dofs.fields) > 1:
+            return [None] * len(mus)
+        self._in_turns = self._in_turns or SolverInTurns(self.comm, self._solver.settings())
+        found = []
+        for start in range(0, len(mus), ranks):
+            systems = []
+            for mu in mus[start : start + ranks]:
+                b = self._assemble(mu).copy()
+                systems.append((rows_of(self._matrix), b))
+            found += self._in_turns(systems)
+        return [None if u is None else real_if_possible(self.comm, u) for u in found]
+
+    def release(self) -> None:
+        """Free the factors of ``solve_in_turns``."""
+        if self._in_turns:
+            self._in_turns.destroy()
 
     def _require_each_field_solved(self, b: Array, u: Array) -> None:
         """Raise for a singular field whose equations are too small to show in the whole residual.
