@@ -157,12 +157,12 @@ class Calibrator:
 
     @property
     def is_due(self) -> bool:
-        """Whether it is time for a forecast: after each early snapshot, then 8 times an octave.
+        """Whether it is time for a forecast: after each early snapshot, then 16 times an octave.
 
         That depends on the number of snapshots alone, so a resumed run makes the same forecasts.
         """
         taken = self._surrogate.snapshots_taken
-        return taken % 2 ** max(taken.bit_length() - 4, 0) == 0
+        return taken % 2 ** max(taken.bit_length() - 5, 0) == 0
 
     @property
     def _factor(self) -> float:
