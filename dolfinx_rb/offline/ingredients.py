@@ -1,14 +1,15 @@
 """What the bounds of any kind of problem are made of, and which of that is not proven."""
 
-from functools import partial
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.affine.expansion import Expansion
-from dolfinx_rb.offline.bases.dual_norm import SKETCH_FAILURE, SketchedNorm
+from dolfinx_rb.offline.bases.dual_norm import SKETCH_FAILURE, Sketch, SketchedNorm
 from dolfinx_rb.offline.interpolation.error_measure import ErrorMeasure
 from dolfinx_rb.offline.interpolation.interpolator import Interpolator
 from dolfinx_rb.offline.job import Job
-from dolfinx_rb.offline.stability import choice
+from dolfinx_rb.offline.stability.choice import Choice
 from dolfinx_rb.offline.stability.method import Method, proves
 from dolfinx_rb.truth.assembly.forms import LOAD, OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
@@ -18,7 +19,23 @@ _SKETCH_ABOVE = 24
 # An interpolation error up to this many times its estimate only raises the estimate.
 _TOLERATED_EXCESS = 4.0
 _MOST_REFINEMENTS = 12
-_SKETCHED = f"the residual norm is a random sketch, too low with probability {SKETCH_FAILURE:g}"
+_A_SKETCH = "the residual norm is a random sketch"
+_SKETCHED = f"{_A_SKETCH}, too low with probability {SKETCH_FAILURE:g}"
+
+
+class Duality(NamedTuple):
+    """What a kind of problem knows of its outputs whose errors are of second order.
+
+    Attributes:
+        self_dual: The outputs for which a real basis does that.
+        solve: If the goal is such an output, maps a point to its full dual solution.
+    """
+
+    self_dual: Sequence[str] = ()
+    solve: Callable[[Array], Array] | None = None
+
+
+NO_DUALITY = Duality()
 
 
 def _refuse(estimates: list[str]) -> None:
@@ -35,10 +52,11 @@ class Ingredients:
     Attributes:
         expansion: The affine terms.
         stability: The lower bound of the stability constant.
-        sketch: Whether the residual's norm is sketched.
+        sketch: How the residual's norm is sketched.
     """
 
-    def __init__(self, truth: Discretisation, job: Job) -> None:
+    def __init__(self, truth: Discretisation, job: Job, duality: Duality) -> None:
+        self._self_dual = list(duality.self_dual)
         self._truth, self._job, self._proofs = truth, job, truth.proofs
         method = truth.settings.method
         self._method = method if isinstance(method, Method) else None
@@ -46,18 +64,22 @@ class Ingredients:
             _refuse(self._foreseen_estimates())
             if not self._proofs.may_factorise:
                 self._proofs = Proofs(self._proofs.spectrum, always_factorise=True)
-        measure = ErrorMeasure(truth, job.checkpoint, partial(choice.expected_bound, truth))
+        self._choice = Choice(truth, job)
+        measure = ErrorMeasure(truth, job.checkpoint, self._choice, duality.solve)
         self._interpolator = Interpolator(truth, job, measure)
         self._prepare()
 
     def _prepare(self) -> None:
         truth, job = self._truth, self._job
         with job.timed("operators"):
-            self.expansion = Expansion(truth, self._proofs, self._interpolator)
+            self.expansion = Expansion(truth, self._proofs, self._interpolator, self._self_dual)
         with job.timed("stability"):
-            wanted, names = self._method or truth.own_bound(), self._interpolator.names(OPERATOR)
-            self.stability = choice.prepare(self.expansion.operator, wanted, job, names)
-        self.sketch = self._wants_sketch()
+            names = self._interpolator.names(OPERATOR)
+            self.stability = self._choice.prepare(self.expansion.operator, names)
+        # An output's estimate may square the residual, and with it the scatter of a plain sketch.
+        plain = self.stability.probability and not (job.goal and job.goal.output)
+        kind = Sketch.PLAIN if plain else Sketch.CAUTIOUS
+        self.sketch = kind if self._wants_sketch() else Sketch.NONE
         if job.rigorous:
             _refuse(self.estimates())
 
@@ -85,7 +107,14 @@ class Ingredients:
     def estimates(self) -> list[str]:
         """Name every ingredient of the bounds that is not proven."""
         unproven = [*self.stability.estimates, *self._proofs.diagonal.doubts]
-        return unproven + self._interpolation_estimates() + [_SKETCHED] * self.sketch
+        sketched = {Sketch.CAUTIOUS: [_SKETCHED], Sketch.PLAIN: [_A_SKETCH], Sketch.NONE: []}
+        return unproven + self._interpolation_estimates() + sketched[self.sketch]
+
+    def tighten(self, factor: float) -> bool:
+        """Interpolate anew for a smaller tolerance, if allowed; tell whether that was done."""
+        if allowed := self._interpolator.tighten(factor):
+            self._prepare()
+        return allowed
 
     def correct(self, excesses: dict[int, float], mu: Array, solution: Array) -> bool:
         """Make the interpolation, or else its error estimate, true at a snapshot.

@@ -12,8 +12,9 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.version import VERSION
 from dolfinx_rb.offline.bases.storage import keep_basis
 from dolfinx_rb.offline.goal import Goal
-from dolfinx_rb.offline.ingredients import Ingredients
+from dolfinx_rb.offline.ingredients import NO_DUALITY, Duality, Ingredients
 from dolfinx_rb.offline.job import Job
+from dolfinx_rb.online.calibration import Calibration
 from dolfinx_rb.online.evaluator import Evaluator
 from dolfinx_rb.truth.discretisation import Discretisation
 
@@ -25,15 +26,16 @@ class Surrogate(ABC):
     over the mesh.
 
     Attributes:
-        selected: The points whose snapshots are in the basis.
+        selected: For each basis function, the point of the snapshot that it came from.
         exhausts_points: Whether a snapshot takes all that its point has to give, so that picking
             the point again is futile.
     """
 
     exhausts_points: ClassVar[bool] = True
 
-    def __init__(self, truth: Discretisation, job: Job) -> None:
-        self.truth, self.job, self.ingredients = truth, job, Ingredients(truth, job)
+    def __init__(self, truth: Discretisation, job: Job, duality: Duality = NO_DUALITY) -> None:
+        self.truth, self.job, self.ingredients = truth, job, Ingredients(truth, job, duality)
+        self._visited: set[bytes] = set()
         self._fingerprint = truth.fingerprint.record
         self.selected: list[Array] = []
 
@@ -51,15 +53,23 @@ class Surrogate(ABC):
         """Return for a POD the truth at a point, as rows of free dofs, and its whole norm."""
 
     @abstractmethod
+    def project(self, mus: Array, solutions: Array) -> tuple[Array, Array]:
+        """Return the coordinates of truth solutions on the basis, and the norms of the rest."""
+
+    @abstractmethod
     def add_mode(self, mode: Array) -> None:
         """Grow the basis by a free vector of unit norm."""
 
     @abstractmethod
-    def update(self, *, near_goal: bool) -> None:
-        """Bring the bounds up to date with the bases. Near the goal, sharp ones are worth more."""
+    def update(self, *, near_goal: bool) -> bool:
+        """Bring the bounds up to date with the bases. Near the goal, sharp ones are worth more.
+
+        Returns:
+            Whether the way in which they measure the residual has changed.
+        """
 
     @abstractmethod
-    def finish(self) -> None:
+    def finish(self) -> bool:
         """As ``update``, for bases that may be the last."""
 
     @abstractmethod
@@ -67,12 +77,43 @@ class Surrogate(ABC):
         """Return the arrays of the model, which later growth does not change."""
 
     @abstractmethod
-    def bounds(self, mus: Array, goal: Goal, *, floor_only: bool = False) -> tuple[Array, Array]:
-        """Return the goal's bounds, and whether a stability bound is known at each point.
+    def bounds(self, mus: Array, goal: Goal, *, floors: bool) -> dict[str, Array]:
+        """Return at each point the goal's ``bound``, and whether stability is ``known``.
 
         Args:
-            floor_only: Give only the part of each bound that no basis removes.
+            floors: Also give as ``floor`` the part of each bound that no basis removes.
         """
+
+    def current(self) -> Evaluator:
+        """As ``evaluator``, for use until the next change."""
+        return self.evaluator()
+
+    def take_snapshot(self, mu: Array) -> bool:
+        """Call ``add_snapshot``, and count the point."""
+        grew = self.add_snapshot(mu)
+        self._visited.add(mu.tobytes())
+        return grew
+
+    def has_taken(self, mu: Array) -> bool:
+        """Tell whether ``take_snapshot`` has had a point."""
+        return mu.tobytes() in self._visited
+
+    @property
+    def snapshots_taken(self) -> int:
+        """The number of distinct points that ``take_snapshot`` has had."""
+        return len(self._visited)
+
+    def solve_ahead(self, mus: list[Array]) -> list[Array | None]:
+        """Return the truth at several points if that is faster than one by one; else None."""
+        return [None] * len(mus)
+
+    def expect_factor(self, factor: float) -> bool:
+        """Learn by about what the field's estimate will be scaled; tell whether bounds changed."""
+        return False
+
+    def tighten(self, factor: float) -> bool:
+        """Interpolate the forms that much more closely, if allowed; tell whether that was done."""
+        return False
 
     def settle(self) -> bool:
         """Do what was put off until the bases are nearly final; tell whether bounds changed."""
@@ -93,7 +134,7 @@ class Surrogate(ABC):
         """Bound what ``bounds`` would give, from the bounds of any earlier basis."""
         return np.full(len(mus), np.inf)
 
-    def model(self, **info: Any) -> Model:
+    def model(self, calibration: Calibration | None, **info: Any) -> Model:
         """Return the present model, with some facts for its record."""
         self.release()
         ingredients, dofs = self.ingredients, self.truth.dofs
@@ -110,4 +151,5 @@ class Surrogate(ABC):
             },
         }
         basis = keep_basis(dofs, liftings, self.basis)
-        return Model(self.truth.space, info, self.evaluator(), self._fingerprint, basis)
+        evaluator = self.evaluator()
+        return Model(self.truth.space, info, evaluator, self._fingerprint, basis, calibration)

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import AffineSum, Expansion
-from dolfinx_rb.offline.bases.dual_norm import ExactNorm, SketchedNorm
+from dolfinx_rb.offline.bases.dual_norm import ExactNorm, Sketch, SketchedNorm
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.system import ReducedSystem, columns
 from dolfinx_rb.truth.algebra.orthonormal import padded
@@ -39,12 +39,16 @@ class Projection:
     """
 
     def __init__(
-        self, expansion: Expansion, load: AffineSum, *, adjoint: bool, sketch: bool
+        self, expansion: Expansion, load: AffineSum, *, adjoint: bool, sketch: Sketch
     ) -> None:
         self._expansion, self.load, self._adjoint = expansion, load, adjoint
         self._X, self._round_off = expansion.X, expansion.round_off
         dtype = complex if np.iscomplexobj(load.values) else expansion.dtype
-        self._norm = SketchedNorm(self._X, dtype) if sketch else ExactNorm(expansion.proofs, dtype)
+        self._norm = (
+            ExactNorm(expansion.proofs, dtype)
+            if sketch is Sketch.NONE
+            else SketchedNorm(self._X, dtype, cautious=sketch is Sketch.CAUTIOUS)
+        )
         self.basis = self._X.orthonormal(dtype)
         terms = len(expansion.a.values)
         self._matrices = np.zeros((terms, 0, 0), dtype)
@@ -60,6 +64,8 @@ class Projection:
 
     def images(self, v: Array) -> Array:
         """Return A_q v for all terms of the projected operator."""
+        if not self._adjoint:
+            return self._expansion.family.images(v)
         return np.array([A(v, self._adjoint) for A in self._expansion.a.values])
 
     def test(self, functionals: Array) -> Array:
@@ -126,11 +132,12 @@ class Projection:
         terms, adjoint = self._expansion.a.values, self._adjoint
         solutions = V.T @ np.nan_to_num(system.solve(probes)).T
         residuals = (self.load.values.T @ columns(probes, system.f).T).astype(V.dtype)
-        weights = columns(probes, system.a).T
-        for weight, A in zip(weights, terms, strict=True):
-            images = A.times_columns(solutions, adjoint)
-            images *= weight
-            residuals -= images
+        weights = columns(probes, system.a)
+        if adjoint:
+            for weight, A in zip(weights.T, terms, strict=True):
+                residuals -= A.times_columns(solutions, adjoint) * weight
+        else:
+            residuals -= self._expansion.family.sums_times(weights, solutions.T.copy()).T
         self._norm.deflate(residuals.T.copy())
         self._basis_coordinates = own = self._norm.of_functionals(self._X.matrix(V))[0]
         self._residual_f = self._norm.of_functionals(self.load.values)[0] - self._vectors @ own
@@ -162,6 +169,7 @@ class Projection:
             leading=self._residual_f.shape[1],
             perturbations=expansion.inflation[OPERATOR] * errors.T.copy(),
             omitted=self._omitted,
+            hermitian=np.array([A.hermitian for A in a.values]),
         )
 
     def _definite(self, theta: Array) -> bool:
