@@ -85,7 +85,7 @@ class _Cover:
         mus = mus[self.quality(mus) < 1]
         while len(mus) and len(self.programs) < limit:
             state = f"{len(self)} anchors of at most {limit}; {len(mus)} points are waiting"
-            self._progress.stage("stability", state)
+            self._progress.stage("Stability", state)
             gaps = np.linalg.norm((mus[:, None] - self._anchors) / width, axis=2)
             gaps = gaps.min(axis=1, initial=np.inf)
             # Not the very farthest point: on the boundary, an anchor is half wasted.

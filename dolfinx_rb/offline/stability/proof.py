@@ -32,7 +32,7 @@ class _Boxes(Method):
     """A bound on every point of the box, or ``NoProofError``."""
 
     def _prepare(self, operator: AffineOperator, job: Job) -> PreparedBound:
-        job.progress.stage("stability", "min-theta does not apply, so boxes are proven")
+        job.progress.stage("Stability", "min-theta does not apply, so boxes are proven")
         groups = Groups(operator)
         cover = Cover(groups, job)
         try:

@@ -115,7 +115,7 @@ class SCM(Method):
             if ratios[k] >= goal:
                 break
             state = f"{program.constraints} constraints of at most {self.max_constraints}"
-            progress.stage("stability", f"{state}; the least lower/upper is {ratios[k]:.2f}")
+            progress.stage("Stability", f"{state}; the least lower/upper is {ratios[k]:.2f}")
             visited[k] = True
             solution = program.solve(theta[k])
             loose = not solution.value >= (1 + goal) / 2 * upper[k] > 0

@@ -2,13 +2,10 @@
 
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_rb._support import Array
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.boxes.box import Box, Cut, Proven
 from dolfinx_rb.offline.stability.boxes.groups import Groups
@@ -19,6 +16,7 @@ from dolfinx_rb.offline.stability.boxes.natural import (
 )
 from dolfinx_rb.offline.stability.boxes.rotated import COERCIVITY, RotatedCoercivity
 from dolfinx_rb.offline.stability.boxes.singular import THINNEST_GAP, Singularities
+from dolfinx_rb.offline.stability.boxes.tree import Node, partition_of
 from dolfinx_rb.offline.stability.boxes.work import Work
 from dolfinx_rb.offline.stability.method import NoProofError
 from dolfinx_rb.online.reduced.partition import Partition
@@ -28,25 +26,6 @@ _RECENT = 20
 _NEGLIGIBLE_VOLUME = 1e-4
 _MOST_BOXES = 30_000
 _LONG = 120  # Seconds. Of a longer proof the user is told, even if no progress is shown.
-
-
-@dataclass(eq=False)
-class _Node:
-    """A box, which is open until it is proven, cut or given up.
-
-    Attributes:
-        work: About what the proof on one of its final parts will cost.
-    """
-
-    box: Box
-    work: float
-    outcome: Proven | Cut | None = None
-    halves: tuple["_Node", ...] = ()
-
-    def depth_first(self) -> Iterator["_Node"]:
-        yield self
-        for half in self.halves:
-            yield from half.depth_first()
 
 
 class Cover:
@@ -64,7 +43,7 @@ class Cover:
         self.singularities = Singularities(groups, self._work)
         self._rotated = RotatedCoercivity(self.whole, self._work, self.singularities)
         self._natural = NaturalBoxes(operator, self._work, self.singularities)
-        self._root = _Node(self.whole, 1.0)
+        self._root = Node(self.whole, 1.0)
         self._open, self._open_work, self._open_volume = deque([self._root]), 1.0, 1.0
         self._volumes: list[float] = []
         self._gaps: list[Box] = []
@@ -84,6 +63,8 @@ class Cover:
         """
         whole = self._probe()
         self._require_affordable(max(whole - self._work.done, self._open_work))
+        if self._open_work >= 1:
+            self._job.progress.stage("Stability, projected", self._state(whole - self._work.done))
         while self._open:
             if (node := self._open.popleft()).outcome is None:
                 self._settle(node)
@@ -148,12 +129,12 @@ class Cover:
         envelopes = np.stack([box.theta, box.theta], axis=1)
         return Proven(np.zeros(len(envelopes)), envelopes, np.zeros(envelopes.shape[1:]), "nothing")
 
-    def _settle(self, node: _Node) -> None:
+    def _settle(self, node: Node) -> None:
         self._work.done += self._work.of_a_box
         box, outcome = node.box, self._outcome(node.box)
         self._open_work -= node.work
         if isinstance(outcome, Cut):
-            node.halves = tuple(_Node(half, outcome.work) for half in box.halves(outcome))
+            node.halves = tuple(Node(half, outcome.work) for half in box.halves(outcome))
             self._open += node.halves
             self._open_work += 2 * outcome.work
         else:
@@ -170,38 +151,29 @@ class Cover:
         wide = box.widths[cut.axis] > THINNEST_GAP or 0 < 2 * low < high
         return wide and low < cut.at < high and len(self._volumes) + len(self._open) < _MOST_BOXES
 
-    def _report(self, latest: _Node) -> None:
+    def _seconds(self, work: float) -> float:
+        return (time.perf_counter() - self._began) * work / self._work.done
+
+    def _state(self, left: float) -> str:
+        left = max(left, self._open_work)
+        return (
+            f"{len(self._volumes)} boxes prove {abs(1 - self._open_volume):.0%} of the volume; the "
+            f"rest takes about {left:,.0f} truth solves or more, {self._seconds(left):,.0f} s"
+        )
+
+    def _report(self, latest: Node) -> None:
         """Show the share that is proven, and what the rest would cost with boxes as the last."""
         volume = np.median(self._volumes[-_RECENT:] or [latest.box.volume])
         left = max(self._open_work, self._open_volume / volume * latest.work)
-        seconds = (time.perf_counter() - self._began) * left / self._work.done
-        state = (
-            f"{len(self._volumes)} boxes prove {abs(1 - self._open_volume):.0%} of the volume; "
-            f"the rest takes about {left:,.0f} truth solves or more, {seconds:,.0f} s"
-        )
-        self._job.progress.stage("stability", state)
-        if seconds > _LONG and self._job.rigorous and not self._warned:
+        self._job.progress.stage("Stability", self._state(left))
+        is_long = self._seconds(left) > _LONG and self._seconds(self._work.done) > _LONG / 10
+        if is_long and not self._warned:
             self._warned = True
-            self._job.progress.warn(f"The proof of stability is long: {state}")
+            self._job.progress.warn(f"The proof of stability is long: {self._state(left)}")
 
     def partition(self) -> Partition:
         """Return the proven boxes."""
-        nodes, axes = list(self._root.depth_first()), self.whole.vertex_axes
-        places = {node: place for place, node in enumerate(nodes)}
-        rows: list[tuple[int, int]] = []
-        proven: list[Proven] = []
-        cuts, corners = np.zeros(len(nodes)), []
-        for place, node in enumerate(nodes):
-            if isinstance(node.outcome, Cut):
-                rows.append((node.outcome.axis, places[node.halves[1]]))
-                cuts[place] = node.outcome.at
-            else:
-                assert node.outcome is not None
-                rows.append((-1, len(proven)))
-                corners.append([node.box.lower[axes], node.box.upper[axes]])
-                proven.append(node.outcome)
-        parts: list[Array] = [np.array(each) for each in list(zip(*proven, strict=True))[:3]]
-        return Partition(np.array(rows), cuts, np.array(axes, int), np.array(corners), *parts)
+        return partition_of(self._root)
 
     def describe(self) -> str:
         """Say how the bound is proven, and where it is positive."""

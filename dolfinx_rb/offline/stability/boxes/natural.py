@@ -108,14 +108,11 @@ class _Attempt:
     def _estimate(self, weights: Array, accuracy: float) -> tuple[Operator, Array]:
         """Return Σ w_q A_q, and candidates for a bound on its lowest quotient."""
         self._work.done += costs.LANCZOS
-        A = combine(weights, self._operator_terms)
+        A = combine(weights, self._box.operator.matrices)
         return A, self._norm.estimate(A, accuracy) - accuracy * RETREATS
 
-    @property
-    def _operator_terms(self) -> list[Operator]:
-        return self._box.operator.matrices
-
-    def _estimates_suffice(self) -> bool:
+    def _estimate_values(self) -> bool:
+        """Estimate the vertices' quotients; or return False once one is seen to be too low."""
         box, norm, regular = self._box, self._norm, ~self._singular
         for v in ascending(norm.upper(box.theta) + self._singular):
             if not regular.any() or (norm.upper(box.theta)[regular] < _NEEDED).any():
@@ -124,14 +121,20 @@ class _Attempt:
                 accuracy = ACCURACY if regular[v] else min(THINNEST_GAP / box.volume / 8, ACCURACY)
                 self._solved_values[v] = _, candidates = self._estimate(self._steps[v], accuracy)
                 self._values[v] = 1 + candidates[0]
-        # The price of a term that falls is its highest y_q, and of one that rises minus its lowest.
+        return True
+
+    def _estimate_prices(self) -> bool:
+        """Estimate the prices that matter; or return False if one is seen to be too high.
+
+        The price of a term that falls is its highest y_q, and of one that rises minus its lowest.
+        """
+        norm = self._norm
         spreads = self._spreads.max(axis=0)
         least = np.maximum([norm.quotients.max(axis=0), -norm.quotients.min(axis=0)], 0)
         for place in ascending(-(spreads * self._prices).ravel()):
             side, q = divmod(int(place), spreads.shape[1])
-            if not spreads[side, q] or (
-                self._losses().max() <= _NEGLIGIBLE and self._suffices(self._values)
-            ):
+            enough = self._losses().max() <= _NEGLIGIBLE and self._suffices(self._values)
+            if enough or not spreads[side, q]:
                 break
             if spreads[side, q] * least[side, q] > 1:
                 return False
@@ -139,7 +142,13 @@ class _Attempt:
             accuracy = ACCURACY / spreads[side, q] / np.count_nonzero(spreads)
             self._solved_prices[side, q] = _, candidates = self._estimate(weights, accuracy)
             self._prices[side, q] = np.clip(-candidates[0], 0, self._prices[side, q])
-        if self._singular.any() and (self._values - self._losses() >= _NEEDED)[regular].all():
+        return True
+
+    def _estimates_suffice(self) -> bool:
+        if not (self._estimate_values() and self._estimate_prices()):
+            return False
+        regular = ~self._singular
+        if not regular.all() and (self._values - self._losses() >= _NEEDED)[regular].all():
             self._failed_beside_singular = int(self._singular.argmax())
         return self._suffices(self._values)
 

@@ -13,28 +13,16 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.offline.stability.boxes import work as costs
 from dolfinx_rb.offline.stability.boxes.box import Box, Cut, Proven, ascending
 from dolfinx_rb.offline.stability.boxes.eigenvalues import LowestEigenvalues
+from dolfinx_rb.offline.stability.boxes.phases import common_phase, own_phases
 from dolfinx_rb.offline.stability.boxes.pieces import Pieces
 from dolfinx_rb.offline.stability.boxes.singular import THINNEST_GAP, Singularities
 from dolfinx_rb.offline.stability.boxes.work import Work
 
 COERCIVITY = "coercivity"
 _LEAST_LOSS_FACTOR = 1e-4
-_AXIAL_PHASES = np.array([1, -1, 1j, -1j])
-_FRACTIONS = np.linspace(-1, 1, 35)[1:-1]
 _SHARP = 0.6  # The share of the estimated constant that is aimed at.
-_EXTRA_ROUNDS = 24
-
-
-def _phases(quotients: Array) -> Array:
-    """Return ±1 and ±i, and then a range of the z for which all quotients / z lie to the right."""
-    angles = np.sort(np.angle(quotients.ravel()))
-    gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
-    widest = gaps.argmax()
-    if gaps[widest] <= np.pi or not quotients.imag.any():
-        return _AXIAL_PHASES
-    opposite = angles[widest] + gaps[widest] / 2 + np.pi
-    turns = opposite + _FRACTIONS * (gaps[widest] - np.pi) / 2
-    return np.append(_AXIAL_PHASES, np.exp(1j * turns))
+_CONFIRMED = 0.75  # An estimate stands if a new vector leaves this share of it.
+_ROUNDS_TO_SHARPEN, _FURTHER_ROUNDS = 12, 24
 
 
 class _Plan(NamedTuple):
@@ -63,44 +51,19 @@ class RotatedCoercivity:
         operator, envelopes = whole.operator, whole.envelopes
         self._operator, self._work, self._singularities = operator, work, singularities
         self._pieces = pieces = Pieces(operator, (envelopes.lower < envelopes.upper).any(axis=0))
-        self._lowest = LowestEigenvalues(pieces, operator.proofs, work) if len(pieces) else None
+        self._eigenvalues = LowestEigenvalues(pieces, operator.proofs, work)
         self._round_off = singularities.round_off + pieces.defects
-
-    @property
-    def _eigenvalues(self) -> LowestEigenvalues:
-        assert self._lowest is not None
-        return self._lowest
 
     def _quotients(self, theta: Array) -> Array:
         """Return x^H A(θ) x for each θ and each known vector x."""
         return theta @ self._pieces.factors @ self._eigenvalues.quotients.T
 
-    def _constants(self, theta: Array) -> tuple[Array, Array]:
-        """Estimate for each θ the constant with its own best phase, and return that phase too."""
-        constants, best = [], []
-        for quotients in self._quotients(theta):
-            phases = _phases(quotients)
-            values = (quotients * phases.conj()[:, None]).real.min(axis=1)
-            constants.append(values.max())
-            best.append(phases[ascending(-values)[0]])
-        return np.array(constants), np.array(best)
-
-    def _common_phase(self, theta: Array, kept: complex | None = None) -> tuple[complex, Array]:
-        """Return the phase that loses least at any of some θ, and the estimates that it gives.
-
-        An earlier phase, or one along an axis, is preferred: it lets proofs serve again.
-        """
-        quotients = self._quotients(theta)
-        phases = np.append([] if kept is None else [kept], _phases(quotients))
-        values = (quotients * phases.conj()[:, None, None]).real.min(axis=2)
-        constants = np.maximum(self._constants(theta)[0], np.finfo(float).tiny ** 0.5)
-        shares = (values / constants).min(axis=1)
-        preferred = np.flatnonzero(shares[: 4 + (kept is not None)] >= 0.7 * shares.max())
-        k = preferred[0] if len(preferred) else ascending(-shares)[0]
-        return complex(phases[k]), values[k]
+    def _constants(self, theta: Array) -> Array:
+        """Estimate for each θ the constant with its own best phase."""
+        return own_phases(self._quotients(theta))[1]
 
     def _plan(self, box: Box, regular: Array, kept: complex | None) -> _Plan:
-        phase, envelopes = self._common_phase(box.theta[regular], kept)[0], box.envelopes
+        phase, envelopes = common_phase(self._quotients(box.theta[regular]), kept)[0], box.envelopes
         weights, losses = self._pieces.below(envelopes.lower, envelopes.upper, phase)
         losses += np.maximum(abs(envelopes.lower), abs(envelopes.upper)) @ self._round_off
         targets = self._pieces.below(box.theta, box.theta, phase)[0]
@@ -110,7 +73,7 @@ class RotatedCoercivity:
 
     def _regular_vertices(self, box: Box, unproven: Array) -> Array | None:
         """Tell which vertices are not singular; or return None if one of those has no phase."""
-        constants, noise = self._constants(box.theta)[0], 2 * np.abs(box.theta) @ self._round_off
+        constants, noise = self._constants(box.theta), 2 * np.abs(box.theta) @ self._round_off
         singular = self._singularities.known(box.vertices)
         if (~singular & (constants < -noise)).any():
             return None
@@ -127,23 +90,25 @@ class RotatedCoercivity:
             sharpen: Whether to cut a box whose bound would hold but be pessimistic.
         """
         unproven, phase = np.zeros(len(box.vertices), bool), None
-        for _ in range(len(box.vertices) + _EXTRA_ROUNDS if self._lowest else 0):
+        rounds = _ROUNDS_TO_SHARPEN + _FURTHER_ROUNDS + len(box.vertices)
+        for count in range(rounds if len(self._pieces) else 0):
             if (regular := self._regular_vertices(box, unproven)) is None:
                 return None
             plan = self._plan(box, regular, phase)
             phase = plan.phase
             if not (plan.plain[regular] > 0).all():
-                return None
+                # If round-off alone takes the rest, the phases of smaller boxes will leave more.
+                has_phase = regular.all() and (self._eigenvalues.estimates(plan.targets) > 0).all()
+                return self._cut_worst_edge(box, plan) if has_phase else None
             if not (plan.values[regular] > 0).all():
                 return self._cut_envelopes(box, plan, regular)
-            if (
-                sharpen
-                and regular.all()
-                and (point := self._pessimistic_point(box, plan)) is not None
-            ):
-                if self._confirms_estimate(point):
-                    return self._cut_for_sharpness(box, plan)
-                continue
+            may_sharpen = sharpen and regular.all() and count < _ROUNDS_TO_SHARPEN
+            if may_sharpen and (point := self._pessimistic_point(box, plan)) is not None:
+                if not self._confirms_estimate(point):
+                    continue
+                if (plan.values < _CONFIRMED * plan.plain).any():
+                    return self._cut_envelopes(box, plan, regular)
+                return self._cut_worst_edge(box, plan)
             values = self._bounds(plan, regular)
             if values is None:
                 continue
@@ -160,11 +125,10 @@ class RotatedCoercivity:
         values, eigenvalues = np.zeros(len(regular)), self._eigenvalues
         for v in ascending(plan.values):
             if regular[v]:
-                values[v] = (
-                    eigenvalues.positive_bound(plan.weights[v], plan.targets[v]) - plan.losses[v]
-                )
+                bound = eigenvalues.positive_bound(plan.weights[v], plan.targets[v])
+                values[v] = bound - plan.losses[v]
                 estimates = eigenvalues.estimates(plan.weights) - plan.losses
-                if (estimates < 0.7 * plan.values)[regular].any():
+                if (estimates < _CONFIRMED * plan.values)[regular].any():
                     return None
         return values
 
@@ -188,31 +152,29 @@ class RotatedCoercivity:
 
     def is_marginal(self, box: Box) -> bool:
         """Tell whether the quotients at the centre only just fit on one side of a line."""
-        theta = box.theta_at_centre
-        quotients, (_, (phase,)) = self._quotients(theta), self._constants(theta[None])
+        quotients = self._quotients(box.theta_at_centre[None])
+        (phase,), _ = own_phases(quotients)
         return bool(((quotients / phase).real < _LEAST_LOSS_FACTOR * np.abs(quotients)).any())
 
     def _pessimistic_point(self, box: Box, plan: _Plan) -> Array | None:
         """Return θ at a vertex or the centre, if the bound there is far below the estimate."""
         theta = np.vstack([box.theta, box.theta_at_centre])
-        constants = self._constants(theta)[0]
+        constants = self._constants(theta)
         shares = np.append(plan.values, plan.values.mean()) / np.where(constants > 0, constants, 1)
         return theta[ascending(shares)[0]] if shares[constants > 0].min() < _SHARP else None
 
     def _confirms_estimate(self, theta: Array) -> bool:
         """Solve the eigenproblem at one θ, and tell whether its constant is about as estimated."""
-        (before,), (phase,) = self._constants(theta[None])
+        (phase,), (before,) = own_phases(self._quotients(theta[None]))
         weights = self._pieces.below(theta, theta, phase)[0]
-        if self._eigenvalues.by_comparison(weights) < 0.75 * before:
+        if self._eigenvalues.by_comparison(weights) < _CONFIRMED * before:
             self._eigenvalues.improve(weights)
-        return bool(self._constants(theta[None])[0][0] >= 0.75 * before)
+        return bool(self._constants(theta[None])[0] >= _CONFIRMED * before)
 
     def _work_of_a_box(self, box: Box) -> float:
-        return (
-            self._work.of_a_box
-            + costs.EIGENPROBLEM / 2
-            + costs.DEFINITENESS * len(box.vertices) / 2
-        )
+        """Return about what a proof costs: earlier ones spare half of its solves."""
+        solves = costs.EIGENPROBLEM + costs.DEFINITENESS * len(box.vertices)
+        return self._work.of_a_box + solves / 2
 
     def _cut_envelopes(self, box: Box, plan: _Plan, among: Array) -> Cut:
         """Cut the axis whose share in the envelopes' spread costs most at the worst vertex."""
@@ -228,18 +190,16 @@ class RotatedCoercivity:
         scores[futile] = 0
         return box.cut(scores, self._work_of_a_box(box))
 
-    def _cut_for_sharpness(self, box: Box, plan: _Plan) -> Cut:
-        """Cut for the envelopes if they are the cause; else the axis with the worst edge."""
-        if (plan.values < 0.75 * plan.plain).any():
-            return self._cut_envelopes(box, plan, plan.values > 0)
+    def _cut_worst_edge(self, box: Box, plan: _Plan) -> Cut:
+        """Cut the axis along which one phase, and interpolation, lose most."""
         scores = np.zeros(len(box.centre))
-        worst = ascending(plan.values / self._constants(box.theta)[0])[0]
+        worst = ascending(plan.values / self._constants(box.theta))[0]
         for k in box.axes:
             for through in (box.vertices[worst], box.centre):
                 mus = np.tile(through, (3, 1))
                 mus[:, k] = box.lower[k], box.upper[k], box.centre[k]
-                theta = self._operator.theta(mus)
-                values, constants = self._common_phase(theta[:2])[1], self._constants(theta)[0]
+                quotients = self._quotients(self._operator.theta(mus))
+                values, constants = common_phase(quotients[:2])[1], own_phases(quotients)[1]
                 losses = constants / np.maximum(np.append(values, values.mean()), 1e-150)
                 scores[k] = max(scores[k], np.log(max(losses.max(), 1)))
         return box.cut(scores, self._work_of_a_box(box))
