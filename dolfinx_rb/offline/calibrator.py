@@ -30,6 +30,7 @@ _CORRELATIONS = (0.4, 0.7)  # From the least that counts, to one that is trusted
 _FLAT = 0.1
 _BLOCK = 16  # Solutions that are held at one time.
 _MOST_FAILURES = 20  # Beyond as many as there are successes.
+_FRESH = "Calibration"
 _PILOT_STREAM, _FIRST_STREAM = 30, 32
 
 
@@ -122,6 +123,11 @@ class Calibrator:
             done, tried = done + len(solved), tried + len(block)
             if tried - done > done + _MOST_FAILURES:
                 raise SolveError(f"Cannot calibrate, since most truth solves fail. {failure}")
+        if tried > done and stage == _FRESH:
+            self._job.progress.warn(
+                f"The truth solve failed at {tried - done} of {tried} random points. "
+                "The calibration speaks only of points at which it succeeds."
+            )
 
     def _solve_block(self, mus: list[Array]) -> tuple[list[_Solved], str]:
         """Return the solutions that there are, and the message of a failure if there was one."""
@@ -216,7 +222,7 @@ class Calibrator:
         draw = self._draw
         count = sample_size(self._probability, draw)
         with self._job.timed("calibration"):
-            fresh = self._solve(self._random_points(_FIRST_STREAM + draw), count, "Calibration")
+            fresh = self._solve(self._random_points(_FIRST_STREAM + draw), count, _FRESH)
             sample = self._sample(itertools.chain(fresh, self._pilot))
             shortfalls = self._shortfalls(sample, self._surrogate.evaluator())
         scaling = self._comm.bcast(self._scaling.covering(sample.mus, shortfalls))
