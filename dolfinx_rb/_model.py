@@ -5,8 +5,6 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer
 from dolfinx_rb._support.errors import ModelFileError
@@ -80,10 +78,15 @@ class Model:
         return self._evaluator.output_values(points, single=single)
 
     def stability_bound(self, mus: Any) -> Array:
-        """Return the lower bound of the stability constant; 0 where none is known."""
+        """Return the lower bound of the stability constant; 0 where none is known.
+
+        A calibrated model has none, and gives the number that it divides the residual by.
+        """
         points, single = as_points(self.parameter_space, mus)
-        values = self._evaluator.stability_values(points, single=single)
-        return np.zeros_like(values)[()] if self._calibration else values
+        values = self._evaluator.stability_values(points, single=False)
+        if self._calibration:
+            values = values / self._calibration.scaling(points)[0]
+        return values[0] if single else values
 
     def truncate(self, n: int) -> "Model":
         """Return the model of the first ``n`` basis functions, with its own valid bounds."""

@@ -140,11 +140,11 @@ def check_gradients(model, rtol=1e-6):
             assert abs(gradients[:, k] - difference).max() <= rtol * abs(difference).max() + 1e-8
 
 
-def mixed_bag(comm=WORLD, element=("Lagrange", 1), cells=5):
+def mixed_bag(comm=WORLD, element=("Lagrange", 1), cells=5, **options):
     """A problem with a sign-changing coefficient, lifting and DEIM. The saved files are of it."""
     s = Square(cells, element, comm)
     k, b, g = s.parameter("k", 0.5, 2), s.parameter("b", -0.5, 1), s.parameter("g", 0, 1)
     s.bcs = [fem.dirichletbc(g, s.dofs(0, 0), s.V)]
     a = (k * s.stiffness + b * inner(s.u.dx(1), s.v)) * dx
     L = inner(ufl.exp(b * s.x[0]), s.v) * dx(degree=4)
-    return s, s.problem(a, L, outputs={"mean": k * s.u * dx})
+    return s, s.problem(a, L, outputs={"mean": k * s.u * dx}, **options)

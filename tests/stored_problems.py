@@ -75,3 +75,10 @@ def plate(comm=WORLD, cells=2):
     s = Square(cells, comm=comm)
     a = (s.parameter("k", 0.1, 10) * s.stiffness + s.mass) * dx
     return s, s.problem(a, outputs={"s": s.u * dx})
+
+
+def reaction(comm=WORLD, **options):
+    """A coefficient changes sign, so the default proves boxes, in the one group c / k²."""
+    s = Square(2, comm=comm)
+    a = (s.parameter("k", 1, 2) ** 2 * s.stiffness + s.parameter("c", -4, 1) * s.mass) * dx
+    return s, s.problem(a, outputs={"s": s.u * dx}, **options)

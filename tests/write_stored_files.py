@@ -6,7 +6,7 @@ Run it in the complex build.
 import json
 
 from helpers import DATA, mixed_bag
-from stored_problems import damped, edges, plate, waves
+from stored_problems import damped, edges, plate, reaction, waves
 
 import dolfinx_rb as rb
 from dolfinx_rb.files.archive import FORMAT_VERSION
@@ -35,6 +35,8 @@ def write(suffix):
         "model": rb.train(problem, problem.parameter_space.sample(300), **options).model,
         "min_theta": rb.reduce(plate()[1], [[0.1], [10.0]]),
         "interpolated": rb.reduce(waves()[1], [[4.0], [6.0]]),
+        "boxes": rb.reduce(reaction()[1], [[1.0, -4], [1.0, -1]]),
+        "scm": rb.reduce(mixed_bag(stability=rb.stability.SCM())[1], [[1.0, 0, 1]]),
     }
     problem = damped(stability=rb.stability.Calibrated(0.9))[1]
     options = {"tol": 1e-3, "output": "s", "checkpoint": DATA / f"calibrated_checkpoint{suffix}"}

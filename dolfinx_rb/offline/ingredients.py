@@ -10,7 +10,7 @@ from dolfinx_rb.offline.interpolation.error_measure import ErrorMeasure
 from dolfinx_rb.offline.interpolation.interpolator import Interpolator
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.choice import Choice
-from dolfinx_rb.offline.stability.method import Method, proves
+from dolfinx_rb.offline.stability.method import Method, proves, refusal
 from dolfinx_rb.truth.assembly.forms import LOAD, OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.spectra.proofs import Proofs
@@ -40,10 +40,7 @@ NO_DUALITY = Duality()
 
 def _refuse(estimates: list[str]) -> None:
     if estimates:
-        raise ValueError(
-            f"The model cannot be rigorous: {'; '.join(estimates)}. "
-            "Without rigorous=True it is built, and its bounds are labelled as estimates."
-        )
+        raise refusal(estimates)
 
 
 class Ingredients:

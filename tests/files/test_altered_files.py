@@ -9,6 +9,7 @@ import pytest
 from altered_files import opened, packed, places, replaced
 from helpers import ROOT, run
 
+import dolfinx_rb as rb
 from dolfinx_rb.online.checks import limits
 
 pytestmark = [
@@ -82,7 +83,8 @@ def test_extreme_content_is_refused_with_its_cause(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "step"), [("min_theta_v1.rb", 3), ("model_v3.rb", 7), ("calibrated_v4.rb", 7)]
+    ("name", "step"),
+    [("min_theta_v1.rb", 3), ("model_v3.rb", 7), ("calibrated_v4.rb", 7), ("boxes_v4.rb", 5)],
 )
 def test_alterations_are_refused_or_usable(tmp_path, name, step):
     done = run(altered_files.__file__, name, tmp_path / "altered.rb", step, env=ENV, timeout=240)
@@ -91,3 +93,18 @@ def test_alterations_are_refused_or_usable(tmp_path, name, step):
     assert report["faults"] == []
     assert report["slowest"] < 1
     assert report["refused"] > report["loaded"] > 0
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda x: x * [1, 0],
+        lambda x: np.add(x, [0, len(x)]),
+        lambda x: np.where(x == [0, -9], 2, x),
+    ],
+    ids=["a cycle", "past the end", "no such component"],
+)
+def test_a_tree_of_boxes_that_the_kernel_could_not_follow_is_refused(tmp_path, change):
+    (tmp_path / "altered.rb").write_bytes(with_field("boxes_v4.rb", "nodes", change))
+    with pytest.raises(rb.ModelFileError, match=r"Partition\.nodes"):
+        rb.load(tmp_path / "altered.rb")

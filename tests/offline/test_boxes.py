@@ -304,6 +304,17 @@ def test_a_costly_proof_gives_way_to_an_estimate_unless_it_is_demanded(monkeypat
     assert ("the rest takes about" in capsys.readouterr().out) == (WORLD.rank == 0)
 
 
+def test_a_constant_below_round_off_is_an_estimate_and_is_refused_if_a_proof_is_demanded():
+    def build(s):
+        s.bcs = []
+        return (s.stiffness + s.parameter("c", -2e-13, -1e-13) * s.mass) * dx
+
+    _, problem, _ = twins(build)
+    assert "round-off in the operator's entries" in str(reduced(problem))
+    with pytest.raises(ValueError, match="cannot be rigorous: round-off"):
+        rb.train(problem, problem.parameter_space.sample(5), tol=0.1, rigorous=True)
+
+
 def test_the_boxes_do_not_depend_on_the_ranks_and_survive_a_file(tmp_path):
     _, problem, alone = twins(wind)
     model, mus = reduced(problem), problem.parameter_space.sample(100)

@@ -275,7 +275,10 @@ def test_file_single_points_and_the_command(folder):
         assert one.output_bounds["s"] == pytest.approx(batch.output_bounds["s"][2])
         small = (each.truncate(2).solve(plain.mus).error_bound for each in (other, model))
         assert np.allclose(*small)
-    assert model.stability_bound(plain.mus[0]) == 0
+    # With no basis function the residual is the load, however the model was calibrated.
+    empty, bare = model.truncate(0), rb.reduce(plain.problem, plain.mus[:1]).truncate(0)
+    loads = (m.solve(plain.mus).error_bound * m.stability_bound(plain.mus) for m in (empty, bare))
+    assert np.allclose(*loads, rtol=1e-6, atol=0)
     if WORLD.size == 1:
         (folder / "points.csv").write_text("k,c\n{},{}\n".format(*plain.mus[2]))
         done = run("-m", "dolfinx_rb.cli", "solve", folder / "model.rb", folder / "points.csv")

@@ -2,6 +2,7 @@ import demo_convection
 import demo_elasticity
 import demo_horn_design
 import demo_source
+import demo_vibration
 import numpy as np
 import pytest
 from helpers import COMPLEX, ROOT, WORLD, run
@@ -33,7 +34,7 @@ def test_elasticity(folder):
 def test_convection():
     result = demo_convection.main()
     analysis = check(demo_convection.channel(WORLD), result, "outflow", True)
-    assert "SCM" in str(result.model)
+    assert "positive on the whole box" in str(result.model)
     assert analysis.output_errors["outflow"][-1].max() < 1e-7
 
 
@@ -53,6 +54,25 @@ def test_source():
 def test_horn_design(folder):
     reflection = demo_horn_design.main(0.04, 1e-2, 300, folder, confidence=0.9)
     assert reflection["after"] < 0.9 * reflection["before"]
+
+
+@pytest.mark.complex_only
+@pytest.mark.parametrize(
+    "damping", ["hysteretic", pytest.param("rayleigh", marks=pytest.mark.serial)]
+)
+def test_vibration(folder, damping):
+    result, worst = demo_vibration.main(folder, damping, cells=2)
+    model = result.model
+    assert result.converged
+    assert model.rigorous
+    assert "positive on the whole box" in model.info["stability"]
+    assert np.isfinite(model.solve(model.parameter_space.sample(100_000, seed=1)).error_bound).all()
+    assert 0 < worst <= 1
+    # Euler and Bernoulli's cantilever has its first resonance at 3.516 / 2π L² × √(E t² / 12 ρ).
+    beam = 3.516 / (2 * np.pi * 0.4**2) * np.sqrt(210e9 * 0.01**2 / 12 / 7850)
+    sweep = np.linspace(10, 100, 2000)
+    response = model.outputs({"f": sweep, "E": 210e9, "eta": 0.002, "mass": 0})["receptance"]
+    assert sweep[abs(response).argmax()] == pytest.approx(beam, rel=0.04)
 
 
 def table_rows(text):

@@ -18,6 +18,7 @@ from dolfinx_rb.offline.stability.method import (
     NoProofError,
     PreparedBound,
     ResidualOnly,
+    refusal,
     run,
 )
 from dolfinx_rb.offline.stability.proof import cheapest_proof
@@ -125,6 +126,8 @@ class Choice:
         try:
             return cheapest_proof(operator, job)
         except NoProofError as obstacle:
+            if job.rigorous:
+                raise refusal([str(obstacle)]) from None
             job.progress.warn(f"The error bounds will be estimates, because {obstacle}")
             estimate = self._estimate(operator, job)
             return estimate._replace(estimates=(str(obstacle), *estimate.estimates))

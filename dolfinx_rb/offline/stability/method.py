@@ -15,6 +15,10 @@ from dolfinx_rb.online.reduced.stability import ExpressionBound, StabilityBound
 from dolfinx_rb.truth.settings import StabilityMethod
 
 WORKING_POINTS = 2048
+ROUND_OFF_TOO_LARGE = (
+    "round-off in the operator's entries may be as large as its stability constant "
+    "(an inner product nearer to the operator may cure that)"
+)
 
 
 class NotApplicableError(ValueError):
@@ -23,6 +27,14 @@ class NotApplicableError(ValueError):
 
 class NoProofError(Exception):
     """The default has given up on a proof. The message says why, to follow "because"."""
+
+
+def refusal(estimates: list[str]) -> ValueError:
+    """Return the error for ingredients that ``rigorous=True`` cannot have proven."""
+    return ValueError(
+        f"The model cannot be rigorous: {'; '.join(estimates)}. "
+        "Without rigorous=True it is built, and its bounds are labelled as estimates."
+    )
 
 
 class PreparedBound(NamedTuple):
@@ -92,11 +104,7 @@ def with_round_off(
     before, after = bare.lower(mus, theta), reduced.lower(mus, theta)
     if np.count_nonzero((before > 0) & (after < before / 10)) <= np.count_nonzero(before > 0) / 10:
         return PreparedBound(reduced, text)
-    reason = (
-        "round-off in the operator's entries may be as large as its stability constant "
-        "(an inner product nearer to the operator may cure that)"
-    )
-    return PreparedBound(bare, text, (reason,))
+    return PreparedBound(bare, text, (ROUND_OFF_TOO_LARGE,))
 
 
 def working_points(operator: AffineOperator, points: Points) -> Array:

@@ -11,8 +11,8 @@ from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.boxes.cover import Cover
 from dolfinx_rb.offline.stability.boxes.groups import Groups
 from dolfinx_rb.offline.stability.boxes.natural import SingularSurfaceError
-from dolfinx_rb.offline.stability.boxes.singular import ROUND_OFF_TOO_LARGE
 from dolfinx_rb.offline.stability.method import (
+    ROUND_OFF_TOO_LARGE,
     Method,
     NoProofError,
     NotApplicableError,

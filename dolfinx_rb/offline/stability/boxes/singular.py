@@ -8,15 +8,11 @@ from dolfinx_rb.offline.stability.boxes import work as costs
 from dolfinx_rb.offline.stability.boxes.box import Box
 from dolfinx_rb.offline.stability.boxes.groups import Groups
 from dolfinx_rb.offline.stability.boxes.work import Work
-from dolfinx_rb.offline.stability.method import NoProofError
+from dolfinx_rb.offline.stability.method import ROUND_OFF_TOO_LARGE, NoProofError
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
 from dolfinx_rb.truth.algebra.solver import SolveError
 
 THINNEST_GAP = 1e-6  # The share of a range, beside a singular point, that may stay without a bound.
-ROUND_OFF_TOO_LARGE = (
-    "round-off in the operator's entries may be as large as its stability constant "
-    "(an inner product nearer to the operator may cure that)"
-)
 _SAME_POINT = 1e-9
 _NEWTON_STEPS = 10
 _NODES, _ZOOMS = 33, 13
