@@ -111,6 +111,7 @@ class Trial:
         if not model.rigorous:
             return Outcome(self.seed, outcome.ESTIMATE, "; ".join(model.info["estimates"]))
 
+        false += self._gaps(model)
         missed = list(self._missed_snapshots(model, first_snapshot))
         verdict, message = outcome.RIGOROUS, ""
         if false:
@@ -125,6 +126,13 @@ class Trial:
         relative = [float(t.uncertainty / t.size) for t in self.truths if t.resolved and t.size]
         counts = len(judged), int(judged.sum()), int(finite.sum())
         return Outcome(self.seed, verdict, message, *counts, relative)
+
+    def _gaps(self, model):
+        """Look for a point without a stability bound, if the model claims that there is none."""
+        if "positive on the whole box" in model.info["stability"]:
+            mus = np.vstack([self.points, model.parameter_space.sample(2000)[:]])
+            for mu in mus[model.stability_bound(mus) <= 0][:1]:
+                yield "cover", f"no stability bound at {mu.tolist()}"
 
     def _solution(self, model, mu):
         return self.assembly.gather(self.problem.reconstruct(model, mu).x.array)

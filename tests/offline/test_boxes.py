@@ -18,7 +18,8 @@ from dolfinx_rb.offline.stability.boxes import box, cover, work
 from dolfinx_rb.online.parameters.sampling import survey
 from dolfinx_rb.truth.spectra import proofs
 
-complex_build = pytest.mark.complex_only
+COMPLEX_ONLY, SERIAL = pytest.mark.complex_only, pytest.mark.serial
+ROTATED = ".*rotated coercivity"
 
 
 def twins(build, **options):
@@ -137,19 +138,18 @@ def resonant(s):
     ("build", "method", "median"),
     [
         pytest.param(stretched, "coercivity", 0.5, marks=pytest.mark.three_ranks),
-        (fibres, "coercivity", 0.5),
         (wind, "coercivity", 0.5),
-        (jump, "coercivity", 0.5),
-        (dip, "coercivity", 0.5),
         (many, "coercivity .* sharpened by SCM", 0.5),
-        (negative, "rotated coercivity", 0.5),
         (between_resonances, "the natural norm", 0.2),
+        pytest.param(hysteretic, ROTATED, 0.005, marks=COMPLEX_ONLY),
+        pytest.param(absorbing, ".*the natural norm", 0.2, marks=COMPLEX_ONLY),
+        pytest.param(negative, ROTATED, 0.5, marks=SERIAL),
+        *(pytest.param(build, "coercivity", 0.5, marks=SERIAL) for build in (fibres, jump, dip)),
         *(
-            pytest.param(build, ".*rotated coercivity", 0.005, marks=complex_build)
-            for build in (hysteretic, viscous, free_body, viscoelastic)
+            pytest.param(build, ROTATED, 0.005, marks=[COMPLEX_ONLY, SERIAL])
+            for build in (viscous, free_body, viscoelastic)
         ),
-        pytest.param(barely_damped, "the natural norm", 0.2, marks=complex_build),
-        pytest.param(absorbing, ".*the natural norm", 0.2, marks=complex_build),
+        pytest.param(barely_damped, "the natural norm", 0.2, marks=[COMPLEX_ONLY, SERIAL]),
     ],
 )
 def test_the_bound_is_true_and_positive_on_the_whole_box(build, method, median, monkeypatch):
@@ -169,7 +169,7 @@ def test_the_bound_is_true_and_positive_on_the_whole_box(build, method, median, 
     assert model.stability_bound(mus) == pytest.approx(compiled, rel=1e-6)
 
 
-@pytest.mark.complex_only
+@COMPLEX_ONLY
 def test_rotated_coercivity_is_sharp_at_the_resonances():
     _, problem, alone = twins(hysteretic)
     K, M = alone.dense(alone.stiffness * dx), alone.dense(alone.mass * dx)
@@ -178,6 +178,7 @@ def test_rotated_coercivity_is_sharp_at_the_resonances():
     assert 0.5 < found.min() <= found.max() <= 1
 
 
+@SERIAL
 def test_wrong_envelopes_cost_the_bound_but_do_not_falsify_it(monkeypatch):
     def none(self):
         return box.Envelopes(self.theta, self.theta, np.zeros((1, 2)), False)
