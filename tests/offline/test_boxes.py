@@ -64,8 +64,16 @@ def wind(s):
 
 
 def jump(s):
-    k, c = s.parameter("k", 0, 1), s.parameter("c", -5e-7, 1)
-    return (ufl.conditional(ufl.real(k) > 0.7, 1, 1e-6) * s.stiffness + c * s.mass) * dx
+    """The branch that is not taken would be unstable, so envelopes must enclose the jump."""
+    k, c = s.parameter("k", -1, 1), s.parameter("c", -5e-7, 1)
+    return (ufl.conditional(ufl.real(k) > 0.4, k, 1e-6) * s.stiffness + c * s.mass) * dx
+
+
+def switch(s):
+    """Along a diagonal, one material takes the place of another."""
+    k = s.parameter("k", 1, 2, (2,))
+    first = ufl.real(k[0] + k[1]) > 3
+    return ufl.conditional(first, k[1] * (1 + s.x[0]), 1e-4) * s.stiffness * dx
 
 
 def dip(s):
@@ -139,6 +147,7 @@ def resonant(s):
     [
         pytest.param(stretched, "coercivity", 0.5, marks=pytest.mark.three_ranks),
         (wind, "coercivity", 0.5),
+        (switch, "coercivity", 0.5),
         (many, "coercivity .* sharpened by SCM", 0.5),
         (between_resonances, "the natural norm", 0.2),
         pytest.param(hysteretic, ROTATED, 0.005, marks=COMPLEX_ONLY),
@@ -308,7 +317,7 @@ def test_a_costly_proof_gives_way_to_an_estimate_unless_it_is_demanded(monkeypat
 def test_a_constant_below_round_off_is_an_estimate_and_is_refused_if_a_proof_is_demanded():
     def build(s):
         s.bcs = []
-        return (s.stiffness + s.parameter("c", -2e-13, -1e-13) * s.mass) * dx
+        return (s.stiffness + s.parameter("c", -5e-13, -4e-13) * s.mass) * dx
 
     _, problem, _ = twins(build)
     assert "round-off in the operator's entries" in str(reduced(problem))
@@ -316,8 +325,9 @@ def test_a_constant_below_round_off_is_an_estimate_and_is_refused_if_a_proof_is_
         rb.train(problem, problem.parameter_space.sample(5), tol=0.1, rigorous=True)
 
 
-def test_the_boxes_do_not_depend_on_the_ranks_and_survive_a_file(tmp_path):
-    _, problem, alone = twins(wind)
+@pytest.mark.parametrize("build", [wind, switch])
+def test_the_boxes_do_not_depend_on_the_ranks_and_survive_a_file(tmp_path, build):
+    _, problem, alone = twins(build)
     model, mus = reduced(problem), problem.parameter_space.sample(100)
     model.save(tmp_path / "model.rb", basis=False)
     expected = reduced(alone.problem(alone.a)).stability_bound(mus)

@@ -11,6 +11,7 @@ from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.boxes.cover import Cover
 from dolfinx_rb.offline.stability.boxes.groups import Groups
 from dolfinx_rb.offline.stability.boxes.natural import SingularSurfaceError
+from dolfinx_rb.offline.stability.boxes.switches import with_switches
 from dolfinx_rb.offline.stability.method import (
     ROUND_OFF_TOO_LARGE,
     Method,
@@ -23,6 +24,7 @@ from dolfinx_rb.offline.stability.min_theta import MinTheta
 from dolfinx_rb.offline.stability.natural_norm import NaturalNormSCM
 from dolfinx_rb.offline.stability.scm import SCM
 from dolfinx_rb.online.reduced.stability import BoxBound, ProgramBound
+from dolfinx_rb.truth.algebra.solver import SolveError
 from dolfinx_rb.truth.spectra.spectrum import UnconvergedError
 
 _SAMPLES, _THIN_GAPS = 10_000, 1e-3
@@ -33,13 +35,13 @@ class _Boxes(Method):
 
     def _prepare(self, operator: AffineOperator, job: Job) -> PreparedBound:
         job.progress.stage("Stability", "min-theta does not apply, so boxes are proven")
-        groups = Groups(operator)
-        cover = Cover(groups, job)
-        try:
-            cover.run()
-        except SingularSurfaceError:
-            return self._beside_singular_points(operator, job, cover.singularities.describe())
-        bound, text = BoxBound(cover.partition(), groups.table, None), cover.describe()
+        if (cover := self._through_switches(operator, job)) is None:
+            cover = Cover(Groups(operator), job)
+            try:
+                cover.run()
+            except SingularSurfaceError:
+                return self._beside_singular_points(operator, job, cover.singularities.describe())
+        bound, text = BoxBound(cover.partition(), cover.groups.table, None), cover.describe()
         doubts, gaps = tuple(operator.proofs.doubts), cover.gaps()
         # The proof has allowed gaps beside points that round-off makes singular. They may be wide.
         mus = operator.space.sample(_SAMPLES, seed=23)[:]
@@ -60,6 +62,18 @@ class _Boxes(Method):
                     )
             operator.proofs.doubts.clear()
         return PreparedBound(bound, text, doubts)
+
+    @staticmethod
+    def _through_switches(operator: AffineOperator, job: Job) -> Cover | None:
+        """Try with the conditions as coordinates. A fault may lie in a branch that is not taken."""
+        if lifted := with_switches(operator):
+            with suppress(SingularSurfaceError, NoProofError, SolveError):
+                cover = Cover(Groups(*lifted), replace(job, rigorous=False))
+                cover.run()
+                if not cover.gaps():
+                    return cover
+            operator.proofs.doubts.clear()
+        return None
 
     @staticmethod
     def _beside_singular_points(operator: AffineOperator, job: Job, fault: str) -> PreparedBound:

@@ -65,8 +65,9 @@ def stability_fits(bound: Any, dim: int, terms: int) -> None:
         case stability.BoxBound():
             partition = bound.partition
             require_shape("Partition.prices", partition.prices, (None, 2, terms))
-            if max(partition.nodes[:, 0].max(), partition.axes.max(initial=0)) >= dim:
-                raise ValueError(f"Partition.nodes and axes must be among the {dim} components")
+            count = len(bound.groups.groups) - 1 if bound.groups else dim
+            if max(partition.nodes[:, 0].max(), partition.axes.max(initial=0)) >= count:
+                raise ValueError(f"Partition.nodes and axes must be among the {count} coordinates")
             if bound.groups and bound.groups.dim != dim:
                 raise ValueError(f"BoxBound.groups must read {dim} parameter components")
             stability_fits(bound.sharper, dim, terms)

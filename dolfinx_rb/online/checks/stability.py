@@ -66,7 +66,7 @@ def box_bound(fields: Fields) -> None:
     """Check a ``BoxBound``."""
     fields.instance("partition", Partition)
     if groups := fields.instance("groups", Coefficients | None):
-        fits = not groups.interpolants and len(groups.groups) == groups.dim + 1
+        fits = not groups.interpolants and len(groups.groups) > groups.dim
         fields.require(fits, "groups", "hold a factor, and a formula for each component")
     fields.instance("sharper", ProgramBound | None)
 

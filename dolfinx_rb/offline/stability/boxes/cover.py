@@ -32,12 +32,13 @@ class Cover:
     """The proof on the whole box. Its methods are collective.
 
     Attributes:
+        groups: The coordinates of the boxes.
         whole: The whole box.
         singularities: The singular points that it has met.
     """
 
     def __init__(self, groups: Groups, job: Job) -> None:
-        self._groups, self._job, self._began = groups, job, time.perf_counter()
+        self.groups, self._job, self._began = groups, job, time.perf_counter()
         self._operator = operator = groups.operator
         self.whole, self._work = Box.whole(operator), Work(operator.X.dofs.free_size)
         self.singularities = Singularities(groups, self._work)
@@ -193,6 +194,6 @@ class Cover:
             largest = max(self._gaps, key=lambda box: box.volume)
             parts.append(
                 f"no bound is known on {sum(box.volume for box in self._gaps):.1g} of the box, "
-                f"as near {self._groups.describe(largest.centre)}"
+                f"as near {self.groups.describe(largest.centre)}"
             )
         return "; ".join(parts)

@@ -7,6 +7,7 @@ linearly. Boxes in such groups are far fewer than boxes in the parameters.
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,9 +17,9 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.affine.operator import AffineOperator
+from dolfinx_rb.offline.stability.boxes.switches import restated, table_of
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import ONE, Expr, constant, multiply
-from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.parameters.sampling import corners
 from dolfinx_rb.online.parameters.space import ParameterSpace, describe
 from dolfinx_rb.truth.affine.curvature import Jets
@@ -64,6 +65,12 @@ def _factors(theta: Expr) -> dict[Expr, int]:
 
 def _monomial(factors: list[Expr], exponents: Array) -> Expr:
     return multiply(*(("pow", f, constant(e)) for f, e in zip(factors, exponents, strict=True)))
+
+
+def _substituted(expr: Expr, coordinates: Sequence[Expr]) -> Expr:
+    if expr[0] in ("mu", "const"):
+        return coordinates[expr[1]] if expr[0] == "mu" else expr
+    return (expr[0], *(_substituted(operand, coordinates) for operand in expr[1:]))
 
 
 def _along_one_direction(exponents: Array) -> tuple[Array, Array] | None:
@@ -127,13 +134,17 @@ def _groups(space: ParameterSpace, factors: list[Expr], exponents: Array) -> lis
 class Groups:
     """A(μ) = s(μ) Ã(ξ(μ)), with s > 0. A parameter that is in no group is its own ξ.
 
+    Args:
+        switches: The formulas of the operator's last coordinates, if ``with_switches`` made it.
+
     Attributes:
         operator: Ã, on the box of the ξ.
         table: Gives s and then the ξ; None if s = 1 and ξ = μ.
     """
 
-    def __init__(self, operator: AffineOperator) -> None:
+    def __init__(self, operator: AffineOperator, switches: Sequence[Expr] = ()) -> None:
         self._space = space = operator.space
+        self._dim = space.dim - len(switches)
         powers = [_factors(term.theta) for term in operator.terms]
         factors = sorted({ONE, *(factor for each in powers for factor in each)}, key=repr)
         exponents = np.array([[each.get(f, 0) for f in factors] for each in powers], int)
@@ -149,26 +160,18 @@ class Groups:
             raised = (_monomial([("mu", slot)], n) for n in own_powers[:, None])
             thetas = [multiply(*pair) for pair in zip(thetas, raised, strict=True)]
         scale = multiply(*(group.scale for group in self._groups))
-        changed = scale != ONE or any(f != ("mu", k) for k, f in enumerate(formulas))
-        self.table = self._table([scale, *formulas]) if changed else None
-        self.operator = replace(
-            operator,
-            space=replace(space, lower=lower, upper=upper),
-            theta=self._table(thetas),
-            terms=[
-                replace(t, theta=theta) for t, theta in zip(operator.terms, thetas, strict=True)
-            ],
-        )
-
-    def _table(self, formulas: list[Expr]) -> Coefficients:
-        return Coefficients(self._space.dim, tuple((formula, None) for formula in formulas), ())
+        coordinates = [*(("mu", k) for k in range(self._dim)), *switches]
+        columns = [_substituted(formula, coordinates) for formula in (scale, *formulas)]
+        unchanged = not switches and columns == [ONE, *coordinates]
+        self.table = None if unchanged else table_of(self._dim, columns)
+        self.operator = restated(operator, replace(space, lower=lower, upper=upper), thetas)
 
     def describe(self, xi: Array) -> str:
         """Spell out a point of the parameters that has these groups."""
         mu = xi.copy()
         for group in self._groups:
             mu[group.axes] = group.point(xi[group.axes[0]])[group.axes]
-        return describe(self._space, mu)
+        return describe(self._space, mu[: self._dim])
 
     @property
     def merges(self) -> bool:

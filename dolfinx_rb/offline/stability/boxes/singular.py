@@ -13,6 +13,7 @@ from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
 from dolfinx_rb.truth.algebra.solver import SolveError
 
 THINNEST_GAP = 1e-6  # The share of a range, beside a singular point, that may stay without a bound.
+_WITHIN_ROUND_OFF = 5  # A proof needs a constant several times the allowance for round-off.
 _SAME_POINT = 1e-9
 _NEWTON_STEPS = 10
 _NODES, _ZOOMS = 33, 13
@@ -60,7 +61,7 @@ class Singularities:
             norm = NaturalNorm(self._operator, theta)
         except SolveError as error:
             raise SolveError(f"{error}, at {self._groups.describe(mu)}") from None
-        if norm.beta > 2 * np.abs(theta) @ self.round_off:
+        if norm.beta > _WITHIN_ROUND_OFF * np.abs(theta) @ self.round_off:
             return norm
         norm.release()
         return None
