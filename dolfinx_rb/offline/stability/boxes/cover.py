@@ -3,6 +3,7 @@
 import time
 from collections import Counter, deque
 from contextlib import suppress
+from statistics import fmean, median
 
 import numpy as np
 
@@ -62,17 +63,19 @@ class Cover:
         Raises:
             NoProofError: If that would cost too much, unless the job is rigorous.
         """
-        whole = self._probe()
-        self._require_affordable(max(whole - self._work.done, self._open_work))
+        # The mean is the fair guess. But one probe beside a resonance must not end the proof.
+        projections = self._probe()
+        typical, mean = (f(projections) - self._work.done for f in (median, fmean))
+        self._require_affordable(max(typical, self._open_work))
         if self._open_work >= 1:
-            self._job.progress.stage("Stability, projected", self._state(whole - self._work.done))
+            self._job.progress.stage("Stability, projected", self._state(mean))
         while self._open:
             if (node := self._open.popleft()).outcome is None:
                 self._settle(node)
                 self._require_affordable(self._open_work)
 
-    def _probe(self) -> float:
-        """Prove the boxes around a few random points, and project the whole cost from them.
+    def _probe(self) -> list[float]:
+        """Prove the boxes around a few random points, and project the whole cost from each.
 
         If the box at a point has the share v of the volume, there are about 1 / v boxes.
         """
@@ -88,7 +91,7 @@ class Cover:
             projected.append(node.work / node.box.volume)
             if np.count_nonzero(np.greater(projected, allowance)) > _PROBES // 2:
                 break
-        return float(np.median(projected))
+        return projected
 
     def _require_affordable(self, left: float) -> None:
         """Give up beyond the allowance; but finish a proof that has nearly been paid for."""
