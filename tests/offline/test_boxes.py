@@ -325,6 +325,17 @@ def test_a_constant_below_round_off_is_an_estimate_and_is_refused_if_a_proof_is_
         rb.train(problem, problem.parameter_space.sample(5), tol=0.1, rigorous=True)
 
 
+@SERIAL
+@pytest.mark.parametrize("c", [1e-12, 2e-12, 3e-12, 5e-12, 1e-11])
+def test_an_operator_without_parameters_at_the_edge_of_round_off(c):
+    s = Square(5)
+    s.bcs = []
+    load = inner(s.parameter("f", 1, 2), s.v) * dx
+    model = reduced(s.problem((s.stiffness - s.constant(c) * s.mass) * dx, load))
+    assert model.stability_bound([1.5]) > 0
+    assert not model.rigorous or model.stability_bound([1.5]) <= c
+
+
 @pytest.mark.parametrize("build", [wind, switch])
 def test_the_boxes_do_not_depend_on_the_ranks_and_survive_a_file(tmp_path, build):
     _, problem, alone = twins(build)

@@ -14,7 +14,8 @@ from dolfinx_rb.online.coefficients.expression import multiply
 from dolfinx_rb.online.coefficients.table import Coefficients, Group, Interpolant
 from dolfinx_rb.online.reduced.system import Span, columns
 from dolfinx_rb.truth.affine.terms import Term
-from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Family
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
+from dolfinx_rb.truth.algebra.sums import Family
 from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.spectra.proofs import Proofs

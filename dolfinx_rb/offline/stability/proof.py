@@ -56,10 +56,8 @@ class _Boxes(Method):
             with suppress(NotApplicableError, UnconvergedError):
                 scm = run(SCM(), operator, job)
                 if isinstance(scm.bound, ProgramBound) and (doubts or not scm.estimates):
-                    bound, text = (
-                        replace(bound, sharper=scm.bound),
-                        f"{text}; sharpened by {scm.text}",
-                    )
+                    bound = replace(bound, sharper=scm.bound)
+                    text += f"; sharpened by {scm.text}"
             operator.proofs.doubts.clear()
         return PreparedBound(bound, text, doubts)
 

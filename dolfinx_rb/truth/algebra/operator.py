@@ -7,8 +7,7 @@ rows and columns have been scaled.
 """
 
 import copy
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -262,45 +261,6 @@ class Operator:
         if self.hermitian:
             return not anywhere(self.comm, self.entries.any())
         return self.dwarfs(self.hermitian_part())
-
-
-class Family:
-    """Matrices of one size that are applied to the same vectors. Those of one pattern share work.
-
-    Making and applying a family are collective.
-    """
-
-    def __init__(self, members: Sequence[Operator]) -> None:
-        self._members, self._groups = members, [[0]]
-        for q, (A, B) in enumerate(itertools.pairwise(members), 1):
-            if anywhere(A.comm, not A.has_pattern_of(B)):
-                self._groups.append([])
-            self._groups[-1].append(q)
-
-    def images(self, x: Array) -> Array:
-        """Return the rows A_q x."""
-        groups = ([self._members[q] for q in group] for group in self._groups)
-        return np.array([y for A, *others in groups for y in A.images_with(others, x)])
-
-    def sums_times(self, weights: Array, vectors: Array) -> Array:
-        """Return Σ_q weights[k, q] A_q x_k for each row x_k. The weights are real."""
-        real = all(A.real for A in self._members)
-        result = np.zeros(vectors.shape, vectors.dtype if real else complex)
-        for group in self._groups:
-            first = self._members[group[0]]
-            for k, entries in enumerate(self._sums(group, weights[:, group])):
-                result[k] += first.with_entries(entries)(vectors[k])
-        return result
-
-    def _sums(self, group: list[int], weights: Array) -> Iterator[Array]:
-        entries = [self._members[q].entries for q in group]
-        if len(weights) == 1:  # That would not repay a copy of all entries.
-            terms = (weight * each for weight, each in zip(weights[0], entries, strict=True))
-            yield sum(terms, start=np.zeros(1))
-            return
-        stacked = np.array(entries)
-        for start in range(0, len(weights), _BLOCK_PRODUCT):
-            yield from weights[start : start + _BLOCK_PRODUCT] @ stacked
 
 
 def diagonal_matrix(comm: Comm, diagonal: Array) -> Operator:

@@ -151,6 +151,8 @@ class Box:
 
     def cut(self, scores: Array, work: float) -> Cut:
         """Cut the axis that does most harm, in the middle of its range or of its decades."""
+        if not self.axes:  # A cut at the edge, which no cover accepts.
+            return Cut(0, float(self.lower[0]), work)
         scores = scores[self.axes] / (scores[self.axes].max() or 1)
         # The widths break ties, and keep one axis from being cut for ever in vain.
         axis = self.axes[ascending(-(scores + 0.01) * self.widths[self.axes] ** 0.2)[0]]

@@ -132,7 +132,7 @@ class Pieces:
         A weight within r of m gives at least m P_j - r × the majorant of P_j.
         """
         rotated = (self.factors * np.conj(phase)).real
-        middles, radii = (lower + upper) / 2 @ rotated, (upper - lower) / 2 @ np.abs(rotated)
+        middles, radii = (lower + upper) / 2 @ rotated, abs(upper - lower) / 2 @ abs(rotated)
         return middles - radii @ self._majorants, radii @ self._slacks
 
     def spread_costs(self, phase: complex, quotients: Array) -> Array:
