@@ -13,6 +13,18 @@ from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
 
 
+def _modes(basis: Array, formulas: list[Expr], dim: int) -> list[tuple[Expr, Array]]:
+    """Gather the formulas that are multiples of one θ."""
+    modes: dict[Expr, Array] = {}
+    for k, formula in enumerate(formulas):
+        factors = formula[1:] if formula[0] == "mul" else (formula,)
+        if scale := np.prod([each[1] for each in factors if each[0] == "const"]):
+            theta = expression.multiply(*(each for each in factors if each[0] != "const"))
+            field = modes.setdefault(theta, np.zeros((len(basis), dim)))
+            field[:, k % dim] += scale * basis[:, k // dim]
+    return list(modes.items())
+
+
 class Motion:
     """Node i moves by Σ_m basis[i, m] d_m(μ), with a displacement d_m for each control point.
 
@@ -20,6 +32,9 @@ class Motion:
         basis: Each geometry node's displacement for a unit move of each control point.
         formulas: The components of the d_m, point by point.
         components: The parameter components that move the mesh.
+        modes: The nodes' displacement as Σ θ_m(μ) Φ_m, or None if it does not separate so. The
+            θ_m are real, distinct, not zero, and alike on all ranks. Each Φ_m has a row for every
+            geometry node of this rank, ghosts included, and a column for every direction.
     """
 
     def __init__(self, msh: mesh.Mesh, basis: Array, formulas: list[Expr]) -> None:
@@ -27,6 +42,7 @@ class Motion:
         self._shape = (basis.shape[1], msh.geometry.dim)
         self._reference: Array | None = None
         self.components = set().union(*map(expression.components, formulas))
+        self.modes: list[tuple[Expr, Array]] | None = _modes(basis, formulas, msh.geometry.dim)
         self._cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
         points = basix.geometry(msh.basix_cell())
         if msh.ufl_domain().is_piecewise_linear_simplex_domain():
