@@ -46,6 +46,13 @@ def handler_name(operator: Any) -> str:
     return operator._ufl_handler_name_
 
 
+def rebuilt(operator: Any, operands: list[Any]) -> Any:
+    """Return the same UFL operator on other operands."""
+    if all(new is old for new, old in zip(operands, operator.ufl_operands, strict=True)):
+        return operator
+    return operator._ufl_expr_reconstruct_(*operands)
+
+
 def modulus(value: Any) -> Any:
     """Return |value|. UFL's own abs, applied to a modulus, makes that node its own operand."""
     return value if isinstance(value, ufl.classes.Abs) else abs(value)
