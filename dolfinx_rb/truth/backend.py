@@ -22,6 +22,7 @@ from ufl.algorithms.analysis import (
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
+from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
 from ufl.algorithms.domain_analysis import group_form_integrals
@@ -134,3 +135,14 @@ def entities(
     dim = 0 if kind == fem.IntegralType.vertex else topology.dim - 2
     owned = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
     return fem.compute_integration_domains(kind, topology, owned)
+
+
+def integral_tag(form: fem.Form, position: int) -> int | str:
+    """Return the subdomain of a compiled integral, as ``lowered_integrals`` names it."""
+    tag = int(form.ufcx_form.form_integral_ids[position])
+    return "otherwise" if tag < 0 else tag
+
+
+def with_sides_inside(integrand: Any) -> Any:
+    """Return an integrand whose restrictions act on terminals and their gradients alone."""
+    return apply_restrictions(integrand)
