@@ -126,12 +126,14 @@ class Builder:
         return self._surrogate.settle()
 
     def _tighten(self, floor: float) -> bool:
-        """Interpolate again, since the budget had to guess how a calibration scales the error."""
-        factor = floor / (_FINE_ENOUGH * self._goal.tol)
-        if not (self.calibrator and factor < np.inf and self._surrogate.tighten(factor)):
+        """Interpolate again, since the budget had to guess a calibration or a stability bound."""
+        factor, surrogate = floor / (_FINE_ENOUGH * self._goal.tol), self._surrogate
+        guessed = self.calibrator or surrogate.job.rigorous
+        if not (guessed and factor < np.inf and surrogate.tighten(factor)):
             return False
-        self.calibrator.note_change()
-        self.calibrator.forecast()
+        if self.calibrator:
+            self.calibrator.note_change()
+            self.calibrator.forecast()
         return True
 
     def _obstacle(self, mu: Array, irreducible: float, repeated: bool) -> str:

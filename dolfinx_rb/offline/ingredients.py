@@ -8,6 +8,7 @@ from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.bases.dual_norm import SKETCH_FAILURE, Sketch, SketchedNorm
 from dolfinx_rb.offline.interpolation.error_measure import ErrorMeasure
 from dolfinx_rb.offline.interpolation.interpolator import Interpolator
+from dolfinx_rb.offline.interpolation.proven import provers_of
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.choice import Choice
 from dolfinx_rb.offline.stability.method import Method, proves, refusal
@@ -61,9 +62,11 @@ class Ingredients:
             _refuse(self._foreseen_estimates())
             if not self._proofs.may_factorise:
                 self._proofs = Proofs(self._proofs.spectrum, always_factorise=True)
+        with job.timed("operators"):
+            provers = provers_of(truth, self._proofs) if job.rigorous else {}
         self._choice = Choice(truth, job)
         measure = ErrorMeasure(truth, job.checkpoint, self._choice, duality.solve)
-        self._interpolator = Interpolator(truth, job, measure)
+        self._interpolator = Interpolator(truth, job, measure, provers)
         self._prepare()
 
     def _prepare(self) -> None:
@@ -86,17 +89,17 @@ class Ingredients:
         if wanted and not possible:
             raise ValueError("A sketch needs a real inner product with semi-definite elements")
         large = operator.interpolated and len(operator.matrices) > _SKETCH_ABOVE
-        return large and possible if wanted is None else wanted
+        return large and possible and not self._job.rigorous if wanted is None else wanted
 
     def _interpolation_estimates(self) -> list[str]:
         labels = ", ".join(self._truth.split.interpolated)
-        return [f"the MDEIM interpolation error of {labels} is estimated from samples"] * bool(
-            labels
-        )
+        if self._job.rigorous or not labels:
+            return []
+        return [f"the MDEIM interpolation error of {labels} is estimated from samples"]
 
     def _foreseen_estimates(self) -> list[str]:
         """Name the ingredients that are known to be estimates before any work is done."""
-        estimates = self._interpolation_estimates()
+        estimates = []
         if self._method and not proves(self._method):
             estimates.append(f"the stability method {type(self._method).__name__} is no proof")
         return estimates + [_SKETCHED] * bool(self._truth.settings.mdeim.sketch)

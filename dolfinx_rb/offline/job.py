@@ -12,6 +12,14 @@ from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.progress import Progress
 
 
+def refusal(estimates: list[str]) -> ValueError:
+    """Return the error for ingredients that ``rigorous=True`` cannot have proven."""
+    return ValueError(
+        f"The model cannot be rigorous: {'; '.join(estimates)}. "
+        "Without rigorous=True it is built, and its bounds are labelled as estimates."
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
     """The arguments that the steps of the offline stage share, and the time that each takes.

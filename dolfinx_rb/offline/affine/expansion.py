@@ -29,6 +29,7 @@ class _Summand(NamedTuple):
     interpolation_error: float = 0.0
     round_off: float = 0.0
     tested_error: float = 0.0
+    on_lifting: Callable[[Array], float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +90,7 @@ class Expansion:
         f: Free vectors: the right-hand side above.
         lifting: The full vectors g_k, X-orthogonal to every free one.
         outputs: Full vectors.
+        offset_errors: For each output, its terms' proven interpolation errors at the liftings.
         operator: ``a`` as a stability method needs it.
         accuracy: For each form, the relative error of its assembled entries.
         interpolated: The labels of the forms that needed MDEIM.
@@ -125,6 +127,7 @@ class Expansion:
         )
         self.f = replace(load, values=load.values[:, dofs.free])
         self.outputs = dict(zip(forms.outputs, functionals, strict=True))
+        self.offset_errors = dict(zip(forms.outputs, map(self._on_liftings, outputs), strict=True))
         table, span = self.coefficients, self.a.span
         self.operator = AffineOperator(
             space=truth.space,
@@ -136,7 +139,10 @@ class Expansion:
             inf_sup_constant=truth.inf_sup_constant,
             iterative=truth.iterative is not None,
         )
-        self.round_off = RoundOff(self.operator, forms.operator, symmetric=bool(self_dual))
+        proven = not self.operator.interpolated or any(summand.on_lifting for summand in a)
+        self.round_off = RoundOff(
+            self.operator, forms.operator, symmetric=bool(self_dual), proven=proven
+        )
         real = all(A.real for A in [*self.a.values, self.X.matrix])
         real &= not any(map(np.iscomplexobj, (self.f.values, self.lifting.values)))
         self.dtype = float if real else complex
@@ -167,9 +173,20 @@ class Expansion:
                 continue
             found = self._interpolate(source, position)
             group = (term.theta, len(self._interpolants))
-            summands.append(_Summand(group, found.values, found.error, 0.0, found.tested_error))
+            errors = found.error, 0.0, found.tested_error, found.on_lifting
+            summands.append(_Summand(group, found.values, *errors))
             self._interpolants.append(found.coefficients)
         return summands
+
+    def _on_liftings(self, summands: list[_Summand]) -> Array:
+        """Return a row for each value. An error goes with its term's first, whose factor is 1."""
+        liftings = self.lifting.values
+        errors = np.zeros((sum(len(each.values) for each in summands), len(liftings)))
+        starts = np.cumsum([0, *(len(each.values) for each in summands)])
+        for start, summand in zip(starts, summands, strict=False):
+            if summand.on_lifting:
+                errors[start] = [summand.on_lifting(g) for g in liftings]
+        return errors
 
     def _extend(self, boundary: Array) -> Array:
         """Continue Dirichlet values into the domain with the least norm: g - X_ff^-1 (X g)_f."""
@@ -181,15 +198,17 @@ class Expansion:
     ) -> list[_Summand]:
         """Return the terms of L - Σ θ_q θ_k A_q g_k, with equal coefficients merged."""
         merged = {summand.group: summand for summand in f}
-        for (theta, interpolant), matrices, *_ in a:
+        for (theta, interpolant), matrices, *_, on_lifting in a:
             for (weight, _), (g,), *_ in lifting:
                 group, values = (multiply(theta, weight), interpolant), [-A(g) for A in matrices]
                 # A g may be far smaller than the products in it, as for g = 293 K.
                 products = [A.absolute()(np.abs(g))[self.X.dofs.free] for A in matrices[:1]]
                 size = float(self.proofs.dual_bounds(np.array(products)).sum())
                 round_off = self._entry_accuracy * size
+                error = on_lifting(g) if on_lifting else 0.0
                 if group in merged:
+                    error += merged[group].interpolation_error
                     values = [x + y for x, y in zip(values, merged[group].values, strict=True)]
                     round_off += merged[group].round_off
-                merged[group] = _Summand(group, values, 0.0, round_off)
+                merged[group] = _Summand(group, values, error, round_off, error)
         return list(merged.values())

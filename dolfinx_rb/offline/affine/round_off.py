@@ -19,12 +19,18 @@ class RoundOff:
     Args:
         assemble: Gives the user's own matrix of the free dofs at a point.
         symmetric: Whether some output's bound takes Aᵀ for A.
+        proven: False if the interpolation error is an estimate, which has seen the round-off too.
     """
 
     def __init__(
-        self, operator: AffineOperator, assemble: Callable[[Array], Operator], *, symmetric: bool
+        self,
+        operator: AffineOperator,
+        assemble: Callable[[Array], Operator],
+        *,
+        symmetric: bool,
+        proven: bool,
     ) -> None:
-        self._symmetric = symmetric
+        self._symmetric, self._proven = symmetric, proven
         self._operator, self._assemble, self._X = operator, assemble, operator.X
         # Errors in the entries are magnified most on a smooth vector.
         self._smooth = self._X.lowest_mode / self._X.norms(self._X.lowest_mode)
@@ -55,14 +61,14 @@ class RoundOff:
 
     @cached_property
     def entry_weights(self) -> Array:
-        """Rows e with ‖E_q v‖'² ≤ Σ e_i |v_i|², for the round-off E_q of each exact term.
+        """Rows e with ‖E_q v‖'² ≤ Σ e_i |v_i|², for the round-off E_q of each term.
 
         If the diagonal d dominates E, and diag(d) ⪯ c X, then ‖E v‖'² ≤ c Σ d_i |v_i|². A term
         that passes for Hermitian is projected as if it were, so its skew part counts too; and so
         does the antisymmetric part of one that passes for symmetric.
         """
         operator, rows, scale = self._operator, [], self._X.scale
-        for A in [] if operator.interpolated else operator.matrices:
+        for A in operator.matrices if self._proven else []:
             diagonal = operator.accuracy * A.dominating_diagonal(scale)
             diagonal += A.skew_part().dominating_diagonal(scale) if A.hermitian else 0
             if self._symmetric and not (A.real and A.hermitian):

@@ -83,6 +83,7 @@ class ReducedOutput:
         offset_round_off = (
             2 * accuracy * total(self._comm, np.abs(terms.values) @ np.abs(liftings).T)
         )
+        offset_round_off += expansion.offset_errors[name]
         empty = np.zeros((len(riesz), 0), dtype)
         self._output = Output(
             terms.span, empty, offsets, riesz, perturbations, compliance, None, offset_round_off

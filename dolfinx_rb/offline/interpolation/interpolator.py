@@ -2,7 +2,9 @@
 
 import logging
 from collections import defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,12 @@ from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.offline.checkpoint import digest
 from dolfinx_rb.offline.interpolation import sample_points
 from dolfinx_rb.offline.interpolation.error_measure import ErrorMeasure
-from dolfinx_rb.offline.interpolation.term import InterpolatedEntries, TermInterpolation
+from dolfinx_rb.offline.interpolation.proven import ProvenInterpolation
+from dolfinx_rb.offline.interpolation.term import (
+    WITHOUT_GOAL,
+    InterpolatedEntries,
+    TermInterpolation,
+)
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.online.coefficients.table import Interpolant, SampledEntries
 from dolfinx_rb.online.parameters.points import as_points
@@ -26,6 +33,7 @@ from dolfinx_rb.truth.mdeim.sampler import reconnected
 
 _REUSE = 3.0  # A checkpoint's terms serve a tolerance this much tighter than their own.
 _MOST_TIGHTENINGS = 3
+_PROVEN_SHARE = 2.0  # Times an estimate's budget, since the true error is far below a proven one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,19 +43,33 @@ class Interpolation:
     Attributes:
         error: An estimate of the difference, in the ``ErrorMeasure``.
         tested_error: The same, as far as the goal's output feels it.
+        on_lifting: If given, the errors are proven bounds of the difference's norm on the free
+            dofs, and this is as in ``ErrorBound``. The first coefficient is then 1.
     """
 
     coefficients: Interpolant
     values: list[Any]
     error: float
     tested_error: float
+    on_lifting: Callable[[Array], float] | None = None
 
 
 class Interpolator:
-    """Gives the interpolation of a term, by the position of its form and its position in that."""
+    """Gives the interpolation of a term, by the position of its form and its position in that.
 
-    def __init__(self, truth: Discretisation, job: Job, measure: ErrorMeasure) -> None:
+    Args:
+        provers: By those positions, for the terms whose errors are to be proven.
+    """
+
+    def __init__(
+        self,
+        truth: Discretisation,
+        job: Job,
+        measure: ErrorMeasure,
+        provers: Mapping[tuple[int, int], ProvenInterpolation],
+    ) -> None:
         self._truth, self._checkpoint, self._measure = truth, job.checkpoint, measure
+        self._provers, self._progress = provers, job.progress
         self._goal = job.goal if truth.settings.mdeim.tol is None else None
         self._missed: dict[int, list[Array]] = defaultdict(list)
         self._known: dict[tuple[int, int], Interpolation] = {}
@@ -56,7 +78,8 @@ class Interpolator:
 
     def __call__(self, source: int, position: int) -> Interpolation:
         if (source, position) not in self._known:
-            self._known[source, position] = self._interpolate(source, position)
+            method = self._prove if (source, position) in self._provers else self._interpolate
+            self._known[source, position] = method(source, position)
         return self._known[source, position]
 
     def names(self, source: int) -> list[str]:
@@ -94,6 +117,23 @@ class Interpolator:
         recipe += (digest(np.array(missed)),) if missed else ()
         aim = goal and (goal.relative, goal.output, *["tested"] * self._measure.has_duals)
         return f"mdeim {truth.forms.labels[source]} {position} {recipe} {aim} "
+
+    def _prove(self, source: int, position: int) -> Interpolation:
+        """A checkpoint does not keep such a term: no stored record would stand for its proof."""
+        truth, prover, goal = self._truth, self._provers[source, position], self._goal
+        settings, label = truth.settings.mdeim, truth.forms.labels[source]
+        budget = (settings.tol or WITHOUT_GOAL) * prover.size
+        if goal and prover.size:
+            term = truth.split.terms[source][position]
+            budget = _PROVEN_SHARE * min(self._measure.budgets(source, term, prover.size, goal))
+        self._names[source, position] = f"proven {label} {position} {goal.tol if goal else 0.0!r}"
+        report = partial(self._progress.stage, f"Interpolating term {position} of {label}")
+        coefficients, values, (error, on_lifting) = prover.run(budget, settings.max_terms, report)
+        logging.getLogger("dolfinx_rb").info(
+            "Term %d of %s has %d modes; its error is at most %.1e",
+            *(position, label, len(values), error),
+        )
+        return Interpolation(coefficients, values, error, error, on_lifting)
 
     def _interpolate(self, source: int, position: int) -> Interpolation:
         truth, prefix = self._truth, self._name_prefix(source, position)

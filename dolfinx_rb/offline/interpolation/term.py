@@ -20,7 +20,7 @@ from dolfinx_rb.truth.mdeim.entries import Entries, field_weights, has_moving_co
 from dolfinx_rb.truth.mdeim.sampler import EntrySampler
 
 _SAFETY = 2.0  # On the largest error at the validation points.
-_WITHOUT_GOAL = 1e-8
+WITHOUT_GOAL = 1e-8
 _WORST_FEW = 4
 _QUIET_BATCHES = 8  # Without news, before a term that jumps is taken to have shown all its values.
 
@@ -122,7 +122,7 @@ class TermInterpolation:
         """Set the term's size, its relative tolerance, and any budget in the ``ErrorMeasure``."""
         norms = self._forms.dofs.norms(self._true)
         self._scale, largest = float(norms.max()), self._entries.value(self._true[norms.argmax()])
-        self._relative = self._settings.tol or _WITHOUT_GOAL
+        self._relative = self._settings.tol or WITHOUT_GOAL
         self._budget: float | None = None
         self._tested_budget = np.inf
         if self._goal and (size := self._measure(largest)) > 0:

@@ -1,0 +1,142 @@
+"""The norm of an error in a form, from bounds r on the errors of its coefficients.
+
+A pattern B = U Σ Vᴴ has |zᴴ B y|² ≤ (zᴴ U Σ Uᴴ z) (yᴴ V Σ Vᴴ y). So, by the inequality of Cauchy
+and Schwarz, an error E with coefficients of at most r has |E(u, v)| ≤ ‖v‖_P ‖u‖_R. The majorants
+P and R are assembled from r and those two matrices, and their highest eigenvalues bound ‖E‖. A
+linear form is the case u = 1, in which R is a number.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import largest, total
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator, combine
+from dolfinx_rb.truth.pointwise.assembly import Assembler
+from dolfinx_rb.truth.pointwise.forms import PointwiseForm
+from dolfinx_rb.truth.pointwise.integral import Integral
+from dolfinx_rb.truth.spectra.proofs import Proofs
+
+_POWER_ITERATIONS = 4
+_HIGHEST_ORDER = 100  # A derivative's norm is at most this many times what one cell shows.
+
+
+class ErrorBound(NamedTuple):
+    """What is proven of an error E.
+
+    Attributes:
+        norm: Of E from X to its dual; for a linear form, its dual norm.
+        on_lifting: For a full vector g, bounds ‖E g‖'; or for a linear form, |E(g)|.
+    """
+
+    norm: float
+    on_lifting: Callable[[Array], float]
+
+
+class ErrorNorm:
+    """Measures errors of one form. Vectors are as ``Assembler`` takes them. Collective.
+
+    Attributes:
+        sensitivities: For each coefficient, about the norm of a unit error in it.
+    """
+
+    def __init__(self, form: PointwiseForm, proofs: Proofs) -> None:
+        self._assembler, self._proofs, self._X = form.assembler, proofs, proofs.X
+        self._integrals = [replace(x, weights=np.abs(x.weights)) for x in form.integrals]
+        dofs = self._X.dofs
+        self._start = (dofs.random_vector(stream=4)[dofs.free] + 0.5) * self._X.scale
+        self._left: list[Array] = []
+        self._right: list[Array] = []
+        parts = [self._prepare(integral).ravel() for integral in self._integrals]
+        self.sensitivities = np.concatenate([np.zeros(0), *parts])
+
+    def _highest(self, P: Operator) -> float:
+        """Estimate the highest eigenvalue of a full semi-definite matrix, from below."""
+        X, x, P = self._X, self._start, self._X.dofs.restrict(P)
+        for _ in range(_POWER_ITERATIONS):
+            x = X.riesz(P(x)[None])[0]
+            x = x / (X.norms(x) or 1)
+        return max(float(total(X.comm, np.vdot(x, P(x)).real)), 0.0)
+
+    def _sizes(self, integral: Integral) -> tuple[Array, Array]:
+        """Estimate the L² norm of each component of D v for ‖v‖ ≤ 1, and each entity's share.
+
+        Where X is stiff, the highest derivatives are small. Lower ones are not limited locally.
+        """
+        X, unit = self._X, np.ones(integral.weights.size)
+        assembler, d = Assembler(X.dofs, [integral], 2), integral.basis.shape[2]
+        squares = (integral.tensors(unit, np.diag(row)[None]) for row in np.eye(d))
+        sizes = np.array([self._highest(assembler.matrix([each])) for each in squares])
+        scales = X.dofs.with_ghosts(X.dofs.extend(X.scale**2))[integral.dofs]
+        local = np.einsum("ek,ekdi,ei->dei", integral.weights, integral.basis**2, scales).max(2)
+        peaks = np.array([largest(X.comm, row) for row in local])[:, None]
+        is_highest = (sizes[:, None] < _HIGHEST_ORDER * peaks) & (peaks > 0)
+        shares = np.where(is_highest, np.maximum(local / np.where(peaks > 0, peaks, 1), 1e-30), 1)
+        sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
+        return np.sqrt(sizes), np.sqrt(shares.T)
+
+    def _prepare(self, integral: Integral) -> Array:
+        """Find the patterns of P and R, and return the ``(J, entities, points)`` sensitivities.
+
+        The components of D are first scaled to one size, so that their units drop out.
+        """
+        (left, shares), B = self._sizes(integral), integral.patterns
+        right, right_shares = left, shares
+        if self._assembler.rank == 1:
+            measure = float(total(self._X.comm, integral.weights.sum())) or 1.0
+            B, right, right_shares = B[..., None], np.sqrt([measure]), np.ones((len(shares), 1))
+        scaled = left[:, None] * B * right
+        U, values, Vh = np.linalg.svd(scaled, full_matrices=False)
+        for found, vectors, sizes in ((self._left, U, left), (self._right, Vh.mT.conj(), right)):
+            absolute = (vectors * values[:, None]) @ vectors.mT.conj()
+            # The factors have round-off too.
+            floor = 16 * UNIT_ROUND_OFF * len(left) * values[:, :1, None] * np.eye(len(sizes))
+            found.append((absolute + floor) / np.outer(sizes, sizes))
+        local = np.einsum("ea,jab,eb->je", shares**2, np.abs(scaled) ** 2, right_shares**2)
+        return np.sqrt(local)[..., None] * np.ones(integral.weights.shape)
+
+    def _majorant(self, radii: Array, patterns: list[Array]) -> Operator:
+        triples = zip(self._integrals, self._assembler.by_integral(radii), patterns, strict=True)
+        return self._assembler.matrix([x.tensors(r, B) for x, r, B in triples]).hermitian_part()
+
+    def _of_constant(self, radii: Array) -> float:
+        """Return R for a linear form."""
+        triples = zip(self._integrals, self._assembler.by_integral(radii), self._right, strict=True)
+        own = sum(R[:, 0, 0].real @ r @ x.weights.ravel() for x, r, R in triples)
+        return float(total(self._X.comm, float(own)))
+
+    def estimate(self, radii: Array) -> float:
+        """Return about what ``bound`` would."""
+        left = self._highest(self._majorant(radii, self._left))
+        if self._assembler.rank == 1:
+            return (left * self._of_constant(radii)) ** 0.5
+        return (left * self._highest(self._majorant(radii, self._right))) ** 0.5
+
+    def _proven_highest(self, P: Operator) -> float:
+        """Bound it, with the round-off of the majorant's own assembly."""
+        free, proofs = self._X.dofs.restrict(P), self._proofs
+        crude = proofs.multiple_of_X(free.dominating_diagonal(self._X.scale))
+        if not (size := self._highest(P)):
+            return crude
+        found = proofs.highest(combine([1 / size], [free]))
+        return crude if found is None else min(crude, size * found) + 64 * UNIT_ROUND_OFF * crude
+
+    def bound(self, radii: Array) -> ErrorBound:
+        """Return what is proven of any error whose coefficients are within these radii."""
+        P = self._majorant(radii, self._left)
+        left = self._proven_highest(P)
+        if self._assembler.rank == 1:
+            right = self._of_constant(radii)
+            return ErrorBound((left * right) ** 0.5, lambda g: (right * _square(P, g)) ** 0.5)
+        R = self._majorant(radii, self._right)
+        right = self._proven_highest(R)
+        return ErrorBound((left * right) ** 0.5, lambda g: (left * _square(R, g)) ** 0.5)
+
+
+def _square(P: Operator, g: Array) -> float:
+    """Bound gᴴ P g, which may be all cancellation."""
+    own = abs(np.vdot(g, P(g))) + 64 * UNIT_ROUND_OFF * np.abs(g) @ P.absolute()(np.abs(g))
+    return float(total(P.comm, own))
