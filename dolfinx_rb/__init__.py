@@ -20,11 +20,13 @@ if _TYPE_CHECKING:
     from dolfinx_rb.offline.reduction import pod, reduce
     from dolfinx_rb.offline.training import Result, train
     from dolfinx_rb.truth.assembly.parameters import Parameter
+    from dolfinx_rb.truth.geometry.deformation import Deformation
     from dolfinx_rb.truth.geometry.rbf import RBFDeformation
     from dolfinx_rb.truth.kinds.steady import Problem
     from dolfinx_rb.truth.mdeim.settings import MDEIM
 
 _HOMES = {
+    "Deformation": "truth.geometry.deformation",
     "MDEIM": "truth.mdeim.settings",
     "Parameter": "truth.assembly.parameters",
     "Problem": "truth.kinds.steady",
@@ -39,6 +41,7 @@ _HOMES = {
 __all__ = [
     "MDEIM",
     "Answer",
+    "Deformation",
     "Model",
     "ModelFileError",
     "Parameter",

@@ -54,6 +54,7 @@ class Ingredients:
     """
 
     def __init__(self, truth: Discretisation, job: Job, duality: Duality) -> None:
+        truth.require_untangled()
         self._self_dual = list(duality.self_dual)
         self._truth, self._job, self._proofs = truth, job, truth.proofs
         method = truth.settings.method

@@ -12,6 +12,7 @@ from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.online.coefficients.table import SampledEntries
 from dolfinx_rb.online.contents import Contents
+from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.splitting import Splitter
 from dolfinx_rb.truth.affine.terms import SplitForms
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
@@ -22,11 +23,12 @@ from dolfinx_rb.truth.energy.norm import (
     require_weight_on_each_dof,
 )
 from dolfinx_rb.truth.fingerprints import fingerprint
-from dolfinx_rb.truth.geometry.rbf import motion_of
 from dolfinx_rb.truth.mdeim.sampler import reconnected
 from dolfinx_rb.truth.pointwise.forms import pointwise_form
 from dolfinx_rb.truth.pointwise.integral import Integral
 from dolfinx_rb.truth.settings import Settings
+from dolfinx_rb.truth.shapes import tangling
+from dolfinx_rb.truth.shapes.binding import motion_of
 from dolfinx_rb.truth.spectra import inf_sup
 from dolfinx_rb.truth.spectra.inner_product import InnerProduct
 from dolfinx_rb.truth.spectra.norms import inner_product_form
@@ -81,8 +83,7 @@ class Discretisation(ABC):
         forms = self.forms
         self._checksum: int | None = None  # If this fails, any data must be derived anew.
         if deformation := self.settings.deformation:
-            formulas = Splitter(forms.binding).formulas(deformation.displacement, "A displacement")
-            forms.motion = motion_of(deformation, forms.V.mesh, formulas)
+            forms.motion = motion_of(deformation, forms.V.mesh, forms.binding)
         self.own_bound()
         self.split = SplitForms(forms)
         if self.settings.energy_norm:
@@ -109,7 +110,8 @@ class Discretisation(ABC):
         forms, binding = self.forms, self.forms.binding
         used = binding.components([c for f in filter(None, forms.sources) for c in f.constants()])
         used |= {theta[1] for theta, _ in self.split.boundary if theta[0] == "mu"}
-        used |= forms.motion.components if forms.motion else set()
+        if deformation := self.settings.deformation:
+            used |= binding.components(backend.extract_constants(deformation.displacement))
         for parameter in binding.parameters:
             if not used & binding.components([parameter.constant]):
                 raise ValueError(
@@ -117,6 +119,11 @@ class Discretisation(ABC):
                     "Dirichlet values or the deformation. Write them with its fem.Constant itself, "
                     "not with the constant's value or a function interpolated from it."
                 )
+
+    def require_untangled(self) -> None:
+        """Raise, and name a point, if the mesh has an inverted cell anywhere in the box."""
+        if self.forms.motion:
+            tangling.require_untangled(self.forms.motion, self.space)
 
     def own_bound(self) -> Expr | None:
         """Return the user's own stability bound, if there is one."""

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import ufl
 
+from dolfinx_rb.truth.geometry.deformation import Deformation
 from dolfinx_rb.truth.geometry.rbf import RBFDeformation
 from dolfinx_rb.truth.mdeim.settings import MDEIM
 
@@ -20,7 +21,7 @@ class Settings:
 
     inner_product: ufl.Form | Literal["energy"] | None
     stability: Any
-    deformation: RBFDeformation | None
+    deformation: Deformation | RBFDeformation | None
     mdeim: MDEIM
 
     def __post_init__(self) -> None:
@@ -29,8 +30,11 @@ class Settings:
                 'inner_product must be a UFL form, "energy", or None for the H¹ product; got '
                 f"{self.inner_product!r}"
             )
-        if not isinstance(self.deformation, RBFDeformation | None):
-            raise TypeError(f"deformation must be an rb.RBFDeformation, not {self.deformation!r}")
+        if not isinstance(self.deformation, Deformation | RBFDeformation | None):
+            raise TypeError(
+                "deformation must be an rb.Deformation or an rb.RBFDeformation, not "
+                f"{self.deformation!r}"
+            )
         if not isinstance(self.mdeim, MDEIM):
             raise TypeError(f"mdeim must be an rb.MDEIM, not {self.mdeim!r}")
         given = self.stability

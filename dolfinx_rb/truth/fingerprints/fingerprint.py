@@ -129,7 +129,7 @@ class Fingerprint:
             boundary = dofs.orientation.to_portable(boundary) if dofs.orientation else boundary
             found["boundary conditions"] += probes.by_field(boundary)
             if forms.motion:
-                moves = forms.motion.basis @ forms.motion.displacements(mu[None])[0]
+                moves = forms.motion.moves(mu)
                 found["deformation"].append(probes.project(moves[nodes].ravel(), weights))
         labels = fingerprint_v1.labels(forms)
         record: dict[str, Any] = {

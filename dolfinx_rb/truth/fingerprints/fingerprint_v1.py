@@ -57,7 +57,7 @@ def fingerprint(forms: ParametrisedForms, X: Operator) -> dict[str, Any]:
     for mu in arcsine_points(space.lower, space.upper, np.arange(_POINTS), stream=11):
         probes["boundary conditions"].append(project(forms.boundary_values(mu)))
         if forms.motion:
-            moves = forms.motion.basis @ forms.motion.displacements(mu[None])[0]
+            moves = forms.motion.moves(mu)
             probes["deformation"].append(project(moves[nodes].ravel(), node_weights))
         with forms.binding.at(mu):
             probes["form a"].append(project(assemble.operator(forms.a)(right)))

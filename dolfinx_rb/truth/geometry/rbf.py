@@ -10,9 +10,10 @@ from scipy.interpolate import RBFInterpolator
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_positive
+from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.online.parameters.space import real_array
-from dolfinx_rb.truth.geometry.motion import Motion
+from dolfinx_rb.truth.geometry.motion import Modes
 
 # SciPy's name, and its ε times the width; None where the kernel has no scale.
 _KERNELS = {
@@ -91,12 +92,18 @@ class RBFDeformation:
         return points
 
 
-def motion_of(deformation: RBFDeformation, msh: mesh.Mesh, formulas: list[Expr]) -> Motion:
-    """Bind a deformation to a mesh, given the entries of its displacement as formulas."""
-    dim = deformation.displacement.ufl_shape[1]
-    if not dim == msh.geometry.dim == msh.topology.dim:
-        raise ValueError(
-            f"The deformation has dimension {dim}, but the mesh has "
-            f"{msh.topology.dim}-dimensional cells in {msh.geometry.dim} dimensions"
-        )
-    return Motion(msh, deformation._basis(msh.geometry.x[:, :dim]), formulas)  # noqa: SLF001
+def modes_of(deformation: RBFDeformation, msh: mesh.Mesh, formulas: list[Expr]) -> Modes:
+    """Return a deformation's modes on a mesh, given the entries of its displacement as formulas.
+
+    Formulas that are multiples of one θ share a mode.
+    """
+    dim = msh.geometry.dim
+    basis = deformation._basis(msh.geometry.x[:, :dim])  # noqa: SLF001
+    modes: dict[Expr, Array] = {}
+    for k, formula in enumerate(formulas):
+        factors = formula[1:] if formula[0] == "mul" else (formula,)
+        if scale := np.prod([each[1] for each in factors if each[0] == "const"]):
+            theta = expression.multiply(*(each for each in factors if each[0] != "const"))
+            field = modes.setdefault(theta, np.zeros((len(basis), dim)))
+            field[:, k % dim] += scale * basis[:, k // dim]
+    return Modes(list(modes), np.reshape(list(modes.values()), (len(modes), len(basis), dim)))

@@ -18,6 +18,7 @@ from dolfinx_rb.truth.assembly import assemble
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms, naming_point
 from dolfinx_rb.truth.assembly.parameters import Binding, Parameter
 from dolfinx_rb.truth.discretisation import Discretisation
+from dolfinx_rb.truth.geometry.deformation import Deformation
 from dolfinx_rb.truth.geometry.rbf import RBFDeformation
 from dolfinx_rb.truth.mdeim.settings import MDEIM
 from dolfinx_rb.truth.problem import ProblemBase
@@ -177,7 +178,7 @@ class Problem(ProblemBase):
         outputs: Mapping[str, ufl.Form] | None = None,
         inner_product: ufl.Form | Literal["energy"] | None = None,
         stability: Any = None,
-        deformation: RBFDeformation | None = None,
+        deformation: Deformation | RBFDeformation | None = None,
         mdeim: MDEIM | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,

@@ -1,5 +1,6 @@
 """Chosen entries of a form, from the few cells that touch them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -43,7 +44,7 @@ class EntrySampler:
         self, forms: ParametrisedForms, term: Term, entries: Array, *, portable: bool = True
     ) -> None:
         form = term.form
-        self._form, self._motion, self._imaginary = form, forms.motion, entries[:, 2] == 1
+        self._form, self._imaginary = form, entries[:, 2] == 1
         self._constants = fem.pack_constants(form).copy()
         slots = [
             forms.binding.slots[c].ravel()
@@ -66,7 +67,7 @@ class EntrySampler:
 
     def _select(
         self, forms: ParametrisedForms, patch: elements.Patch, functions: sparse.csr_array
-    ) -> tuple[elements.Patch, Array, Array | None, sparse.csr_array]:
+    ) -> tuple[elements.Patch, Array, Callable[[Array], Array] | None, sparse.csr_array]:
         """Return the entities that matter, their geometry, and the map from tensors to entries."""
         dofs = forms.dofs.global_index[forms.dofs.of_cells(patch.cells)]
         dofs = dofs.reshape(len(patch.cells), patch.width)
@@ -91,8 +92,8 @@ class EntrySampler:
             shape=(count, len(hits) * size),
         )
         nodes = patch.nodes(self._form)
-        basis = forms.motion.basis[nodes.ravel()] if forms.motion else None
-        return patch, forms.V.mesh.geometry.x[nodes], basis, matrix
+        moves = forms.motion.displacement.of_nodes(nodes.ravel()) if forms.motion else None
+        return patch, forms.V.mesh.geometry.x[nodes], moves, matrix
 
     def __call__(self, mus: Array) -> Array:
         values = np.zeros((len(mus), len(self._imaginary)), self._constants.dtype)
@@ -100,10 +101,11 @@ class EntrySampler:
         for start in range(0, len(mus), step):
             block = mus[start : start + step]
             constants = np.where(self._slots >= 0, block[:, self._slots], self._constants)
-            moves = self._motion.displacements(block) if self._motion else None
-            for patch, coordinates, basis, matrix in self._parts:
+            for patch, coordinates, moves, matrix in self._parts:
                 if moves is not None:
-                    coordinates = coordinates + (basis @ moves).reshape(-1, *coordinates.shape)
+                    shifts = moves(block).reshape(len(block), *coordinates.shape[:2], -1)
+                    coordinates = np.repeat(coordinates[None], len(block), axis=0)
+                    coordinates[..., : shifts.shape[-1]] += shifts
                 tensors = patch.tabulate(self._form, constants, coordinates)
                 values[start : start + step] += tensors.reshape(len(block), -1) @ matrix.T
         return np.where(self._imaginary, values.imag, values.real)

@@ -1,0 +1,90 @@
+"""The facets that a deformation holds on."""
+
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import mesh
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import anywhere, together
+from dolfinx_rb.truth.geometry.nodes import Nodes, Sharing, cofactors, determinants
+
+
+class Places(NamedTuple):
+    """Nodes as the owned cells see them: a cell, and a position among its nodes.
+
+    Attributes:
+        sides: For nodes of facets, the facet's position in the cell.
+    """
+
+    cells: Array
+    positions: Array
+    sides: Array | None = None
+
+    def nodes(self, nodes: Nodes) -> Array:
+        """Return the local index of each node."""
+        return nodes.of_cells[self.cells, self.positions]
+
+    def normals(self, nodes: Nodes) -> Array:
+        """Return the facets' outward unit normals, which are parallel to J⁻ᵀ n_reference."""
+        cells, rows = np.unique(self.cells, return_inverse=True)
+        J = nodes.derivatives(nodes.x, cells, nodes.element.points)[rows, self.positions]
+        reference = basix.cell.facet_outward_normals(nodes.element.cell_type)[self.sides]
+        normals = np.einsum("c,cij,cj->ci", np.sign(determinants(J)), cofactors(J), reference)
+        return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
+def everywhere(nodes: Nodes) -> Places:
+    """Return every node of every owned cell."""
+    return Places(*np.indices(nodes.of_cells.shape).reshape(2, nodes.of_cells.size))
+
+
+def _indices(on: Any, count: int) -> Array:
+    """Return ``on`` as an array of indices below ``count``."""
+    indices = np.ravel(list(on) if isinstance(on, set | frozenset) else on)
+    if indices.size and indices.dtype.kind not in "iu":
+        raise TypeError(
+            "on must hold the integer indices of facets, as from mesh.locate_entities_boundary or "
+            f"facet_tags.find(tag); it is a {type(on).__name__} with {indices.dtype} values"
+        )
+    if (outside := indices[(indices < 0) | (indices >= count)]).size:
+        raise ValueError(
+            f"on has the facet index {outside[0]}, which is out of range: this rank has {count} "
+            "facets. Give each rank its own indices, as facet_tags.find(tag) does."
+        )
+    return indices.astype(np.int64)
+
+
+class Facets:
+    """The facets that move, and those that stay. One rank's word makes a facet move. Collective.
+
+    Attributes:
+        moving: The nodes of the facets in ``on``, from each of their cells.
+        fixed: Marks the owned nodes of the other boundary facets.
+        interior: Whether some moving facet is not on the boundary.
+    """
+
+    def __init__(self, nodes: Nodes, on: Any) -> None:
+        self._nodes, topology, dim = nodes, nodes.mesh.topology, nodes.dim
+        topology.create_entities(dim - 1)
+        topology.create_connectivity(dim - 1, dim)
+        topology.create_connectivity(dim, dim - 1)
+        facets = Sharing(nodes.comm, topology.index_map(dim - 1))
+        with together(nodes.comm):
+            listed = _indices(on, len(facets.global_index))
+        if not anywhere(nodes.comm, len(listed)):
+            raise ValueError("on is empty: it names no facet on any rank, so nothing would move")
+        moving, boundary = facets.marks(listed), facets.marks(mesh.exterior_facet_indices(topology))
+        self.moving = self._places(moving)
+        self.fixed = nodes.marks(self._places(boundary & ~moving).nodes(nodes))[: nodes.owned]
+        self.interior = anywhere(nodes.comm, (moving & ~boundary).any())
+
+    def _places(self, marked: Array) -> Places:
+        nodes, dim = self._nodes, self._nodes.dim
+        closures = nodes.element.entity_closure_dofs[dim - 1]
+        of_cells = nodes.mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, len(closures))
+        cells, sides = np.nonzero(marked[of_cells[: len(nodes.of_cells)]])
+        on_side = np.array([np.isin(np.arange(nodes.element.dim), each) for each in closures])
+        rows, positions = np.nonzero(on_side[sides])
+        return Places(cells[rows], positions, sides[rows])
