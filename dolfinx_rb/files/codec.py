@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.files import migration
-from dolfinx_rb.online.checks import limits, records
+from dolfinx_rb.online.checks import limits, on_mesh, records
 from dolfinx_rb.online.checks import stability as stability_checks
 from dolfinx_rb.online.checks.fields import Fields, brief, is_integer
 from dolfinx_rb.online.coefficients.polynomial import Polynomial
@@ -21,6 +21,7 @@ from dolfinx_rb.online.kinds import evaluators
 from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.online.reduced import stability
 from dolfinx_rb.online.reduced.basis import StoredBasis
+from dolfinx_rb.online.reduced.on_mesh import MeshResidual, SparseTerms, SystemOnMesh
 from dolfinx_rb.online.reduced.outputs import Dual, Output
 from dolfinx_rb.online.reduced.partition import Partition
 from dolfinx_rb.online.reduced.system import ReducedSystem
@@ -32,6 +33,7 @@ _RECORDS: dict[str, tuple[Any, Callable[[Fields], None]]] = {
     "Dual": (Dual, records.dual),
     "ExpressionBound": (stability.ExpressionBound, stability_checks.expression_bound),
     "InterpolatedBound": (stability.InterpolatedBound, stability_checks.interpolated_bound),
+    "MeshResidual": (MeshResidual, on_mesh.mesh_residual),
     "MinThetaBound": (stability.MinThetaBound, stability_checks.min_theta_bound),
     "Output": (Output, records.output),
     "ParameterSpace": (ParameterSpace, records.parameter_space),
@@ -40,7 +42,9 @@ _RECORDS: dict[str, tuple[Any, Callable[[Fields], None]]] = {
     "ProgramBound": (stability.ProgramBound, stability_checks.program_bound),
     "ReducedSystem": (ReducedSystem, records.reduced_system),
     "SampledEntries": (SampledEntries, records.sampled_entries),
+    "SparseTerms": (SparseTerms, on_mesh.sparse_terms),
     "StoredBasis": (StoredBasis, records.stored_basis),
+    "SystemOnMesh": (SystemOnMesh, on_mesh.system_on_mesh),
     **{kind.record: (kind, kind.check) for kind in evaluators()},
 }
 _NAMES = {record: name for name, (record, _) in _RECORDS.items()}

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.affine.expansion import Expansion
-from dolfinx_rb.offline.bases.dual_norm import SKETCH_FAILURE, Sketch, SketchedNorm
+from dolfinx_rb.offline.bases import on_mesh
+from dolfinx_rb.offline.bases.dual_norm import SKETCH_FAILURE, Norm, SketchedNorm
 from dolfinx_rb.offline.interpolation.error_measure import ErrorMeasure
 from dolfinx_rb.offline.interpolation.interpolator import Interpolator
 from dolfinx_rb.offline.interpolation.proven import provers_of
@@ -16,7 +17,7 @@ from dolfinx_rb.truth.assembly.forms import LOAD, OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.spectra.proofs import Proofs
 
-_SKETCH_ABOVE = 24
+_MANY_TERMS = 24
 # An interpolation error up to this many times its estimate only raises the estimate.
 _TOLERATED_EXCESS = 4.0
 _MOST_REFINEMENTS = 12
@@ -50,7 +51,7 @@ class Ingredients:
     Attributes:
         expansion: The affine terms.
         stability: The lower bound of the stability constant.
-        sketch: How the residual's norm is sketched.
+        measure: How the residual's norm is measured.
     """
 
     def __init__(self, truth: Discretisation, job: Job, duality: Duality) -> None:
@@ -77,20 +78,23 @@ class Ingredients:
         with job.timed("stability"):
             names = self._interpolator.names(OPERATOR)
             self.stability = self._choice.prepare(self.expansion.operator, names)
-        # An output's estimate may square the residual, and with it the scatter of a plain sketch.
-        plain = self.stability.probability and not (job.goal and job.goal.output)
-        kind = Sketch.PLAIN if plain else Sketch.CAUTIOUS
-        self.sketch = kind if self._wants_sketch() else Sketch.NONE
+        self.measure = self._choose_measure()
         if job.rigorous:
             _refuse(self.estimates())
 
-    def _wants_sketch(self) -> bool:
+    def _choose_measure(self) -> Norm:
         operator, wanted = self.expansion.operator, self._truth.settings.mdeim.sketch
-        possible = SketchedNorm.possible(operator.X)
+        possible, goal = SketchedNorm.possible(operator.X), self._job.goal
         if wanted and not possible:
             raise ValueError("A sketch needs a real inner product with semi-definite elements")
-        large = operator.interpolated and len(operator.matrices) > _SKETCH_ABOVE
-        return large and possible and not self._job.rigorous if wanted is None else wanted
+        large = operator.interpolated and len(operator.matrices) > _MANY_TERMS
+        if self._job.rigorous:
+            return Norm.ON_MESH if large and on_mesh.is_cheaper(operator) else Norm.EXACT
+        if not (large and possible if wanted is None else wanted):
+            return Norm.EXACT
+        # An output's estimate may square the residual, and with it the scatter of a plain sketch.
+        plain = self.stability.probability and not (goal and goal.output)
+        return Norm.PLAIN_SKETCH if plain else Norm.CAUTIOUS_SKETCH
 
     def _interpolation_estimates(self) -> list[str]:
         labels = ", ".join(self._truth.split.interpolated)
@@ -108,8 +112,8 @@ class Ingredients:
     def estimates(self) -> list[str]:
         """Name every ingredient of the bounds that is not proven."""
         unproven = [*self.stability.estimates, *self._proofs.diagonal.doubts]
-        sketched = {Sketch.CAUTIOUS: [_SKETCHED], Sketch.PLAIN: [_A_SKETCH], Sketch.NONE: []}
-        return unproven + self._interpolation_estimates() + sketched[self.sketch]
+        sketched = {Norm.CAUTIOUS_SKETCH: [_SKETCHED], Norm.PLAIN_SKETCH: [_A_SKETCH]}
+        return unproven + self._interpolation_estimates() + sketched.get(self.measure, [])
 
     def tighten(self, factor: float) -> bool:
         """Interpolate anew for a smaller tolerance, if allowed; tell whether that was done."""

@@ -20,12 +20,13 @@ _MOST_ROUNDS = 3
 _OVERSHOOT = 0.03  # A solver measures its residual in another norm than the allowances do.
 
 
-class Sketch(Enum):
-    """Whether and how a residual's norm is sketched."""
+class Norm(Enum):
+    """How a residual's norm is measured."""
 
-    NONE = auto()
-    CAUTIOUS = auto()
-    PLAIN = auto()
+    EXACT = auto()
+    ON_MESH = auto()
+    CAUTIOUS_SKETCH = auto()
+    PLAIN_SKETCH = auto()
 
 
 class ExactNorm:

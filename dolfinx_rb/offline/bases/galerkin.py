@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import Expansion
-from dolfinx_rb.offline.bases.dual_norm import Sketch
+from dolfinx_rb.offline.bases.dual_norm import Norm
 from dolfinx_rb.offline.bases.outputs import ReducedOutput
 from dolfinx_rb.offline.bases.projection import Projection
 from dolfinx_rb.online.reduced.system import columns
@@ -19,20 +19,20 @@ class GalerkinBases:
     Args:
         dual: Whether outputs that are neither compliant nor self-dual get dual bases.
         goal: The output to which the tolerance applies, if any.
-        sketch: How the residuals' norms are sketched.
+        measure: How the residuals' norms are measured.
 
     Attributes:
         lifting_factor: Orthonormal coordinates of the liftings.
     """
 
     def __init__(
-        self, expansion: Expansion, *, dual: bool, goal: str | None, sketch: Sketch
+        self, expansion: Expansion, *, dual: bool, goal: str | None, measure: Norm
     ) -> None:
         self._expansion = expansion
-        self.primal = Projection(expansion, expansion.f, adjoint=False, sketch=sketch)
+        self.primal = Projection(expansion, expansion.f, adjoint=False, measure=measure)
         self.outputs = {
             name: ReducedOutput(
-                expansion, name, self.primal, dual=dual, goal=name == goal, sketch=sketch
+                expansion, name, self.primal, dual=dual, goal=name == goal, measure=measure
             )
             for name in expansion.outputs
         }

@@ -8,7 +8,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.bases.compression import compress
-from dolfinx_rb.offline.bases.dual_norm import ExactNorm, Sketch
+from dolfinx_rb.offline.bases.dual_norm import ExactNorm, Norm
 from dolfinx_rb.offline.bases.projection import Projection
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.outputs import Dual, Output
@@ -60,7 +60,7 @@ class ReducedOutput:
         *,
         dual: bool,
         goal: bool,
-        sketch: Sketch,
+        measure: Norm,
     ) -> None:
         self._expansion, self._primal, self._comm = expansion, primal, expansion.X.comm
         terms, X = expansion.outputs[name], expansion.X
@@ -102,7 +102,7 @@ class ReducedOutput:
         self._cross = np.zeros((len(expansion.a.values), 0, 0))
         self.dual = None
         if dual and not (compliance or self_dual):  # Their duals are in the primal basis.
-            self.dual = Projection(expansion, load, adjoint=True, sketch=sketch)
+            self.dual = Projection(expansion, load, adjoint=True, measure=measure)
 
     def _extend_cross(self, dual: Projection) -> None:
         """Bring z_m^H A_q v_n up to date with both bases."""

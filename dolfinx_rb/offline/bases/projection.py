@@ -5,7 +5,8 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import AffineSum, Expansion
-from dolfinx_rb.offline.bases.dual_norm import ExactNorm, Sketch, SketchedNorm
+from dolfinx_rb.offline.bases.dual_norm import ExactNorm, Norm, SketchedNorm
+from dolfinx_rb.offline.bases.on_mesh import NoCoordinates
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.system import ReducedSystem, columns
 from dolfinx_rb.truth.algebra.orthonormal import padded
@@ -13,6 +14,7 @@ from dolfinx_rb.truth.assembly.forms import OPERATOR
 
 _DEPENDENT = 2e-13
 _SPARE = 16
+_ROUNDINGS_ON_MESH = 8  # For the sums that give u_N, A(μ) and their product, beside the assembly's.
 
 
 def _grown(array: Array, shape: tuple[int, ...]) -> Array:
@@ -39,16 +41,18 @@ class Projection:
     """
 
     def __init__(
-        self, expansion: Expansion, load: AffineSum, *, adjoint: bool, sketch: Sketch
+        self, expansion: Expansion, load: AffineSum, *, adjoint: bool, measure: Norm
     ) -> None:
         self._expansion, self.load, self._adjoint = expansion, load, adjoint
         self._X, self._round_off = expansion.X, expansion.round_off
         dtype = complex if np.iscomplexobj(load.values) else expansion.dtype
-        self._norm = (
-            ExactNorm(expansion.proofs, dtype)
-            if sketch is Sketch.NONE
-            else SketchedNorm(self._X, dtype, cautious=sketch is Sketch.CAUTIOUS)
-        )
+        self._norm: ExactNorm | NoCoordinates | SketchedNorm
+        if measure is Norm.EXACT:
+            self._norm = ExactNorm(expansion.proofs, dtype)
+        elif measure is Norm.ON_MESH:
+            self._norm = NoCoordinates(expansion, load.values, dtype, adjoint=adjoint)
+        else:
+            self._norm = SketchedNorm(self._X, dtype, cautious=measure is Norm.CAUTIOUS_SKETCH)
         self.basis = self._X.orthonormal(dtype)
         terms = len(expansion.a.values)
         self._matrices = np.zeros((terms, 0, 0), dtype)
@@ -59,8 +63,15 @@ class Projection:
         self._residual_a = np.zeros((0, terms, self._residual_f.shape[1]), dtype)
         self._remainder_a, self._omitted = np.zeros(terms), np.zeros((0, terms))
         self._basis_coordinates = np.zeros((0, self._residual_f.shape[1]), dtype)
-        self._load_norms, self._term_norms = row_norms(self._residual_f), self._round_off.term_norms
+        self._load_norms = self._sizes(load.values, self._residual_f)
+        self._term_norms = self._round_off.term_norms
         self._weighted_squares = np.zeros(len(self._round_off.entry_weights))
+
+    def _sizes(self, functionals: Array, coordinates: Array) -> Array:
+        """Return the dual norms, or bounds of them, for the allowances of round-off."""
+        if isinstance(self._norm, NoCoordinates):
+            return self._expansion.proofs.dual_bounds(functionals)
+        return row_norms(coordinates)
 
     def images(self, v: Array) -> Array:
         """Return A_q v for all terms of the projected operator."""
@@ -110,7 +121,7 @@ class Projection:
         # What is missed beyond the allowances is round-off, which no basis removes.
         remainder_of_v, omitted = missed[0], np.minimum(missed[1:], allowances)
         remainders, self._omitted = missed[1:] - omitted, np.vstack([self._omitted, omitted])
-        self._term_norms = np.maximum(self._term_norms, row_norms(of_images))
+        self._term_norms = np.maximum(self._term_norms, self._sizes(images, of_images))
         squares = self._round_off.entry_weights @ np.abs(v) ** 2
         self._weighted_squares += total(self._X.comm, squares)
         # For ‖c‖ = 1, ‖Σ c_n ρ_n‖ ≤ (Σ ‖ρ_n‖²)^½. That of v enters wherever v is taken out.
@@ -153,12 +164,13 @@ class Projection:
         expansion, a, f = self._expansion, self._expansion.a, self.load
         # The rows bound the errors of the operator and of the load, column by column.
         errors = np.array([a.error, f.error])
-        of_terms = self._round_off.of_terms(self._term_norms, self._weighted_squares)
+        roundings = _ROUNDINGS_ON_MESH if isinstance(self._norm, NoCoordinates) else 1
+        of_terms = self._round_off.of_terms(self._term_norms, roundings**2 * self._weighted_squares)
         columns(errors, a.span)[0] += of_terms + self._remainder_a
         columns(errors, f.span)[1] += (
             self._round_off.relative * self._load_norms + self._remainder_f
         )
-        return ReducedSystem(
+        system = ReducedSystem(
             a.span,
             f.span,
             self._matrices,
@@ -171,6 +183,7 @@ class Projection:
             omitted=self._omitted,
             hermitian=np.array([A.hermitian for A in a.values]),
         )
+        return self._norm.completed(system) if isinstance(self._norm, NoCoordinates) else system
 
     def _definite(self, theta: Array) -> bool:
         try:

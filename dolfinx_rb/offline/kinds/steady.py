@@ -11,7 +11,7 @@ from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.offline.affine import snapshot_check, symmetry
 from dolfinx_rb.offline.affine.snapshots import SnapshotSolver
 from dolfinx_rb.offline.bases import compression, monotonicity
-from dolfinx_rb.offline.bases.dual_norm import Sketch
+from dolfinx_rb.offline.bases.dual_norm import Norm
 from dolfinx_rb.offline.bases.galerkin import GalerkinBases
 from dolfinx_rb.offline.bases.omission import Omission
 from dolfinx_rb.offline.goal import Goal
@@ -61,10 +61,10 @@ class SteadySurrogate(Surrogate):
         self._make_evaluator(maybe_last=True)
 
     def _start_bases(self) -> None:
-        expansion, sketch = self.ingredients.expansion, self.ingredients.sketch
+        expansion, measure = self.ingredients.expansion, self.ingredients.measure
         with self.job.timed("projection"):
             goal = self.job.goal.output if self.job.goal else None
-            self._bases = GalerkinBases(expansion, dual=self.job.dual, goal=goal, sketch=sketch)
+            self._bases = GalerkinBases(expansion, dual=self.job.dual, goal=goal, measure=measure)
         self._probe_theta, self._deflated_at = expansion.coefficients(self._probes), 0
         self._solver = SnapshotSolver(self.truth, expansion)
         self._omission: Omission | None = None
@@ -176,14 +176,14 @@ class SteadySurrogate(Surrogate):
         return deflated
 
     @property
-    def _sketched(self) -> bool:
-        return self.ingredients.sketch is not Sketch.NONE
+    def _uncompressed(self) -> bool:
+        return self.ingredients.measure is not Norm.EXACT
 
     @property
     def _defers_compression(self) -> bool:
         """Whether to compress the residual at every step would cost more than the scans gain."""
         worthwhile = compression.is_worthwhile(self._evaluator.system, self.job.points.size)
-        return not (worthwhile or self._sketched)
+        return not (worthwhile or self._uncompressed)
 
     def settle(self) -> bool:
         self._settled = True
@@ -220,7 +220,7 @@ class SteadySurrogate(Surrogate):
         self.truth.release()
 
     def _deflate(self) -> bool:
-        if applies := self.ingredients.sketch is Sketch.CAUTIOUS:
+        if applies := self.ingredients.measure is Norm.CAUTIOUS_SKETCH:
             space, rows = self.truth.space, np.arange(_DEFLATION_POINTS)
             with self.job.timed("projection"):
                 self._bases.deflate(arcsine_points(space.lower, space.upper, rows, stream=17))
@@ -240,7 +240,7 @@ class SteadySurrogate(Surrogate):
                 outputs={name: s.current(theta, maybe_last) for name, s in bases.outputs.items()},
                 negligible=(0.0, 0.0),
             )
-            if (maybe_last or not self._defers_compression) and not self._sketched:
+            if (maybe_last or not self._defers_compression) and not self._uncompressed:
                 self._evaluator = compression.compressed(
                     self._evaluator, self._probes, self._negligible()
                 )
@@ -291,7 +291,7 @@ class SteadySurrogate(Surrogate):
 
     def is_monotone(self, goal: Goal) -> bool:
         expansion = self.ingredients.expansion
-        exact = not self._sketched and not {"a", "L"} & set(expansion.interpolated)
+        exact = not self._uncompressed and not {"a", "L"} & set(expansion.interpolated)
         continuity = self._evaluator.stability.upper(np.zeros((0, len(expansion.a.values))))
         applies = expansion.operator.hermitian and exact and goal.output is None
         return applies and continuity is not None

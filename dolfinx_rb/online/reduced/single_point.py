@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.kernel import compiled
+from dolfinx_rb.online.reduced.on_mesh import SystemOnMesh
 from dolfinx_rb.online.reduced.outputs import Output
 from dolfinx_rb.online.reduced.stability import StabilityBound
 from dolfinx_rb.online.reduced.system import ReducedSystem, Span, columns
@@ -122,6 +123,7 @@ def single_point(evaluator: Parts) -> SinglePoint | None:
         x for output in outputs for x in (output.dual, output.load_riesz, output.floor_shares)
     ]
     plain = not any(map(np.iscomplexobj, arrays)) and all(x is None for x in extras)
+    plain &= not isinstance(evaluator.system, SystemOnMesh)
     return (
         SinglePoint(evaluator) if plain and residual.size < 1 << 20 and compiled.library() else None
     )
