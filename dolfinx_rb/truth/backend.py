@@ -106,6 +106,17 @@ def compiled_integrals(form: fem.Form) -> Iterator[tuple[fem.IntegralType, int, 
             yield kind, k, form.ufcx_form.form_integral_offsets[number] + k
 
 
+def entities_by_subdomain(form: fem.Form, source: ufl.Form) -> dict[tuple[str, Any], Array]:
+    """Return ``entities`` as ``(n, sides, 2)`` arrays, by UFL's integral type and subdomain."""
+    found = {}
+    for kind, k, position in compiled_integrals(form):
+        tag = form.ufcx_form.form_integral_ids[position]
+        sides = 2 if kind == fem.IntegralType.interior_facet else 1
+        pairs = np.array(entities(form, source, kind, k, position), np.int32)
+        found[kind.name, tag if tag >= 0 else "everywhere"] = pairs.reshape(-1, sides, 2)
+    return found
+
+
 def kernel_address(form: fem.Form, position: int) -> int:
     """Return the address of the C function that computes an integral's element tensor."""
     name = f"tabulate_tensor_{np.dtype(PETSc.ScalarType).name}"

@@ -7,7 +7,6 @@ tensors stay the same if the quadrature rule does.
 
 from typing import Any
 
-import numpy as np
 import ufl
 from ufl import classes as node
 
@@ -59,7 +58,8 @@ def pulled_back(
     F: Any,
     displacement: Any,
     *,
-    direction: Array | None = None,
+    normal: Any = None,
+    stretch: Any = None,
 ) -> Any:
     """Return the integrand on the undeformed mesh that has the same element tensors.
 
@@ -71,12 +71,14 @@ def pulled_back(
         F: The UFL matrix I + ∇displacement, with det F > 0. On interior facets it may be a pair,
             for the sides "+" and "-".
         displacement: A UFL vector, or such a pair.
-        direction: A unit vector, if the undeformed normal is ± that on all facets concerned.
+        normal: The moved normal, on interior facets that of the side "+", if the caller has a
+            simpler expression for it than the general one.
+        stretch: Likewise for the ratio of the facets' moved and undeformed areas.
 
     Raises:
         NoPullbackError: The integrand holds something that F does not determine.
     """
-    walk = _Pullback(integral_type, domain, F, displacement, direction)
+    walk = _Pullback(integral_type, domain, F, displacement, normal, stretch)
     return walk.visit(integrand, walk.first_side) * walk.measure()
 
 
@@ -99,11 +101,12 @@ class _Pullback:
     """Replaces the terminals of one integrand, and their gradients."""
 
     def __init__(
-        self, kind: str, domain: ufl.Mesh, F: Any, displacement: Any, direction: Array | None
+        self, kind: str, domain: ufl.Mesh, F: Any, displacement: Any, normal: Any, stretch: Any
     ) -> None:
         if domain.topological_dimension != domain.geometric_dimension:
             raise NoPullbackError("a mesh with fewer dimensions than the space around it")
-        self._kind, self._domain, self._direction = kind, domain, direction
+        self._kind, self._domain = kind, domain
+        self._given_normal, self._given_stretch = normal, stretch
         self.first_side: Side = "+" if kind == "interior_facet" else None
         self._maps = {side: CellMap(each) for side, each in self._by_side(F).items()}
         self._displacements = self._by_side(displacement)
@@ -165,29 +168,28 @@ class _Pullback:
         return tensor_of(cell.value(e.ufl_element(), entries(e)))
 
     def _scaled_normal(self) -> Array:
-        """Return det F F⁻ᵀ n on the first side; with a ``direction``, up to its sign."""
-        n = ufl.FacetNormal(self._domain) if self._direction is None else self._unit_vector()
-        return self._maps[self.first_side].cofactors @ entries(n)
+        """Return det F F⁻ᵀ n on the first side."""
+        return self._maps[self.first_side].cofactors @ entries(ufl.FacetNormal(self._domain))
 
-    def _unit_vector(self) -> Any:
-        return ufl.as_vector(np.asarray(self._direction).tolist())
+    def _keeps_facets(self) -> bool:
+        return self._domain.topological_dimension == 1 or self._maps[self.first_side].is_translation
 
     def _facet_stretch(self) -> Any:
         """Return |det F F⁻ᵀ n|, which is the same from both sides of a facet."""
-        if self._domain.topological_dimension == 1 or self._maps[self.first_side].is_translation:
-            return ufl.as_ufl(1)
-        return self._on(self.first_side, ufl.sqrt(squared_length(self._scaled_normal())))
+        if (stretch := self._given_stretch) is None:
+            keeps = self._keeps_facets()
+            stretch = ufl.as_ufl(1) if keeps else ufl.sqrt(squared_length(self._scaled_normal()))
+        return self._on(self.first_side, stretch)
 
     def _normal(self) -> Any:
         """Return the moved normal of the first side."""
-        n = ufl.FacetNormal(self._domain)
-        if self._domain.topological_dimension == 1 or self._maps[self.first_side].is_translation:
-            return self._on(self.first_side, n)
-        scaled = self._scaled_normal()
-        if self._direction is not None:
-            sign = entries(n) @ entries(self._unit_vector())
-            scaled = np.array([sign * entry for entry in scaled])
-        return self._on(self.first_side, tensor_of(divided(scaled, self._facet_stretch())))
+        if self._given_normal is not None:
+            normal = self._given_normal
+        elif self._keeps_facets():
+            normal = ufl.FacetNormal(self._domain)
+        else:
+            normal = tensor_of(divided(self._scaled_normal(), self._facet_stretch()))
+        return self._on(self.first_side, normal)
 
     def _geometry(self, e: Any, side: Side) -> Any:
         cell = self._maps[side]

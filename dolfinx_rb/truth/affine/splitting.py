@@ -72,12 +72,16 @@ class Splitter:
         integrals: dict[Key, list[ufl.Integral]] = {}
         for integral, metadata in backend.lowered_integrals(form):
             kind = integral.integral_type()
-            for key, integrand in self._visit(integral.integrand(), (), {}).items():
+            for key, integrand in self.terms(integral.integrand()).items():
                 for where in integral.subdomain_id():
                     where = "everywhere" if where == "otherwise" else where
                     term = ufl.Integral(integrand, kind, domain, where, dict(metadata), tags[kind])
                     integrals.setdefault(key, []).append(term)
         return {key: ufl.Form(integrals[key]) for key in sorted(integrals, key=repr)}
+
+    def terms(self, integrand: Any) -> Sum:
+        """Return the terms of one integrand in index notation."""
+        return self._visit(integrand, (), {})
 
     def formulas(self, value: Any, what: str) -> list[Expr]:
         """Return the entries of a real UFL expression of the parameters alone, row by row."""

@@ -1,10 +1,13 @@
 """The split forms of a problem, compiled, assembled and checked against the originals."""
 
 import logging
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_rb._support import Array
@@ -14,14 +17,19 @@ from dolfinx_rb.online.coefficients.expression import ONE, Expr
 from dolfinx_rb.online.parameters.sampling import arcsine_points, survey
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth.affine import centring
+from dolfinx_rb.truth.affine.piecewise import PiecewiseSplitter
 from dolfinx_rb.truth.affine.splitting import Splitter
 from dolfinx_rb.truth.affine.symbolic import Key
 from dolfinx_rb.truth.algebra.operator import Operator, combine, real_if_possible
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 
+type _Setter = Callable[[Array], AbstractContextManager[None]]  # Goes to a point, and back.
+
+_LOG = logging.getLogger("dolfinx_rb")
 _CHECKS = 3
 _MOST_BRANCHES = 6
 _SPLIT_TOLERANCE = 1e-9
+_MOST_SQUEEZE = 1e3  # The rounding of its nodes changes a squeezed cell more than one at rest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +39,8 @@ class Term:
     Attributes:
         constants: The form's constants, in the order in which it packs them.
         components: The parameter components that the form itself still depends on.
-        value: If there are none, the full matrix or vector.
+        value: If there are none, the full matrix or vector. The form of such a term belongs to the
+            undeformed mesh, and that of any other to the moved one.
     """
 
     theta: Expr
@@ -39,6 +48,18 @@ class Term:
     constants: tuple[fem.Constant, ...]
     components: tuple[int, ...]
     value: Any
+
+
+def _marked(theta: Expr) -> Expr:
+    return ("mul", theta, ONE)
+
+
+def is_remainder(theta: Expr) -> bool:
+    """Tell whether a term is what is left of one, some of whose integrals were split by regions.
+
+    Its coefficient is written θ × 1. By that, model files tell it from the whole term.
+    """
+    return theta[0] == "mul" and theta[-1] == ONE
 
 
 def _check_points(forms: ParametrisedForms, thetas: list[Expr]) -> Array:
@@ -86,6 +107,7 @@ class SplitForms:
 
     Args:
         centred: False gives the terms that files of format version 1 refer to.
+        by_regions: False leaves all terms on a moving mesh to be interpolated, as older files do.
 
     Attributes:
         terms: One list for each of ``forms.sources``.
@@ -94,8 +116,11 @@ class SplitForms:
         boundary: The Dirichlet values as Σ θ g, with full vectors g.
     """
 
-    def __init__(self, forms: ParametrisedForms, *, centred: bool = True) -> None:
+    def __init__(
+        self, forms: ParametrisedForms, *, centred: bool = True, by_regions: bool = True
+    ) -> None:
         self._forms = forms
+        self._piecewise = PiecewiseSplitter.of(forms) if by_regions else None
         self._mesh_points = centring.bounding_points(forms.V.mesh) if centred else None
         splits = [self._split(k) for k in range(len(forms.sources))]
         self.terms = [terms for terms, _ in splits]
@@ -110,6 +135,11 @@ class SplitForms:
         ]
 
     @property
+    def by_regions(self) -> bool:
+        """Whether the mesh moves by a map that is affine on each of a few regions."""
+        return self._piecewise is not None
+
+    @property
     def interpolated(self) -> list[str]:
         """The labels of the forms with a term that does not separate."""
         pairs = zip(self._forms.labels, self.terms, strict=True)
@@ -121,19 +151,52 @@ class SplitForms:
         if source is None:
             return [], 0.0
         parts = Splitter(forms.binding, self._mesh_points).split(source)
+        if self._piecewise and (exact := self._split_by_regions(index, parts, self._piecewise)):
+            return exact
         terms = [self._term(key, form) for key, form in parts.items()]
-        points = _check_points(forms, [term.theta for term in terms])
-        mismatch = max(
-            self._mismatch(index, terms, points[k], k < _CHECKS) for k in range(len(points))
-        )
+        # The split holds on any geometry, so the mesh stays.
+        mismatch = self._worst_mismatch(index, terms, forms.binding.at)
         if mismatch <= _SPLIT_TOLERANCE:
             return terms, mismatch
-        logging.getLogger("dolfinx_rb").info(
+        _LOG.info(
             "The terms of %s differ from it by %.1e, so it is not split",
             forms.labels[index],
             mismatch,
         )
         return [self._term(Key(ONE), source)], 0.0
+
+    def _split_by_regions(
+        self, index: int, parts: dict[Key, ufl.Form], piecewise: PiecewiseSplitter
+    ) -> tuple[list[Term], float] | None:
+        """Make exact terms of the integrals that separate on a moving mesh, if there are any."""
+        forms = self._forms
+        exact, left = piecewise.split(parts, forms.compiled[index], forms.sources[index])
+        terms = []
+        for theta, form in exact.items():
+            compiled = forms.compile(form)
+            terms.append(
+                Term(theta, compiled, tuple(form.constants()), (), forms.assemble(compiled))
+            )
+        # A material's indicator function makes the terms of all other regions zero.
+        terms = [term for term in terms if not self._is_zero(term.value)] or terms[:1]
+        if not terms:
+            return None
+        for key, form in left.items():
+            whole = len(form.integrals()) == len(parts[key].integrals())
+            terms.append(self._term(key if whole else Key(_marked(key.theta)), form))
+        mismatch = self._worst_mismatch(index, terms, forms.at, piecewise.hardest_points())
+        if mismatch <= _SPLIT_TOLERANCE + _MOST_SQUEEZE * piecewise.round_off:
+            return terms, mismatch
+        _LOG.info(
+            "The regions' terms of %s differ from it by %.1e, so it is interpolated",
+            forms.labels[index],
+            mismatch,
+        )
+        return None
+
+    def _is_zero(self, value: Operator | Array) -> bool:
+        entries = value.entries if isinstance(value, Operator) else value
+        return not anywhere(self._forms.comm, entries.any())
 
     def _term(self, key: Key, form: Any) -> Term:
         forms = self._forms
@@ -144,9 +207,17 @@ class SplitForms:
             value = forms.assemble(compiled)
         return Term(key.theta, compiled, tuple(form.constants()), tuple(sorted(components)), value)
 
-    def _mismatch(self, index: int, terms: list[Term], mu: Array, inside: bool) -> float:
+    def _worst_mismatch(
+        self, index: int, terms: list[Term], at: _Setter, further: Iterable[Array] = ()
+    ) -> float:
+        points = [*_check_points(self._forms, [term.theta for term in terms]), *further]
+        return max(self._mismatch(index, terms, at, mu, k < _CHECKS) for k, mu in enumerate(points))
+
+    def _mismatch(
+        self, index: int, terms: list[Term], at: _Setter, mu: Array, inside: bool
+    ) -> float:
         forms = self._forms
-        with forms.binding.at(mu):  # The split holds on any geometry, so the mesh stays.
+        with at(mu):
             parts = [forms.assemble(forms.compiled[index])]
             parts += [forms.assemble(t.form) if t.value is None else t.value for t in terms]
         if not forms.is_finite(parts[0]):
