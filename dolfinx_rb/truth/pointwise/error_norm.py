@@ -62,41 +62,42 @@ class ErrorNorm:
         return max(float(total(X.comm, np.vdot(x, P(x)).real)), 0.0)
 
     def _sizes(self, integral: Integral) -> tuple[Array, Array]:
-        """Estimate the L² norm of each component of D v for ‖v‖ ≤ 1, and each entity's share.
+        """Estimate the L² norm of each component of D v for ‖v‖ ≤ 1, and shares of its square.
 
-        Where X is stiff, the highest derivatives are small. Lower ones are not limited locally.
+        The ``(d, entities)`` shares are at most 1. Where X is stiff, the highest derivatives are
+        small; lower ones are not limited locally.
         """
         X, unit = self._X, np.ones(integral.weights.size)
         assembler, d = Assembler(X.dofs, [integral], 2), integral.basis.shape[2]
         squares = (integral.tensors(unit, np.diag(row)[None]) for row in np.eye(d))
         sizes = np.array([self._highest(assembler.matrix([each])) for each in squares])
-        scales = X.dofs.with_ghosts(X.dofs.extend(X.scale**2))[integral.dofs]
-        local = np.einsum("ek,ekdi,ei->dei", integral.weights, integral.basis**2, scales).max(2)
+        diagonal = X.dofs.with_ghosts(X.full.diagonal())[integral.dofs]
+        inverses = 1 / np.where(diagonal > 0, diagonal, np.inf)
+        local = np.einsum("ek,ekdi,ei->dei", integral.weights, integral.basis**2, inverses).max(2)
         peaks = np.array([largest(X.comm, row) for row in local])[:, None]
-        is_highest = (sizes[:, None] < _HIGHEST_ORDER * peaks) & (peaks > 0)
-        shares = np.where(is_highest, np.maximum(local / np.where(peaks > 0, peaks, 1), 1e-30), 1)
-        sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
-        return np.sqrt(sizes), np.sqrt(shares.T)
+        is_highest = (sizes[:, None] < _HIGHEST_ORDER * peaks) & (local > 0)
+        shares = np.where(is_highest, local / np.where(peaks > 0, peaks, 1), 1)
+        return np.sqrt(np.where(sizes > 0, sizes, sizes.max() or 1)), shares
 
     def _prepare(self, integral: Integral) -> Array:
-        """Find the patterns of P and R, and return the ``(J, entities, points)`` sensitivities.
+        """Find the patterns of P and R, and return the ``(J, points)`` sensitivities.
 
         The components of D are first scaled to one size, so that their units drop out.
         """
-        (left, shares), B = self._sizes(integral), integral.patterns
-        right, right_shares = left, shares
+        left = right = self._sizes(integral)
+        B, local = integral.patterns, 0
         if self._assembler.rank == 1:
             measure = float(total(self._X.comm, integral.weights.sum())) or 1.0
-            B, right, right_shares = B[..., None], np.sqrt([measure]), np.ones((len(shares), 1))
-        scaled = left[:, None] * B * right
-        U, values, Vh = np.linalg.svd(scaled, full_matrices=False)
-        for found, vectors, sizes in ((self._left, U, left), (self._right, Vh.mT.conj(), right)):
+            B, right = B[..., None], (np.sqrt([measure]), np.ones((1, len(integral.weights))))
+        U, values, Vh = np.linalg.svd(left[0][:, None] * B * right[0], full_matrices=False)
+        sides = (self._left, U, left), (self._right, Vh.mT.conj(), right)
+        for found, vectors, (sizes, shares) in sides:
             absolute = (vectors * values[:, None]) @ vectors.mT.conj()
             # The factors have round-off too.
-            floor = 16 * UNIT_ROUND_OFF * len(left) * values[:, :1, None] * np.eye(len(sizes))
+            floor = 16 * UNIT_ROUND_OFF * B.shape[1] * values[:, :1, None] * np.eye(len(sizes))
             found.append((absolute + floor) / np.outer(sizes, sizes))
-        local = np.einsum("ea,jab,eb->je", shares**2, np.abs(scaled) ** 2, right_shares**2)
-        return np.sqrt(local)[..., None] * np.ones(integral.weights.shape)
+            local += np.diagonal(absolute, axis1=1, axis2=2).real @ shares / 2
+        return np.repeat(local, integral.weights.shape[1], axis=1)
 
     def _majorant(self, radii: Array, patterns: list[Array]) -> Operator:
         triples = zip(self._integrals, self._assembler.by_integral(radii), patterns, strict=True)

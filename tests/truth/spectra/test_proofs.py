@@ -163,12 +163,12 @@ def test_a_demanded_proof_replaces_the_users_own_bound():
 
 @pytest.mark.parametrize(
     ("moving", "stability", "cause"),
-    [(True, None, "MDEIM"), (False, rb.stability.ResidualOnly(), "ResidualOnly")],
+    [(True, None, "MDEIM .* of L .* a kink"), (False, rb.stability.ResidualOnly(), "ResidualOnly")],
 )
 def test_a_demanded_proof_names_what_cannot_be_proven(moving, stability, cause):
     s = Square()
     k = s.parameter("k", 1, 2)
-    load = inner(ufl.exp(k * s.x[0]) if moving else 1.0, s.v) * dx
+    load = inner(abs(k * s.x[0] - 1) if moving else 1.0, s.v) * dx
     problem = s.problem(k * s.stiffness * dx, load, stability=stability)
     with pytest.raises(ValueError, match=f"cannot be rigorous: .*{cause}"):
         rb.train(problem, [[1.0]], tol=1e-3, rigorous=True)
