@@ -1,9 +1,11 @@
-"""The five-parameter horn: offline and online cost in truth solves, and the true errors.
+"""The horn: offline and online cost in truth solves, and the true errors.
 
 mpirun -n 2 python benchmarks/horn.py [--mesh FILE] [--stability Interpolated] [--output inlet]
+mpirun -n 2 python benchmarks/horn.py --rigorous --parameters 2
 """
 
 import argparse
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +21,16 @@ from dolfinx_rb.truth.mdeim.sampler import EntrySampler
 from dolfinx_rb.truth.problem import discretisation_of
 
 
-def build(comm: MPI.Comm, path: Path | None, **options: object) -> rb.Problem:
+def build(comm: MPI.Comm, path: Path | None, parameters: int, **options: object) -> rb.Problem:
     """Return the problem on a given mesh, or on our own."""
-    return acoustic_horn(horn.read(comm, path) if path else horn.create(comm), 5, **options)
+    data = horn.read(comm, path) if path else horn.create(comm)
+    return acoustic_horn(data, parameters, **options)
 
 
 def online(model: rb.Model, path: Path | None) -> dict[str, float]:
     """Time serial truth solves and batched queries."""
-    problem, mus = build(MPI.COMM_SELF, path), model.parameter_space.sample(384, seed=2)[:]
+    space = model.parameter_space
+    problem, mus = build(MPI.COMM_SELF, path, space.dim), space.sample(384, seed=2)[:]
     jobs = {
         "truth": (lambda: [problem.solve(mu) for mu in mus[:15]], 15),
         "outputs": (lambda: model.outputs(mus), len(mus)),
@@ -57,16 +61,19 @@ def accuracy(name: str, errors: np.ndarray, estimates: np.ndarray, sizes: Any) -
     ]
 
 
-def main(mesh: Path | None, stability: str, unseen: int, **options: Any) -> None:
+def main(mesh: Path | None, parameters: int, stability: str, unseen: int, **options: Any) -> None:
     """Train on all ranks, then time queries on one."""
     begin()
-    problem = build(WORLD, mesh, stability=getattr(rb.stability, stability)())
+    method = None if options["rigorous"] else getattr(rb.stability, stability)()
+    problem = build(WORLD, mesh, parameters, stability=method)
     training_set = problem.parameter_space.sample(10_000, method="lhs")
     result = rb.train(problem, training_set, relative=options["output"] is None, **options)
     model, memory = result.model, peak_megabytes()
     say(result, model, {stage: round(seconds, 1) for stage, seconds in result.timings.items()})
     us = on_first_rank(lambda: online(model, mesh))
-    mus = problem.parameter_space.sample(unseen, seed=1)
+    space = problem.parameter_space
+    corners = [*itertools.product(*zip(space.lower, space.upper, strict=True))]
+    mus = np.vstack([space.sample(unseen, seed=1), *corners * options["rigorous"]])
     check = rb.error_analysis(problem, model, mus, sizes=[model.size])
     inlet = check.output_errors["inlet"][0], check.output_bounds["inlet"][0]
     seconds = result.timings["total"]
@@ -81,7 +88,9 @@ def main(mesh: Path | None, stability: str, unseen: int, **options: Any) -> None
         *accuracy("field", check.errors[0], check.bounds[0], check.norms),
         *accuracy("inlet", *inlet, abs(model.outputs(mus)["inlet"])),
     ]
-    table(f"{stability}, {options['strategy']}, N = {model.size}", ["", "measured"], rows)
+    table(f"{options['strategy']}, N = {model.size}", ["", "measured"], rows)
+    if options["rigorous"]:
+        return
     rows = on_first_rank(lambda: [coefficient_cost(size) for size in (0.01, 0.003)])
     table(
         "200 MDEIM entries, µs per point",
@@ -96,6 +105,9 @@ if __name__ == "__main__":
     parser.add_argument(
         "--stability", default="Calibrated", choices=["Calibrated", "ResidualOnly", "Interpolated"]
     )
+    parser.add_argument("--parameters", type=int, default=5, choices=[2, 5])
+    parser.add_argument("--rigorous", action="store_true", help="and test the corners too")
+    parser.add_argument("--checkpoint", type=Path)
     parser.add_argument("--strategy", default="auto")
     parser.add_argument("--tol", type=float, default=1e-4, help="relative, for the field")
     parser.add_argument("--output", choices=["inlet"], help="apply --tol to it, as an absolute one")

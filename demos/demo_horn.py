@@ -69,7 +69,7 @@ def acoustic_horn(data: MeshData, parameters: int, **options: Any) -> rb.Problem
     named = [rb.Parameter("f", f, 50, 1000)]
 
     # The last control points move up and down, and the mesh follows them. No form separates on a
-    # moving mesh, so MDEIM interpolates each term. The frequency is split off and stays exact.
+    # moving mesh, so each term is interpolated. The frequency is split off and stays exact.
     if parameters > 1:
         g = fem.Constant(msh, np.zeros(parameters - 1, dtype=default_scalar_type))
         lifts = [0] * (5 - parameters) + [g[i] for i in range(parameters - 1)]
@@ -92,7 +92,8 @@ def reflection_figure(problem: rb.Problem, model: rb.Model, shape: np.ndarray) -
 
     figure = Figure(figsize=(6.4, 5.6), dpi=130, layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
-    top.fill_between(sweep, J - band, J + band, alpha=0.3, label="error band (estimate)")
+    kind = "bound" if model.rigorous else "estimate"
+    top.fill_between(sweep, J - band, J + band, alpha=0.3, label=f"error band ({kind})")
     top.plot(sweep, J, label=f"reduced, N = {model.size}")
     top.plot(few, truth, "ko", markersize=4, label="truth")
     top.set(ylabel="reflection J", title=f"g = {shape.tolist()}")
@@ -119,6 +120,7 @@ def parse_options() -> argparse.Namespace:
         default="Calibrated",
         choices=["Calibrated", "Interpolated", "ResidualOnly", "NaturalNormSCM"],
     )
+    parser.add_argument("--rigorous", action="store_true", help="prove the bounds instead")
     parser.add_argument("--output", type=Path, default=Path("results"), help="folder for files")
     options = parser.parse_args()
     for name in ("tol", "n_train", "n_test", "mesh_size"):
@@ -142,7 +144,7 @@ def main() -> None:
         )
     except ValueError as error:
         sys.exit(str(error))
-    stability = getattr(rb.stability, options.stability)()
+    stability = None if options.rigorous else getattr(rb.stability, options.stability)()
     problem = acoustic_horn(data, options.parameters, stability=stability)
     training_set = problem.parameter_space.sample(options.n_train, method="lhs", seed=0)
     test_set = problem.parameter_space.sample(options.n_test, seed=1)
@@ -150,9 +152,15 @@ def main() -> None:
 
     results, rows = {}, []
     for strategy in STRATEGIES if options.strategy == "all" else [options.strategy]:
-        say(f"\n{problem}\n{strategy} on {len(training_set):,} points; first MDEIM")
+        say(f"\n{problem}\n{strategy} on {len(training_set):,} points; first the interpolation")
         result = results[strategy] = rb.train(
-            problem, training_set, tol=options.tol, relative=True, strategy=strategy, progress=True
+            problem,
+            training_set,
+            tol=options.tol,
+            relative=True,
+            strategy=strategy,
+            progress=True,
+            rigorous=options.rigorous,
         )
         say(repr(result))
         # True errors are against the deformed problem itself, not its interpolation.

@@ -4,8 +4,8 @@
 
     -laplace(u) = exp(-|x - centre|^2 / 2 s^2),    u = 0 on the boundary.
 
-The load is no finite sum of fixed forms, so DEIM interpolates it. Its error is measured at unseen
-points and added to the bound. That is an estimate, and the model says so.
+The load is no finite sum of fixed forms, so it is interpolated. With rigorous=True, the error of
+that interpolation is proven for every position of the source, and is part of each bound.
 """
 
 from mpi4py import MPI
@@ -40,7 +40,8 @@ def plate(comm: MPI.Comm, cells: int = 24) -> rb.Problem:
 def main() -> rb.Result:
     """Train and check."""
     problem = plate(MPI.COMM_WORLD)
-    result = rb.train(problem, problem.parameter_space.sample(10_000), tol=1e-4, relative=True)
+    training_set = problem.parameter_space.sample(10_000)
+    result = rb.train(problem, training_set, tol=1e-4, relative=True, rigorous=True)
     analysis = rb.error_analysis(problem, result.model, problem.parameter_space.sample(30, seed=1))
     if MPI.COMM_WORLD.rank == 0:
         print(result, result.model, analysis, sep="\n\n")

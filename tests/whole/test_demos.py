@@ -40,7 +40,7 @@ def test_convection():
 
 def test_source():
     result = demo_source.main()
-    check(demo_source.plate(WORLD), result, "mean", False)
+    check(demo_source.plate(WORLD), result, "mean", True)
     # The sine series of a Gaussian in the middle, whose tails beyond the plate are negligible.
     m, n, s = np.arange(1, 30, 2)[:, None], np.arange(1, 30, 2), demo_source.SPREAD
     waves, signs = np.pi**2 * (m**2 + n**2), (-1.0) ** ((m + n) // 2 - 1)
