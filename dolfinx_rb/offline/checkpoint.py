@@ -2,13 +2,14 @@
 
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from dolfinx_rb._support import Array, Comm
 from dolfinx_rb._support.collective import anywhere, together
 from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.files.journal import Journal
+from dolfinx_rb.truth.algebra.operator import ROUND_OFF
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.fingerprints import fingerprint
 
@@ -90,6 +91,28 @@ class Checkpoint:
         if self.active:
             self.write(name, {**content, "operator": self._fingerprint.operator})
         return content
+
+    def series(self, name: str) -> Iterator[dict[str, Any]]:
+        """Yield the records of ``extend`` whose operator and motion were the same to round-off."""
+        for each in [x for x in self.names if x.startswith(f"{name} ")]:
+            stored = self.read(each)
+            ours, theirs = self._motion(), stored.pop("motion")
+            same = self._fingerprint.same_operator(stored.pop("operator"))
+            same &= ours.shape == theirs.shape and bool(
+                (abs(ours - theirs) <= ROUND_OFF * ours[:, 2:]).all()
+            )
+            if not anywhere(self._comm, not same):
+                yield stored
+
+    def extend(self, name: str, content: dict[str, Any]) -> None:
+        """Add to a series of records that are proven of the operator."""
+        if self.active:
+            marks = {"operator": self._fingerprint.operator, "motion": self._motion()}
+            self.write(f"{name} {len(self.names)}", content | marks)
+
+    def _motion(self) -> Array:
+        """Return the probes of the mesh's motion: a real part, an imaginary part and a size."""
+        return self._fingerprint.record["deformation"]["probes"]
 
     def read_vector(self, name: str) -> tuple[Array, Array]:
         """Return the point of a stored solution, and this rank's part of it."""

@@ -21,12 +21,13 @@ from dolfinx_rb.offline.stability.method import (
     refusal,
     run,
 )
+from dolfinx_rb.offline.stability.pointwise.cover import pointwise_proof
 from dolfinx_rb.offline.stability.proof import cheapest_proof
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.online.parameters.sampling import survey
 from dolfinx_rb.online.parameters.space import describe
-from dolfinx_rb.online.reduced.stability import ExpressionBound
+from dolfinx_rb.online.reduced.stability import ExpressionBound, StabilityBound
 from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.algebra.solver import SolveError
 from dolfinx_rb.truth.discretisation import Discretisation
@@ -76,6 +77,30 @@ class Choice:
         self._wanted: Method | Expr | None = (
             method if isinstance(method, Method) else truth.own_bound()
         )
+        self._is_pointwise = job.rigorous and "a" in truth.split.interpolated
+        if self._is_pointwise and isinstance(method, Method):
+            fault = (
+                f"the stability method {type(method).__name__} needs an operator that separates, "
+                "and the form a does not (stability=None proves a bound for it)"
+            )
+            raise refusal([fault])
+
+    @cached_property
+    def _pointwise(self) -> PreparedBound:
+        """The proof for an operator that does not separate. It keeps its own checkpoints."""
+        try:
+            prepared = pointwise_proof(self._truth, self._job)
+        except NoProofError as obstacle:
+            raise refusal([str(obstacle)]) from None
+        _LOG.info("Stability bound: %s", prepared.text)
+        return prepared
+
+    def proven_ahead(self) -> StabilityBound | None:
+        """Return the bound, if it is one that is proven before the operator is interpolated.
+
+        That bound is of the user's own operator, and ignores θ.
+        """
+        return self._pointwise.bound if self._is_pointwise else None
 
     @cached_property
     def _fallback(self) -> Method:
@@ -94,6 +119,8 @@ class Choice:
 
     def _foreseen(self) -> Method | Expr | None:
         """Return what the user wants, or the default if that is known without trying a proof."""
+        if self._is_pointwise:
+            return None
         no_proof = self._wanted is None and "a" in self._truth.split.interpolated
         return self._fallback if no_proof else self._wanted
 
@@ -104,6 +131,8 @@ class Choice:
     def expected_bound(self, mus: Array) -> float:
         """Foresee about the smallest stability bound at some points, before it is prepared."""
         truth, method = self._truth, self._foreseen()
+        if (bound := self.proven_ahead()) and (values := bound.lower(mus, mus)).max() > 0:
+            return float(values[values > 0].min())
         if isinstance(method, ResidualOnly):
             return 1.0
         if isinstance(method, Calibrated):
@@ -121,7 +150,7 @@ class Choice:
             return run(Calibrated(), operator, job)
 
     def _strongest(self, operator: AffineOperator, job: Job) -> PreparedBound:
-        if operator.interpolated:  # No proof is to be had.
+        if operator.interpolated:  # A proof is dear, and is made only on demand.
             return self._estimate(operator, job)
         try:
             return cheapest_proof(operator, job)
@@ -140,6 +169,8 @@ class Choice:
         Args:
             interpolations: The checkpoint's names for the interpolated terms of the operator.
         """
+        if self._is_pointwise:
+            return self._pointwise
         wanted, job = self._wanted, self._job
         name, compute = "None", partial(self._strongest, operator)
         if isinstance(wanted, Method):

@@ -64,7 +64,8 @@ def stability_fits(bound: Any, dim: int, terms: int) -> None:
             require_shape("ProgramBound.boxes", bound.boxes, (None, 2, terms))
         case stability.BoxBound():
             partition = bound.partition
-            require_shape("Partition.prices", partition.prices, (None, 2, terms))
+            if partition.prices.shape[2] or bound.groups:  # Else it does not read θ.
+                require_shape("Partition.prices", partition.prices, (None, 2, terms))
             count = len(bound.groups.groups) - 1 if bound.groups else dim
             if max(partition.nodes[:, 0].max(), partition.axes.max(initial=0)) >= count:
                 raise ValueError(f"Partition.nodes and axes must be among the {count} coordinates")

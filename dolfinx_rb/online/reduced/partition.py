@@ -29,6 +29,7 @@ class Partition:
         β ≥ value - Σ_q (price_q⁻ max(θ_q⁻ - θ_q, 0) + price_q⁺ max(θ_q - θ_q⁺, 0)).
 
     That holds for any θ, so a bound never rests on θ(μ) lying between the envelopes θ⁻ and θ⁺.
+    A proof for an operator that does not separate has Q = 0, and does not read θ.
 
     Attributes:
         nodes: ``(2 boxes - 1, 2)``, depth first. A cut has its component and the place of its
@@ -57,6 +58,8 @@ class Partition:
 
     def lower(self, mus: Array, theta: Array) -> Array:
         """Return the right-hand side above."""
+        if not self.prices.shape[2]:
+            theta = np.zeros((len(mus), 0))
         if (code := compiled.library()) is None or theta.shape[1] != self.prices.shape[2]:
             return self._by_numpy(mus, theta)
         bound = np.empty(len(mus))

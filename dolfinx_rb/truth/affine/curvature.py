@@ -110,6 +110,11 @@ class Jets:
     def _flat(self, value: Array | float) -> Jet:
         return Jet(np.broadcast_to(value, self._ends[:, :1].shape), self._zero, self._zero)
 
+    def _step(self, truth: Array) -> Jet:
+        """Return the jet of a condition, which jumps where it is undecided."""
+        derivatives = np.where(truth[0] == truth[1], self._zero, np.nan)
+        return Jet(truth, derivatives, derivatives)
+
     def _differentiate(self, expr: Expr) -> Jet:
         name, operands = _ALIASES.get(expr[0]) or expr[0], expr[1:]
         if name == "mu":
@@ -138,13 +143,13 @@ class Jets:
                 jet = _either(_less(x, y) if name == "min" else _less(y, x), *jets)
                 return jet._replace(value=(np.minimum if name == "min" else np.maximum)(x, y))
             case "lt" | "le":
-                return self._flat(_less(x, y))
+                return self._step(_less(x, y))
             case "gt" | "ge":
-                return self._flat(_less(y, x))
+                return self._step(_less(y, x))
             case "and" | "or":
-                return self._flat((np.minimum if name == "and" else np.maximum)(x, y))
+                return self._step((np.minimum if name == "and" else np.maximum)(x, y))
             case "not":
-                return self._flat(1 - x[::-1])
+                return self._step(1 - x[::-1])
         return Jet(self._flat(np.nan).value, self._zero + np.nan, self._zero + np.nan)
 
 

@@ -1,4 +1,4 @@
-"""A box of parameters, the envelopes of θ(μ) on it, and what a proof on it can end in."""
+"""A box of parameters, with the envelopes of θ(μ) on it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,8 +8,9 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.affine.operator import AffineOperator
+from dolfinx_rb.offline.stability.boxes.extent import Extent, ascending
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.online.parameters.sampling import corners, survey
+from dolfinx_rb.online.parameters.sampling import survey
 from dolfinx_rb.online.reduced.partition import vertex_weights
 from dolfinx_rb.truth.affine.curvature import Jets
 
@@ -17,13 +18,6 @@ _MOST_VERTEX_AXES, _VERTEX_AXES_AMONG_MANY = 5, 3
 _MOST_CELLS = 64  # Interval arithmetic overestimates less on the cells of a grid.
 _CELLS_PER_AXIS = 8
 _SAMPLES, _SAMPLING_MARGIN = 512, 0.25
-_MANY_DECADES = 16
-
-
-def ascending(values: Array) -> Array:
-    """Sort indices by value. Near ties keep their order, whatever the round-off of the ranks."""
-    mantissas, exponents = np.frexp(values)
-    return np.argsort(np.ldexp(np.round(mantissas, 4), exponents), kind="stable")
 
 
 def _range_is_better(least: Array, envelope: Array) -> Array:
@@ -33,27 +27,6 @@ def _range_is_better(least: Array, envelope: Array) -> Array:
     """
     higher = ~(envelope.mean(axis=0) >= (least - 1e-12 * abs(least)).mean(axis=0))
     return higher | ((least > 0) & (envelope <= 0)).any(axis=0)
-
-
-class Proven(NamedTuple):
-    """The bound on one box, as ``Partition`` stores it, and the name of its proof."""
-
-    values: Array
-    envelopes: Array
-    prices: Array
-    method: str
-
-
-class Cut(NamedTuple):
-    """Where to cut a box that is too large.
-
-    Attributes:
-        work: About what the proof on one of its final parts will cost.
-    """
-
-    axis: int
-    at: float
-    work: float
 
 
 class Envelopes(NamedTuple):
@@ -71,29 +44,22 @@ class Envelopes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Box:
-    """A part of the parameters' ranges.
+class Box(Extent):
+    """A part of the parameters' ranges, for an affine operator.
 
     Attributes:
-        axes: The components with which the operator varies.
-        vertex_axes: Those along which the box has vertices. To keep their number down, the others
-            are left to the envelopes.
         linear_axes: The vertex axes along which every θ_q is linear.
     """
 
     operator: AffineOperator
-    axes: list[int]
-    vertex_axes: list[int]
     linear_axes: list[int]
-    lower: Array
-    upper: Array
 
     @classmethod
     def whole(cls, operator: AffineOperator) -> Self:
         """Return the whole box. Its vertex axes are those along which the operator varies most."""
         space = operator.space
         axes = [k for k in sorted(operator.components) if space.lower[k] < space.upper[k]]
-        box = cls(operator, axes, axes, [], space.lower, space.upper)
+        box = cls(space, axes, axes, space.lower, space.upper, operator, [])
         if len(axes) > _MOST_VERTEX_AXES:
             sizes = [operator.proofs.spectrum.magnitude(A) for A in operator.matrices]
             variations = np.abs(box.steps_to_faces).max(axis=0)[axes] @ sizes
@@ -101,31 +67,6 @@ class Box:
         jets = Jets(space.lower[None], space.upper[None], axes)
         curved = np.array([jets(term.theta).curvature for term in operator.terms]).any((0, 1, 3))
         return replace(box, vertex_axes=axes, linear_axes=np.compress(~curved, axes).tolist())
-
-    @property
-    def centre(self) -> Array:
-        """The middle of the box."""
-        return (self.lower + self.upper) / 2
-
-    @cached_property
-    def widths(self) -> Array:
-        """For each component, the box's share of its range; 0 if the operator does not vary."""
-        space, widths = self.operator.space, np.zeros(len(self.lower))
-        widths[self.axes] = (self.upper - self.lower)[self.axes]
-        return widths / np.where(widths > 0, space.upper - space.lower, 1)
-
-    @property
-    def volume(self) -> float:
-        """Its share of the whole box."""
-        return float(self.widths[self.axes].prod())
-
-    @cached_property
-    def vertices(self) -> Array:
-        """The ``(2^s, p)`` vertices. Their other components are those of the centre."""
-        axes = self.vertex_axes
-        vertices = np.tile(self.centre, (2 ** len(axes), 1))
-        vertices[:, axes] = corners(self.lower[axes], self.upper[axes], len(vertices))
-        return vertices
 
     @cached_property
     def _thetas(self) -> Array:
@@ -148,25 +89,6 @@ class Box:
         mus = [np.where(along, end, self.centre) for end in (self.lower, self.upper)]
         theta = self.operator.theta(np.vstack([*mus, self.centre]))
         return (theta[:-1] - theta[-1]).reshape(2, len(along), -1)
-
-    def cut(self, scores: Array, work: float) -> Cut:
-        """Cut the axis that does most harm, in the middle of its range or of its decades."""
-        if not self.axes:  # A cut at the edge, which no cover accepts.
-            return Cut(0, float(self.lower[0]), work)
-        scores = scores[self.axes] / (scores[self.axes].max() or 1)
-        # The widths break ties, and keep one axis from being cut for ever in vain.
-        axis = self.axes[ascending(-(scores + 0.01) * self.widths[self.axes] ** 0.2)[0]]
-        low, high = self.lower[axis], self.upper[axis]
-        decades = 0 < _MANY_DECADES * low < high
-        return Cut(axis, float(np.sqrt(low * high) if decades else (low + high) / 2), work)
-
-    def halves(self, cut: Cut) -> tuple[Self, Self]:
-        """Return the parts below and above a cut."""
-        along = np.arange(len(self.lower)) == cut.axis
-        return (
-            replace(self, upper=np.where(along, cut.at, self.upper)),
-            replace(self, lower=np.where(along, cut.at, self.lower)),
-        )
 
     def _cells(self) -> tuple[Array, Array, Array]:
         """Return the corners of a grid's cells on each face where the linear axes are at an end.

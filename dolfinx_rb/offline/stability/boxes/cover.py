@@ -8,7 +8,8 @@ from statistics import fmean, median
 import numpy as np
 
 from dolfinx_rb.offline.job import Job
-from dolfinx_rb.offline.stability.boxes.box import Box, Cut, Proven
+from dolfinx_rb.offline.stability.boxes.box import Box
+from dolfinx_rb.offline.stability.boxes.extent import Cut, Proven
 from dolfinx_rb.offline.stability.boxes.groups import Groups
 from dolfinx_rb.offline.stability.boxes.natural import (
     NaturalBoxes,
@@ -16,8 +17,15 @@ from dolfinx_rb.offline.stability.boxes.natural import (
     natural_work,
 )
 from dolfinx_rb.offline.stability.boxes.rotated import COERCIVITY, RotatedCoercivity
-from dolfinx_rb.offline.stability.boxes.singular import THINNEST_GAP, Singularities
-from dolfinx_rb.offline.stability.boxes.tree import Node, partition_of
+from dolfinx_rb.offline.stability.boxes.singular import Singularities
+from dolfinx_rb.offline.stability.boxes.tree import (
+    LONG,
+    MOST_BOXES,
+    Node,
+    name_gaps,
+    name_methods,
+    partition_of,
+)
 from dolfinx_rb.offline.stability.boxes.work import Work
 from dolfinx_rb.offline.stability.method import NoProofError
 from dolfinx_rb.online.reduced.partition import Partition
@@ -25,8 +33,6 @@ from dolfinx_rb.online.reduced.partition import Partition
 _PROBES = 5
 _RECENT = 20
 _NEGLIGIBLE_VOLUME = 1e-4
-_MOST_BOXES = 30_000
-_LONG = 120  # Seconds. Of a longer proof the user is told, even if no progress is shown.
 
 
 class Cover:
@@ -133,7 +139,7 @@ class Cover:
         envelopes = np.stack([box.theta, box.theta], axis=1)
         return Proven(np.zeros(len(envelopes)), envelopes, np.zeros(envelopes.shape[1:]), "nothing")
 
-    def _settle(self, node: Node) -> None:
+    def _settle(self, node: Node[Box]) -> None:
         self._work.done += self._work.of_a_box
         box, outcome = node.box, self._outcome(node.box)
         self._open_work -= node.work
@@ -150,10 +156,7 @@ class Cover:
         self._report(node)
 
     def _may_cut(self, box: Box, cut: Cut) -> bool:
-        """Tell whether a box is wide along a cut, beside the range or its distance from 0."""
-        low, high = box.lower[cut.axis], box.upper[cut.axis]
-        wide = box.widths[cut.axis] > THINNEST_GAP or 0 < 2 * low < high
-        return wide and low < cut.at < high and len(self._volumes) + len(self._open) < _MOST_BOXES
+        return box.is_wide(cut) and len(self._volumes) + len(self._open) < MOST_BOXES
 
     def _seconds(self, work: float) -> float:
         return (time.perf_counter() - self._began) * work / self._work.done
@@ -165,12 +168,12 @@ class Cover:
             f"rest takes about {left:,.0f} truth solves or more, {self._seconds(left):,.0f} s"
         )
 
-    def _report(self, latest: Node) -> None:
+    def _report(self, latest: Node[Box]) -> None:
         """Show the share that is proven, and what the rest would cost with boxes as the last."""
         volume = np.median(self._volumes[-_RECENT:] or [latest.box.volume])
         left = max(self._open_work, self._open_volume / volume * latest.work)
         self._job.progress.stage("Stability", self._state(left))
-        is_long = self._seconds(left) > _LONG and self._seconds(self._work.done) > _LONG / 10
+        is_long = self._seconds(left) > LONG and self._seconds(self._work.done) > LONG / 10
         if is_long and not self._warned:
             self._warned = True
             self._job.progress.warn(f"The proof of stability is long: {self._state(left)}")
@@ -181,9 +184,7 @@ class Cover:
 
     def describe(self) -> str:
         """Say how the bound is proven, and where it is positive."""
-        text = ", ".join(
-            f"{name} on {n} box{'es' * (n > 1)}" for name, n in self._methods.most_common()
-        )
+        text = name_methods(self._methods)
         if gaps := self.gaps():
             return f"{text}; {gaps}"
         return text + (", positive on the whole box" if self._positive else "")
@@ -194,9 +195,5 @@ class Cover:
         if self.singularities.points:
             parts.append(self.singularities.describe())
         if self._gaps:
-            largest = max(self._gaps, key=lambda box: box.volume)
-            parts.append(
-                f"no bound is known on {sum(box.volume for box in self._gaps):.1g} of the box, "
-                f"as near {self.groups.describe(largest.centre)}"
-            )
+            parts.append(name_gaps(self._gaps, self.groups.describe))
         return "; ".join(parts)

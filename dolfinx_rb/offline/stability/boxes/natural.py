@@ -13,8 +13,9 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.stability.anchor import ACCURACY, RETREATS, NaturalNorm, term_norms
 from dolfinx_rb.offline.stability.boxes import work as costs
-from dolfinx_rb.offline.stability.boxes.box import Box, Cut, Proven, ascending
-from dolfinx_rb.offline.stability.boxes.singular import THINNEST_GAP, Singularities
+from dolfinx_rb.offline.stability.boxes.box import Box
+from dolfinx_rb.offline.stability.boxes.extent import THINNEST_GAP, Cut, Proven, ascending
+from dolfinx_rb.offline.stability.boxes.singular import Singularities
 from dolfinx_rb.offline.stability.boxes.work import Work
 from dolfinx_rb.truth.algebra.operator import Operator, combine
 

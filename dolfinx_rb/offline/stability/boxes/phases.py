@@ -6,7 +6,7 @@
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.offline.stability.boxes.box import ascending
+from dolfinx_rb.offline.stability.boxes.extent import ascending
 
 _AXIAL = np.array([1, -1, 1j, -1j])
 _FRACTIONS = np.linspace(-1, 1, 35)[1:-1]

@@ -11,11 +11,12 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.stability.boxes import work as costs
-from dolfinx_rb.offline.stability.boxes.box import Box, Cut, Proven, ascending
+from dolfinx_rb.offline.stability.boxes.box import Box
 from dolfinx_rb.offline.stability.boxes.eigenvalues import LowestEigenvalues
+from dolfinx_rb.offline.stability.boxes.extent import THINNEST_GAP, Cut, Proven, ascending
 from dolfinx_rb.offline.stability.boxes.phases import common_phase, own_phases
 from dolfinx_rb.offline.stability.boxes.pieces import Pieces
-from dolfinx_rb.offline.stability.boxes.singular import THINNEST_GAP, Singularities
+from dolfinx_rb.offline.stability.boxes.singular import Singularities
 from dolfinx_rb.offline.stability.boxes.work import Work
 
 COERCIVITY = "coercivity"

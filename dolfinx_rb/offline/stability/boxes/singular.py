@@ -12,7 +12,6 @@ from dolfinx_rb.offline.stability.method import ROUND_OFF_TOO_LARGE, NoProofErro
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
 from dolfinx_rb.truth.algebra.solver import SolveError
 
-THINNEST_GAP = 1e-6  # The share of a range, beside a singular point, that may stay without a bound.
 _WITHIN_ROUND_OFF = 5  # A proof needs a constant several times the allowance for round-off.
 _SAME_POINT = 1e-9
 _NEWTON_STEPS = 10

@@ -1,40 +1,45 @@
-"""The tree of boxes while it grows, and the arrays that a model keeps of it."""
+"""The tree of boxes while it grows, and the arrays and words that a model keeps of it."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_rb.offline.stability.boxes.box import Box, Cut, Proven
+from dolfinx_rb._support import Array
+from dolfinx_rb.offline.stability.boxes.extent import Cut, Extent, Proven
 from dolfinx_rb.online.reduced.partition import Partition
+
+MOST_BOXES = 30_000
+LONG = 120  # Seconds. Of a longer proof the user is told, even if no progress is shown.
 
 
 @dataclass(eq=False)
-class Node:
+class Node[B: Extent]:
     """A box, which is open until it has an outcome.
 
     Attributes:
         work: About what the proof on one of its final parts will cost.
     """
 
-    box: Box
+    box: B
     work: float
     outcome: Proven | Cut | None = None
-    halves: tuple["Node", ...] = ()
+    halves: tuple["Node[B]", ...] = ()
 
-    def depth_first(self) -> Iterator["Node"]:
+    def depth_first(self) -> Iterator["Node[B]"]:
         """Yield this node, then all of its lower half, then all of its upper half."""
         yield self
         for half in self.halves:
             yield from half.depth_first()
 
 
-def partition_of(root: Node) -> Partition:
+def partition_of[B: Extent](root: Node[B]) -> Partition:
     """Flatten a tree that has no open box."""
     nodes, axes = list(root.depth_first()), root.box.vertex_axes
     places = {node: place for place, node in enumerate(nodes)}
     rows, cuts = np.zeros((len(nodes), 2), int), np.zeros(len(nodes))
-    leaves: list[tuple[Box, Proven]] = []
+    leaves: list[tuple[B, Proven]] = []
     for place, node in enumerate(nodes):
         if isinstance(node.outcome, Cut):
             rows[place], cuts[place] = (node.outcome.axis, places[node.halves[1]]), node.outcome.at
@@ -50,4 +55,19 @@ def partition_of(root: Node) -> Partition:
         values=np.array([proven.values for _, proven in leaves]),
         envelopes=np.array([proven.envelopes for _, proven in leaves]),
         prices=np.array([proven.prices for _, proven in leaves]),
+    )
+
+
+def name_methods(methods: Counter[str]) -> str:
+    """Say how many boxes each method has proven."""
+    ranked = sorted(methods.items(), key=lambda item: (-item[1], item[0]))
+    return ", ".join(f"{name} on {n} box{'es' * (n > 1)}" for name, n in ranked)
+
+
+def name_gaps(gaps: Sequence[Extent], describe: Callable[[Array], str]) -> str:
+    """Say how much of the box has no bound, and name the place of the largest gap."""
+    largest = max(gaps, key=lambda box: box.volume)
+    return (
+        f"no bound is known on {sum(box.volume for box in gaps):.1g} of the box, "
+        f"as near {describe(largest.centre)}"
     )

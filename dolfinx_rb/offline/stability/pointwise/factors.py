@@ -1,0 +1,160 @@
+"""Sparse linear algebra on one rank: inertia, and estimates of the ends of spectra."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from dolfinx_rb._support import Array, hashing
+
+type Matrix = sparse.csr_array
+type Map = Callable[[Array], Array]
+
+_NO_PIVOTING: dict[str, Any] = {
+    "diag_pivot_thresh": 0,
+    "options": {"SymmetricMode": True, "Equil": False},
+}
+_CONTRACTION = 0.05
+_INVERSE_ITERATIONS = 12
+
+
+def noise(rows: int, columns: int) -> Array:
+    """Return fixed pseudo-random columns."""
+    return hashing.uniform(np.arange(rows), columns, 0, stream=31) - 0.5
+
+
+def times(A: Matrix, x: Array) -> Array:
+    """Return A x, without making a real matrix complex."""
+    if A.dtype.kind == "c" or x.dtype.kind != "c":
+        return A @ x
+    return A @ x.real + 1j * (A @ x.imag)
+
+
+def form(A: Matrix, x: Array) -> float:
+    """Return Re xᴴ A x."""
+    return float(np.vdot(x, times(A, x)).real)
+
+
+def dots(x: Array, y: Array) -> Array:
+    """Return the inner products of matching columns."""
+    return np.einsum("ij,ij->j", x.conj(), y)
+
+
+def elimination_order(pattern: Matrix) -> Array:
+    """Return each dof's place in an order that keeps the factors of a symmetric pattern sparse."""
+    dominant = pattern + sparse.diags_array(pattern.sum(axis=1) + 1)
+    return splu(dominant.tocsc(), "MMD_AT_PLUS_A", **_NO_PIVOTING).perm_c
+
+
+def _solve(lu: Any, real: bool, b: Array, trans: str = "N") -> Array:
+    if real and b.dtype.kind == "c":
+        return lu.solve(b.real, trans) + 1j * lu.solve(b.imag, trans)
+    return lu.solve(b, trans)
+
+
+class Factors:
+    """H = L D Lᴴ, in the given order of the dofs.
+
+    Attributes:
+        negatives: The number of negative pivots, and by Sylvester's law of negative eigenvalues.
+    """
+
+    def __init__(self, H: Matrix, lu: Any) -> None:
+        self._H, self._lu, self._pivots = H, lu, lu.U.diagonal().real
+        self.negatives = int(np.count_nonzero(self._pivots < 0))
+
+    @classmethod
+    def of(cls, H: Matrix) -> Self | None:
+        """Factorise a Hermitian matrix; return None if a pivot is zero."""
+        try:
+            factors = cls(H, lu := splu(H.tocsc(), "NATURAL", **_NO_PIVOTING))
+        except RuntimeError:
+            return None
+        regular = (np.abs(factors._pivots) > 0).all() and np.isfinite(factors._pivots).all()
+        return factors if regular and np.array_equal(lu.perm_r, lu.perm_c) else None
+
+    def solve(self, b: Array) -> Array:
+        """Return H⁻¹ b."""
+        return _solve(self._lu, self._H.dtype.kind != "c", b)
+
+    def negative_direction(self) -> Array:
+        """Return x = H⁻¹ L e_i for the first negative pivot d_i. It has xᴴ H x = 1 / d_i."""
+        column = self._lu.L[:, [int(np.argmax(self._pivots < 0))]].toarray()[:, 0]
+        return self.solve(column[self._lu.perm_r])
+
+    def reproduces(self, scale: Array) -> bool:
+        """Tell whether the factors F of an indefinite H have its inertia, for all their round-off.
+
+        If I - F⁻¹ H contracts, no matrix between H and F is singular.
+        """
+        error = noise(len(scale), 1)[:, 0] * scale
+        for _ in range(3):
+            error = error / np.linalg.norm(error / scale)
+            error = error - self.solve(self._H @ error)
+            if (size := np.linalg.norm(error / scale)) < 1e-7:
+                break
+        return bool(size < _CONTRACTION)
+
+
+def is_definite(H: Matrix) -> bool:
+    """Tell whether a Hermitian matrix is positive definite."""
+    factors = Factors.of(H)
+    return factors is not None and not factors.negatives
+
+
+def lowest(G: Map, M: Map, precondition: Map, start: Array, steps: int) -> tuple[float, Array]:
+    """Estimate from above the least eigenvalue of G x = λ M x, by Davidson's method."""
+    basis, images, weighted = (np.zeros((0, len(start))) for _ in range(3))
+    value, x, new = np.inf, start, start
+    for _ in range(steps):
+        size = np.abs(new).max()
+        for _ in range(2):
+            new = new - (weighted.conj() @ new) @ basis
+        if not np.abs(new).max() > 1e-9 * size:
+            break
+        length = np.sqrt(abs(np.vdot(new, heavy := M(new))))
+        basis, weighted = np.vstack([basis, new / length]), np.vstack([weighted, heavy / length])
+        images = np.vstack([images, G(basis[-1])])
+        values, vectors = np.linalg.eigh(basis.conj() @ images.T)
+        value, x = float(values[0]), vectors[:, 0] @ basis
+        new = precondition(vectors[:, 0] @ images - value * (vectors[:, 0] @ weighted))
+    return value, x
+
+
+class LeastStable(NamedTuple):
+    """An estimate of the inf-sup constant β, and unit vectors with A w = β X y.
+
+    Attributes:
+        precondition: Applies the inverse of Aᴴ X⁻¹ A.
+    """
+
+    beta: float
+    w: Array
+    y: Array
+    precondition: Map
+
+    @classmethod
+    def of(cls, A: Matrix, X: Matrix, scale: Array) -> Self | None:
+        """Use inverse iteration; return None if the matrix is singular."""
+        S, real = sparse.diags_array(scale), A.dtype.kind != "c"
+        try:
+            lu = splu((S @ A @ S).tocsc(), "NATURAL", diag_pivot_thresh=1e-3)
+        except RuntimeError:
+            return None
+
+        def solve(b: Array, trans: str = "N") -> Array:
+            return scale * _solve(lu, real, scale * b, trans)
+
+        w = scale * noise(len(scale), 1)[:, 0]
+        with np.errstate(all="ignore"):
+            for _ in range(_INVERSE_ITERATIONS):
+                y = solve(times(X, w), "H")
+                y = y / np.sqrt(form(X, y))
+                w = solve(times(X, y))
+                beta = 1 / np.sqrt(form(X, w))
+                w = w * beta
+        if not 0 < beta < np.inf:
+            return None
+        return cls(float(beta), w, y, lambda b: solve(times(X, solve(b, "H"))))

@@ -1,0 +1,96 @@
+"""The test operator is a phase z: coercivity, or for damped problems rotated coercivity."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb.offline.stability.boxes.phases import common_phase
+from dolfinx_rb.offline.stability.boxes.rotated import COERCIVITY
+from dolfinx_rb.offline.stability.pointwise.factors import (
+    Factors,
+    Map,
+    Matrix,
+    is_definite,
+    lowest,
+    noise,
+    times,
+)
+from dolfinx_rb.offline.stability.pointwise.matrices import Matrices
+from dolfinx_rb.offline.stability.pointwise.vertices import Verdict, Vertex, hermitian_parts
+
+_STEPS = 12
+_MOST_PHASES = 8
+_BELOW_THE_ESTIMATE = 0.9 * 0.5 ** np.array([0, 1, 2, 4, 8, 16, 24])
+
+
+def _hermitian(matrices: Matrices, A: Matrix, phase: complex, round_off: Array) -> Matrix:
+    return hermitian_parts(matrices, A if phase == 1 else A * np.conj(phase), round_off)[0]
+
+
+def _least(
+    matrices: Matrices, H: Matrix, factors: Factors | None, otherwise: Map
+) -> tuple[float, Array]:
+    """Estimate the least eigenvalue. The factors of H precondition if it is definite."""
+    start, precondition = matrices.riesz(noise(matrices.size, 1)[:, 0] / matrices.scale), otherwise
+    if factors and factors.negatives:
+        start = factors.negative_direction()
+    elif factors:
+        start, precondition = factors.solve(times(matrices.X, start)), factors.solve
+    return lowest(
+        lambda x: times(H, x), lambda x: times(matrices.X, x), precondition, start, _STEPS
+    )
+
+
+class Rotated:
+    """T = z. At a vertex, Herm (A_v / z) - (L + R) / 2 - g X must be positive definite."""
+
+    def __init__(self, matrices: Matrices, phase: complex, H: Matrix, factors: Factors) -> None:
+        self._matrices, self._precondition, self._z = matrices, factors.solve, phase
+        self.phase: complex | None = phase
+        self.name = f"rotated {COERCIVITY}" if phase.imag else COERCIVITY
+        self.value = _least(matrices, H, factors, factors.solve)[0]
+
+    @classmethod
+    def find(
+        cls, matrices: Matrices, operators: Sequence[Matrix], round_off: Array, weak: Array
+    ) -> Self | None:
+        """Look for a phase that makes some operators coercive, the first at the box's middle.
+
+        A phase that fails gives a vector whose Rayleigh quotient rules out half of all phases.
+
+        Args:
+            weak: A vector on which the first operator is small.
+        """
+        phase, vectors = 1 + 0j, [weak]
+        for _ in range(_MOST_PHASES):
+            for A in reversed(operators):
+                factors = Factors.of(H := _hermitian(matrices, A, phase, round_off))
+                if factors is None or factors.negatives:
+                    vectors.append(_least(matrices, H, factors, matrices.riesz)[1])
+                    break
+            else:
+                assert factors is not None
+                return cls(matrices, phase, H, factors)
+            quotients = np.array([[np.vdot(x, times(A, x)) for x in vectors] for A in operators])
+            if all(A.dtype.kind != "c" for A in operators):
+                quotients = quotients.real
+            earlier = phase
+            phase, values = common_phase(quotients + 0j)
+            if values.min() <= 0 or phase == earlier:
+                break
+        return None
+
+    def judge(self, vertex: Vertex) -> Verdict:
+        """Estimate g by iteration, and prove a little less by the signs of the pivots."""
+        matrices, A = self._matrices, vertex.A
+        A = A if self._z == 1 else A * np.conj(self._z)
+        N = _hermitian(matrices, A - (vertex.left + vertex.right) / 2, 1, vertex.round_off)
+        factors = Factors.of(N)
+        estimate, w = _least(matrices, N, factors, self._precondition)
+        if factors and not factors.negatives:
+            for value in estimate * _BELOW_THE_ESTIMATE:
+                if is_definite(N - value * matrices.X):
+                    return Verdict(value, w, self._z * w)
+        return Verdict(min(estimate, 0), w, self._z * w)

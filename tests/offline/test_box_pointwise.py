@@ -1,0 +1,153 @@
+"""Proven stability of operators that do not separate, against dense singular values."""
+
+import re
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+import unseparated
+from helpers import WORLD
+from ufl import dx, grad, inner
+from unseparated import Block, layers, proven, waves
+
+import dolfinx_rb as rb
+from dolfinx_rb.online.parameters.sampling import survey
+
+COMPLEX_ONLY, SERIAL = pytest.mark.complex_only, pytest.mark.serial
+
+
+def ratios(bound, alone):
+    """Return lower/true at the corners, the centre and random points."""
+    space = alone.built.parameter_space
+    mus = np.vstack([survey(space.lower, space.upper, 64), space.sample(30, seed=3)[:]])
+    return bound.lower(mus, np.ones((len(mus), 7))) / alone.constants(mus)
+
+
+def case(name, method, median, *marks, **options):
+    return pytest.param(name, options, method, median, marks=marks, id=f"{name} {options}")
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "method", "median"),
+    [
+        case("layers", "coercivity", 0.3),
+        case("spot", "coercivity", 0.1, SERIAL),
+        case("steel", "coercivity", 0.3, SERIAL),
+        case("steel", "coercivity", 0.3, SERIAL, dim=3, cells=2, walls=1),
+        case("penalty", "coercivity", 0.3),
+        case("waves", "the polar factor", 0.3, COMPLEX_ONLY, k=(5, 9)),
+        case("waves", "the polar factor", 0.3, COMPLEX_ONLY, SERIAL, k=(5, 7), wind=3),
+        case("waves", "the polar factor", 0.3, SERIAL, k=(4.2, 4.6), admittance=0),
+        case("waves", "rotated coercivity on 1 box,", 0.02, COMPLEX_ONLY, loss=0.02, admittance=0),
+        case("stokes", "a saddle point's supremizers", 0.2),
+    ],
+)
+def test_the_bound_is_true_and_positive_on_the_whole_box(name, options, method, median):
+    build = getattr(unseparated, name)
+    bound, text = proven(build(WORLD, **options).built)
+    assert method in text
+    assert text.endswith("positive on the whole box")
+    shares = ratios(bound, build(MPI.COMM_SELF, **options))
+    assert 0 < shares.min() <= shares.max() <= 1
+    assert np.median(shares) > median
+
+
+@SERIAL
+def test_a_dip_between_the_vertices_is_seen():
+    b = Block(WORLD, 4)
+    u, v = b.space(("Lagrange", 1))
+    c = b.parameter("c", 0, 1)
+    k = 1.001 - ufl.exp(-3000 * (c - 0.37 - 0.01 * b.x[0]) ** 2)
+    bound = proven(b.problem(k * inner(grad(u), grad(v)) * dx, inner(grad(u), grad(v)) * dx))[0]
+    mus = np.linspace(0.3, 0.45, 301)[:, None]
+    true, lower = b.constants(mus), bound.lower(mus, mus)
+    assert true.min() < 0.01
+    assert (lower > 0).all()
+    assert (lower <= true).all()
+
+
+@SERIAL
+def test_more_parameters_than_a_box_has_vertices_for():
+    b = Block(WORLD, 4)
+    u, v = b.space(("Lagrange", 1))
+    c = b.parameter("c", -1, 1, (12,))
+    k = ufl.exp(sum(c[j] * ufl.cos((j + 1) * b.x[j % 2]) / (j + 1) for j in range(12)))
+    bound = proven(b.problem(k * inner(grad(u), grad(v)) * dx, inner(grad(u), grad(v)) * dx))[0]
+    assert len(bound.partition.axes) < 12
+    shares = ratios(bound, b)
+    assert 0 < shares.min() <= shares.max() <= 1
+
+
+def test_a_singular_surface_is_refused_with_a_point_on_it():
+    with pytest.raises(ValueError, match="singular at points such as") as error:
+        proven(waves(admittance=0).built)
+    mu = np.array(re.findall(r"=(-?[\d.]+(?:e-\d+)?)", str(error.value)), float)
+    assert waves(MPI.COMM_SELF, admittance=0).constants([mu])[0] < 1e-6
+
+
+@SERIAL
+def test_a_singular_point_of_one_parameter_leaves_a_thin_gap_that_is_named():
+    b = Block(WORLD, 4)
+    u, v = b.space(("Lagrange", 1))
+    K, mass = inner(grad(u), grad(v)) * dx, ufl.exp(b.parameter("s", 0, 3) * b.x[0]) * inner(u, v)
+    bound, text = proven(b.problem(K - mass * dx, K))
+    named = float(re.search(r"no bound is known on \S+ of the box, as near s=(\S+)", text)[1])
+    assert b.constants([[named]])[0] < 1e-5
+    mus = np.linspace(0, 3, 100_001)[:, None]
+    assert np.count_nonzero(bound.lower(mus, mus) <= 0) <= 1
+    near = named + np.outer([-1, 1], np.logspace(-7, -1, 13)).reshape(-1, 1)
+    assert (bound.lower(near, near) <= b.constants(near)).all()
+
+
+def test_the_ranks_prove_what_one_rank_does():
+    shared, alone = (proven(unseparated.spot(c).built)[0] for c in (WORLD, MPI.COMM_SELF))
+    assert len(alone.partition.values) > 4
+    assert np.array_equal(shared.partition.nodes, alone.partition.nodes)
+    assert np.allclose(shared.partition.values, alone.partition.values, rtol=1e-6, atol=0)
+
+
+class StoppedError(Exception):
+    pass
+
+
+class Stopping:
+    """Stands where the progress is shown, and ends the run after some rounds."""
+
+    def __init__(self, rounds):
+        self.rounds, self.states = rounds, []
+
+    def stage(self, name, state):
+        self.states.append(state)
+        if len(self.states) > self.rounds:
+            raise StoppedError
+
+
+def test_a_stopped_proof_resumes_from_its_checkpoint(folder):
+    problem, path = unseparated.spot().built, folder / "proof"
+    with pytest.raises(StoppedError):
+        proven(problem, path, Stopping(2))
+    resumed, again = proven(problem, path)[0], Stopping(1)
+    stored = proven(problem, path, again)[0]  # Any further round would stop it.
+    for bound in (resumed, stored):
+        assert np.array_equal(bound.partition.values, proven(problem)[0].partition.values)
+
+
+@pytest.mark.parametrize("method", ["SCM", "NaturalNormSCM", "MinTheta"])
+def test_methods_for_affine_operators_are_refused_by_name(method):
+    problem = layers(stability=getattr(rb.stability, method)()).built
+    with pytest.raises(ValueError, match=f"method {method} needs an operator that separates"):
+        rb.train(problem, problem.parameter_space.sample(10), tol=1e-2, rigorous=True)
+
+
+def test_a_trained_model_has_the_proof_in_place_of_a_formula_and_keeps_it_in_its_file(folder):
+    problem = layers(walls=1, stability=1e9).built
+    mus = problem.parameter_space.sample(20)[:]
+    model = rb.train(problem, mus, tol=1e-1, relative=True, rigorous=True).model
+    assert model.rigorous
+    model.save(folder / "model.rb")
+    lower = rb.load(folder / "model.rb").stability_bound(mus)
+    assert np.array_equal(lower, model.stability_bound(mus))
+    shares = lower / layers(MPI.COMM_SELF, walls=1).constants(mus)
+    assert 0 < shares.min() <= shares.max() <= 1
