@@ -34,6 +34,8 @@ class Builder:
         own_meshes = surrogate.truth.comm.size < self._comm.size
         self._may_fail_alone = own_meshes and not surrogate.job.checkpoint.active
         self.uncovered, self.calibrator = False, calibrator_of(surrogate)
+        # A stability bound keeps the search from singular points. A calibration does not.
+        self._may_be_singular = self.calibrator is not None and not surrogate.truth.iterative
         self._recent: dict[bytes, tuple[float, float]] = {}
         self.singular: list[Array] = []
         self._follow()
@@ -93,19 +95,19 @@ class Builder:
         if floor > _TOO_COARSE * max(tol, bound / 2) and self._tighten(floor):
             return None
         irreducible = floor / bound if tol < floor < np.inf else 0.0
-        if irreducible < _IRREDUCIBLE and not repeated:
-            try:
-                with together(self._comm) if self._may_fail_alone else nullcontext():
-                    grew = surrogate.take_snapshot(mu)
-            except SolveError:
-                # A stability bound would have kept the search from this point.
-                if self.calibrator is None or surrogate.truth.iterative:
-                    raise
-                self.singular.append(mu)
-                return None
-            if not anywhere(self._comm, not grew):
-                self._follow(changed=surrogate.update(near_goal=bound < _NEAR_GOAL * tol))
-                return None
+        try:
+            with together(self._comm) if self._may_fail_alone else nullcontext():
+                grew = irreducible < _IRREDUCIBLE and not repeated and surrogate.take_snapshot(mu)
+                if self._may_be_singular and not grew:  # That too makes a bound irreducible.
+                    surrogate.truth.solve(mu)
+        except SolveError:
+            if not self._may_be_singular:
+                raise
+            self.singular.append(mu)
+            return None
+        if not anywhere(self._comm, not grew):
+            self._follow(changed=surrogate.update(near_goal=bound < _NEAR_GOAL * tol))
+            return None
         if floor > _FINE_ENOUGH * tol and self._tighten(floor):
             return None
         return self._obstacle(mu, irreducible, repeated)

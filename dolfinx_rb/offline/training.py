@@ -213,6 +213,8 @@ def train(
             )
         if reason == "tolerance":
             reason = f"stagnation: {cause}"
+        elif builder.singular and reason.startswith("stagnation"):
+            reason += f"; and {cause}"
     converged = bool(largest <= goal.tol)
     name = next(key for key, kind in strategies.BY_NAME.items() if isinstance(chosen, kind))
     model = surrogate.model(

@@ -11,6 +11,7 @@ from dolfinx_rb.online.parameters.sampling import arcsine_points
 from dolfinx_rb.truth.algebra.operator import Operator
 
 _ARITHMETIC = 16 * float(np.finfo(float).eps)  # For the sums over reduced arrays.
+_MANY_MODES = 32
 
 
 class RoundOff:
@@ -68,12 +69,16 @@ class RoundOff:
         does the antisymmetric part of one that passes for symmetric.
         """
         operator, rows, scale = self._operator, [], self._X.scale
+        # Among so many modes, the interpolation error dwarfs what a solve for each would gain.
+        many = operator.interpolated and len(operator.matrices) > _MANY_MODES
+        proofs = operator.proofs
+        multiple_of_X = proofs.multiple_of_X if many else proofs.least_multiple_of_X
         for A in operator.matrices if self._proven else []:
             diagonal = operator.accuracy * A.dominating_diagonal(scale)
             diagonal += A.skew_part().dominating_diagonal(scale) if A.hermitian else 0
             if self._symmetric and not (A.real and A.hermitian):
                 diagonal += A.antisymmetric_part().dominating_diagonal(scale)
-            rows.append(operator.proofs.least_multiple_of_X(diagonal) * diagonal)
+            rows.append(multiple_of_X(diagonal) * diagonal)
         return np.reshape(rows, (len(rows), len(scale)))
 
     def of_terms(self, term_norms: Array, weighted_squares: Array) -> Array:

@@ -14,7 +14,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.system import ReducedSystem, columns
 
-_CHUNK_ENTRIES = 1 << 20
+_CHUNK_ENTRIES = 1 << 22
 
 
 @dataclass(frozen=True, eq=False)
