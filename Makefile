@@ -16,7 +16,7 @@ PARTS := 'tests/truth/test_*.py' 'tests/truth/[a-z]*/' tests/whole \
   tests/offline 'tests/files tests/greedy tests/online'
 SUBMAKE := $(MAKE) --no-print-directory
 
-.PHONY: demo demo-horn setup check test test-build test-serial test-ranks hunt lint \
+.PHONY: demo demo-horn setup check test test-build test-serial test-ranks hunt hunt-shapes lint \
   benchmarks-quick test-install clean
 .NOTPARALLEL:
 
@@ -62,6 +62,9 @@ test-ranks: setup
 # Seeded problems against dense algebra. Replay one with `make hunt ARGS="--seed 7"`.
 hunt: setup
 	PYTHONPATH=tests $(BIN)/python -m generator --count 2000 --jobs 2 --timeout 200 $(ARGS)
+
+hunt-shapes: setup
+	PYTHONPATH=tests $(BIN)/python -m generator --kind moving_mesh --count 200 --jobs 2 --timeout 400 $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

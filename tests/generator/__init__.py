@@ -6,6 +6,7 @@ Run `make hunt`, or `PYTHONPATH=tests python -m generator --help`. One seed fixe
     catalogue   which kind a seed gets
     grid        random meshes and materials
     case        a problem as its user would write it
+    motions     ways to move its mesh
     recipe      random solvers, stability methods and ways to build a model
     assembly    dense matrices from plain DOLFINx
     dense       solutions and inf-sup constants in extended precision, with their uncertainty

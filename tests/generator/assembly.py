@@ -9,11 +9,20 @@ from dolfinx import fem, la
 from scipy import sparse
 
 from generator.case import COMPLEX, JIT
-from generator.dense import Norm, Truth
+from generator.dense import ULP, Norm, Truth
 
 
 def _real_if_possible(values):
     return values if values.imag.any() else values.real
+
+
+def dense_matrix(form):
+    matrix = dolfinx.fem.petsc.assemble_matrix(form)
+    matrix.assemble()
+    shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
+    rows = sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape).toarray()
+    matrix.destroy()
+    return _real_if_possible(np.vstack(form.mesh.comm.allgather(rows)))
 
 
 class Assembly:
@@ -31,30 +40,33 @@ class Assembly:
         for bc in case.bcs:
             free[bc.dof_indices()[0]] = False
         self.free = self.gather(free)
-        self.norm = Norm(self._matrix(self._compile(case.norm_form)), self.free)
+        self.norm = Norm(dense_matrix(self._compile(case.norm_form)), self.free)
 
     def gather(self, local):
         return _real_if_possible(np.concatenate(self.comm.allgather(local[: self.owned])))
 
     def truth(self, mu):
+        """Rounding fixes a moved node only to its last places, so those are varied too."""
+        geometry = self.case.mesh.geometry
         with self.case.at(mu):
-            boundary = fem.Function(self.case.V).x.array.copy()
-            for bc in self.case.bcs:
-                bc.set(boundary)
-            A, b = self._matrix(self.a), self._vector(self.L)
-            functionals = {name: self._vector(form) for name, form in self.outputs.items()}
+            truth, moved = self._truth(), geometry.x.copy()
+            for seed in range(2 if self.case.moves else 0):
+                shape = (geometry.index_map().size_global, 3)
+                signs = np.random.default_rng(seed).choice([-1, 1], shape)
+                geometry.x[:] = moved * (1 + 4 * ULP * signs[geometry.input_global_indices])
+                truth.allow_for(self._truth())
+        return truth
+
+    def _truth(self):
+        boundary = fem.Function(self.case.V).x.array.copy()
+        for bc in self.case.bcs:
+            bc.set(boundary)
+        A, b = dense_matrix(self.a), self._vector(self.L)
+        functionals = {name: self._vector(form) for name, form in self.outputs.items()}
         return Truth(A, b, self.gather(boundary), self.norm, functionals, self.case.conjugating)
 
     def _compile(self, form):
         return fem.form(form, jit_options=JIT)
-
-    def _matrix(self, form):
-        matrix = dolfinx.fem.petsc.assemble_matrix(form)
-        matrix.assemble()
-        shape = (self.owned, matrix.getSize()[1])
-        rows = sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape).toarray()
-        matrix.destroy()
-        return _real_if_possible(np.vstack(self.comm.allgather(rows)))
 
     def _vector(self, form):
         vector = fem.assemble_vector(form)

@@ -26,6 +26,8 @@ class Case:
         operator: What is known of `a` on the whole box, so that the methods that are drawn suit
             it: "definite" (a sum of semi-definite terms), "coercive", "general", or "saddle".
         iterative: The chance of an iterative solver.
+        insist: The chance that the model is trained with `rigorous=True`; None leaves it to luck.
+        moves: If the mesh moves, gives its nodes' displacement at the constants' present values.
         delicate: Values that random points would miss, by the index of their component.
     """
 
@@ -37,7 +39,7 @@ class Case:
         self.a = self.L = self.inner_product = None
         self.parameters, self.bcs, self.outputs, self.options = [], [], {}, {}
         self.conjugating, self.delicate, self.operator = set(), {}, "general"
-        self.iterative = 0.3
+        self.iterative, self.insist, self.moves = 0.3, None, None
         self.lower, self.upper = np.zeros(0), np.zeros(0)
 
     def field(self, values):
@@ -132,15 +134,19 @@ class Case:
 
     @contextmanager
     def at(self, mu):
-        """Set the constants to a point, without dolfinx_rb."""
+        """Set the constants and the mesh to a point, without dolfinx_rb."""
         constants = [parameter.constant for parameter in self.parameters]
         before = [constant.value.copy() for constant in constants]
         ends = np.cumsum([value.size for value in before])[:-1]
         for constant, value in zip(constants, np.split(mu, ends), strict=True):
             constant.value = value.reshape(constant.value.shape)
+        x, at_rest = self.mesh.geometry.x, self.mesh.geometry.x.copy()
         try:
+            if self.moves:
+                x[:, : self.grid.dim] += self.moves()
             yield
         finally:
+            x[:] = at_rest
             for constant, value in zip(constants, before, strict=True):
                 constant.value = value
 

@@ -45,10 +45,13 @@ def structures():
 
 def structure_of(seed):
     """Draw lots, so that a new structure takes its share of the seeds and moves no others."""
-    return max(structures(), key=lambda s: hashlib.sha256(f"{seed} {s.name}".encode()).digest())
+    first = max(s.function.first_seed for s in structures() if s.function.first_seed <= seed)
+    sharing = [s for s in structures() if s.function.first_seed == first]
+    return max(sharing, key=lambda s: hashlib.sha256(f"{seed} {s.name}".encode()).digest())
 
 
 def first_seeds(count, wanted, *, start=0):
     """Return the first seeds from `start` on for whose structure `wanted` is true."""
+    start = max(start, min(s.function.first_seed for s in structures() if wanted(s)))
     seeds = (seed for seed in itertools.count(start) if wanted(structure_of(seed)))
     return list(itertools.islice(seeds, count))

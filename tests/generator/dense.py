@@ -4,7 +4,8 @@ Rows and columns are equilibrated, and solves are refined in extended precision.
 assembled entries themselves, which double precision fixes only to their last place: a sum taken
 in another order is as right as ours. So each *uncertainty* is the most that the value can move,
 to first order, if every entry moves by the relative amount ULP, plus what refinement left.
-No other tolerance is applied to a bound.
+On a mesh that moves, it also holds the change that is seen when the nodes move in their last
+places. No other tolerance is applied to a bound.
 """
 
 import warnings
@@ -164,6 +165,15 @@ class Truth:
         )
         if np.isfinite(beta + uncertainty):
             self.inf_sup, self.inf_sup_uncertainty = beta, float(uncertainty)
+
+    def allow_for(self, other):
+        """Widen the uncertainties by the distance to a truth that is as right as this one."""
+        self.uncertainty += self.norm(self.solution - other.solution)
+        self.resolved &= other.resolved and bool(self.uncertainty <= RESOLVED * self.size)
+        if self.inf_sup < np.inf:
+            self.inf_sup_uncertainty += abs(self.inf_sup - other.inf_sup)
+        for name, (value, uncertainty) in self.outputs.items():
+            self.outputs[name] = (value, uncertainty + abs(value - other.outputs[name][0]))
 
     def error(self, approximation):
         """Return the X norm of an approximation's error, and that figure's uncertainty."""

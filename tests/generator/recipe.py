@@ -84,6 +84,8 @@ def draw_recipe(case, typical):
     }
     large, insist = (rng.spawn(1)[0].random(2) < (0.5, 0.2)).tolist()
     method = pick(rng, "reduce", "pod", "train", "train")
+    if case.insist is not None and rng.random() < case.insist:
+        method, insist, settings["stability"] = "train", True, None
     if method == "reduce":
         return Recipe(settings, method, case.random_points(rng.integers(1, 7)), {}, large)
     if method == "pod":

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import dolfinx_rb as rb
+from dolfinx_rb.truth.problem import discretisation_of
 from generator import checks, outcome
 from generator.assembly import Assembly
 from generator.catalogue import structure_of
@@ -155,7 +156,9 @@ class Trial:
                     yield what, f"({label}, {query}) {figures}, at {mu.tolist()}"
 
     def _missed_snapshots(self, model, first):
-        if self.recipe.settings["petsc_options"] is None:  # An iteration's snapshots are inexact.
+        # An iteration's snapshots are inexact, and interpolated forms have other solutions.
+        interpolated = discretisation_of(self.problem).split.interpolated
+        if self.recipe.settings["petsc_options"] is None and not interpolated:
             for mu, truth in zip(self.points[first:], self.truths[first:], strict=True):
                 if figures := checks.missed_snapshot(self._solution(model, mu), truth):
                     yield f"{figures}, at {mu.tolist()}"

@@ -17,6 +17,8 @@ from generator.runner import MARK, run_seeds, worker_command
 from generator.trial import run_trial
 
 import dolfinx_rb as rb
+from dolfinx_rb.truth.assembly.parameters import Binding
+from dolfinx_rb.truth.shapes.binding import motion_of
 
 pytestmark = pytest.mark.serial
 
@@ -45,6 +47,17 @@ def test_bounds_hold_and_most_problems_are_rigorous(ranks, names, each):
     rigorous = [result for result in results if result.verdict == outcome.RIGOROUS]
     assert len(rigorous) > len(seeds) / 2, summary
     assert sum(r.finite for r in rigorous) > sum(r.points for r in rigorous) / 2, summary
+
+
+@pytest.mark.parametrize("motion", ["layers", "bend", "bulge wall", "travelling wall"])
+def test_the_reference_moves_the_mesh_as_the_problem_does(motion):
+    for seed in seeds_of(f"moving_mesh({motion}, diffusion, triangle, 1)", 2):
+        case = structure_of(seed).draw(np.random.default_rng(seed), MPI.COMM_SELF)
+        x, at_rest = case.mesh.geometry.x, case.mesh.geometry.x.copy()
+        with case.at(case.upper):
+            expected = x - at_rest
+        found = motion_of(case.options["deformation"], case.mesh, Binding(case.parameters))
+        assert np.abs(found.moves(case.upper) - expected).max() < 1e-6 * np.abs(expected).max()
 
 
 @pytest.fixture(scope="module")

@@ -6,11 +6,14 @@ Draw the same numbers on every rank.
 """
 
 
-def kind(*variants):
-    """Mark a function as a kind of problem. Each variant is a tuple of its further arguments."""
+def kind(*variants, first_seed=0):
+    """Mark a function as a kind of problem. Each variant is a tuple of its further arguments.
+
+    The kinds with one `first_seed` share the seeds from there up to the next such number.
+    """
 
     def mark(function):
-        function.variants = variants
+        function.variants, function.first_seed = variants, first_seed
         return function
 
     return mark
