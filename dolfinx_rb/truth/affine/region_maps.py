@@ -171,7 +171,8 @@ class RegionSplitter:
             pulled = pulled_back(
                 integrand, kind, domain, F, at_rest, normal=normal, stretch=stretch
             )
-        except NoPullbackError:
+        except (NoPullbackError, ValueError, ZeroDivisionError):
+            # UFL refuses 1 / 0, as for a normal's component in a branch that is not taken.
             return None
         lower = np.full(_SYMBOLS, -_HUGE)
         lower[np.flatnonzero(positive)] = 0

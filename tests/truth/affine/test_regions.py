@@ -218,7 +218,7 @@ def test_only_the_integrals_that_do_not_separate_are_interpolated():
         [False, False, True],
         [False, True],  # In n ds, the stretch of the curved boundary cancels.
     ]
-    model = rb.train(problem, problem.parameter_space.sample(30), tol=1e-4).model
+    model = rb.train(problem, problem.parameter_space.sample(30), tol=1e-4, rigorous=True).model
     error = problem.solve([0.37])
     error.x.array[:] -= problem.reconstruct(model, [0.37]).x.array
     assert problem.norm(error) <= model.solve([0.37]).error_bound < 2e-4
@@ -242,8 +242,8 @@ def test_piola_elements_in_a_mixed_space_in_3d():
         above = ramp(lib, x[2], 1e-3)
         return [shear * above, 0 * above, (height / 1e-3 - 1) * above]
 
-    msh = mesh.create_box(WORLD, [[0, 0, 0], [2e-3] * 3], [2] * 3, mesh.CellType.hexahedron)
-    parts = [element(name, "hexahedron", 1) for name in ("RT", "N1curl", "P")]
+    msh = mesh.create_box(WORLD, [[0, 0, 0], [2e-3] * 3], [2] * 3)
+    parts = [element(name, "tetrahedron", 1) for name in ("RT", "N1curl", "P")]
     s = Shape(msh, mixed_element(parts), [(-0.5, 0.5), (5e-4, 2e-3)], displacement)
     (q, E, p), (r, F, w) = ufl.split(s.u), ufl.split(s.v)
     a = (1e9 * inner(q, r) + inner(div(q), w) + inner(curl(E), curl(F)) + inner(p, w)) * dx(
@@ -251,6 +251,27 @@ def test_piola_elements_in_a_mixed_space_in_3d():
     )
     L = (inner(s.n, r) + inner(s.n[2], F[0]) + inner(1, w)) * ds(degree=2)
     s.exact_terms(a, L)
+
+
+def test_layers_of_hexahedra_with_a_radius_in_the_form_keep_positive_terms():
+    def displacement(lib, x, coating):
+        return [(coating / 0.05 - 1) * ramp(lib, x[0], 0.15), 0 * x[0], 0 * x[0]]
+
+    msh = mesh.create_box(WORLD, [[0.1, 0, 0], [0.2, 1, 1]], [4, 1, 2], mesh.CellType.hexahedron)
+    s = Shape(msh, ("P", 1), [(0.01, 0.1)], displacement)
+    a = s.x[0] * (inner(s.u.dx(0), s.v.dx(0)) + inner(s.u, s.v)) * dx(degree=3)
+    assert s.exact_terms(a, inner(1, s.v) * ds(degree=1)) == [4, 2]
+    problem = s.problem(*s.forms)
+    assert "MinTheta" in str(rb.train(problem, problem.parameter_space.sample(9), tol=1).model)
+
+
+@pytest.mark.serial
+def test_conditions_on_the_normal():
+    s = Shape(rectangle([0, 0], [1, 1], [2, 2]), ("P", 1), [(0, 1)], lambda _, x, p: [p * x[0], 0])
+    a, inflow = inner(s.u, s.v) * dx, ufl.conditional(s.n[0] < -0.5, 1, 0)
+    assert s.exact_terms(a, inner(inflow, s.v) * ds) == [1, 1]
+    slope = ufl.conditional(s.n[0] > 0.5, 1 / s.n[0], 0)
+    assert discretisation_of(s.problem(a, inner(slope, s.v) * ds)).split.interpolated == ["L"]
 
 
 @pytest.mark.usefixtures("large")
@@ -277,6 +298,7 @@ def test_elasticity_far_from_the_origin():
     ],
     ids=["smooth", "nearly affine", "inverting"],
 )
+@pytest.mark.serial
 def test_other_motions_are_interpolated(displacement):
     s = Shape(rectangle([0, 0], [1, 1], [4, 4]), ("P", 1), [(0, 0.5)], displacement)
     problem = s.problem(inner(grad(s.u), grad(s.v)) * dx, inner(1, s.v) * dx)
