@@ -82,3 +82,10 @@ def reaction(comm=WORLD, **options):
     s = Square(2, comm=comm)
     a = (s.parameter("k", 1, 2) ** 2 * s.stiffness + s.parameter("c", -4, 1) * s.mass) * dx
     return s, s.problem(a, outputs={"s": s.u * dx}, **options)
+
+
+def graded(comm=WORLD):
+    """A conductivity that does not separate, for the proofs of ``rigorous=True``."""
+    s = Square(2, comm=comm)
+    a = ufl.exp(s.parameter("c", 0, 1) * s.x[0]) * s.stiffness * dx(degree=2)
+    return s, s.problem(a, outputs={"s": s.u * dx})

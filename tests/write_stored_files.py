@@ -4,12 +4,15 @@ Run it in the complex build.
 """
 
 import json
+from unittest.mock import patch
 
 from helpers import DATA, mixed_bag
-from stored_problems import damped, edges, plate, reaction, waves
+from stored_problems import damped, edges, graded, plate, reaction, waves
 
 import dolfinx_rb as rb
 from dolfinx_rb.files.archive import FORMAT_VERSION
+from dolfinx_rb.offline import ingredients
+from dolfinx_rb.offline.bases import on_mesh
 
 
 def answers(model):
@@ -26,6 +29,13 @@ def answers(model):
     return {key: array.tolist() for key, array in values.items()}
 
 
+def proven():
+    """A model whose residual is on the mesh, as if it had many terms."""
+    problem = graded()[1]
+    with patch.object(ingredients, "_MANY_TERMS", 0), patch.object(on_mesh, "_BREAK_EVEN", 1e-9):
+        return rb.train(problem, problem.parameter_space.sample(50), tol=1e-3, rigorous=True).model
+
+
 def write(suffix):
     if any(DATA.glob(f"*{suffix}*")):
         raise SystemExit(f"There are {suffix} files already")
@@ -36,6 +46,7 @@ def write(suffix):
         "min_theta": rb.reduce(plate()[1], [[0.1], [10.0]]),
         "interpolated": rb.reduce(waves()[1], [[4.0], [6.0]]),
         "boxes": rb.reduce(reaction()[1], [[1.0, -4], [1.0, -1]]),
+        "proven": proven(),
         "scm": rb.reduce(mixed_bag(stability=rb.stability.SCM())[1], [[1.0, 0, 1]]),
     }
     problem = damped(stability=rb.stability.Calibrated(0.9))[1]

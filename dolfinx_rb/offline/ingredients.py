@@ -67,7 +67,7 @@ class Ingredients:
         with job.timed("operators"):
             provers = provers_of(truth, self._proofs) if job.rigorous else {}
         self._choice = Choice(truth, job)
-        measure = ErrorMeasure(truth, job.checkpoint, self._choice, duality.solve)
+        measure = ErrorMeasure(truth, job, self._choice, duality.solve)
         self._interpolator = Interpolator(truth, job, measure, provers)
         self._prepare()
 

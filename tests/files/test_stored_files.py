@@ -9,7 +9,7 @@ import pytest
 from altered_files import opened, packed
 from base_install import check_stored_answers
 from helpers import DATA, WORLD, mixed_bag
-from stored_problems import damped, duct, earthing, edges, plate, reaction, rock, waves
+from stored_problems import damped, duct, earthing, edges, graded, plate, reaction, rock, waves
 from ufl import dx
 
 import dolfinx_rb as rb
@@ -35,9 +35,10 @@ def test_other_stability_bounds(name, build, version):
     assert "version 1" not in model.summary()
 
 
-def test_model_with_boxes():
-    s, problem = reaction()
-    model = rb.load(DATA / "boxes_v4.rb", problem=problem)
+@pytest.mark.parametrize(("name", "build"), [("boxes", reaction), ("proven", graded)])
+def test_model_with_boxes(name, build):
+    s, problem = build()
+    model = rb.load(DATA / f"{name}_v4.rb", problem=problem)
     assert s.check_bounds(problem, model, {"s": s.u * dx}) < 0.05
     assert model.rigorous
 

@@ -8,17 +8,18 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
-from dolfinx_rb.offline.checkpoint import Checkpoint
 from dolfinx_rb.offline.goal import Goal
+from dolfinx_rb.offline.job import Job
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.parameters.sampling import survey
+from dolfinx_rb.online.reduced.stability import StabilityBound
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.algebra.solver import SolveError
 from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
 
-_PROBES = 12
+_PROBES, _CHEAP_PROBES = 12, 2048
 _SHARE = 0.12  # Of the training tolerance. Few terms use up their part, so each gets this / √terms.
 
 
@@ -27,6 +28,9 @@ class Outlook(Protocol):
 
     def expected_bound(self, mus: Array) -> float:
         """Foresee about the smallest stability bound at some points."""
+
+    def proven_ahead(self) -> StabilityBound | None:
+        """Return the bound itself, if it does not depend on the interpolation."""
 
     def will_calibrate(self) -> bool:
         """Tell whether the model is sure to be calibrated."""
@@ -57,13 +61,13 @@ class ErrorMeasure:
     def __init__(
         self,
         truth: Discretisation,
-        checkpoint: Checkpoint,
+        job: Job,
         stability: Outlook,
         solve_dual: Callable[[Array], Array] | None,
     ) -> None:
         self._solve_dual, self.has_duals = solve_dual, solve_dual is not None
         self._outputs: dict[str, tuple[Array, Array]] = {}
-        self._truth, self._checkpoint = truth, checkpoint
+        self._truth, self._checkpoint, self._points = truth, job.checkpoint, job.points
         self.outlook = stability
         self._probes = survey(truth.space.lower, truth.space.upper, _PROBES)
         self.further_solutions: list[Array] = []
@@ -89,7 +93,10 @@ class ErrorMeasure:
 
     @cached_property
     def _stability(self) -> float:
-        return float(self.outlook.expected_bound(self._probed.mus[: _PROBES // 2]))
+        mus = self._probed.mus[: _PROBES // 2]
+        if self.outlook.proven_ahead():  # Then a point costs nothing.
+            mus = np.vstack([mus, self._points.some(_CHEAP_PROBES)])
+        return float(self.outlook.expected_bound(mus))
 
     def _unit_solutions(self) -> Array:
         solutions, norms = self._probed.solutions, self._probed.norms
