@@ -64,9 +64,11 @@ class Ingredients:
             _refuse(self._foreseen_estimates())
             if not self._proofs.may_factorise:
                 self._proofs = Proofs(self._proofs.spectrum, always_factorise=True)
+        self._choice = Choice(truth, job)
         with job.timed("operators"):
             provers = provers_of(truth, self._proofs) if job.rigorous else {}
-        self._choice = Choice(truth, job)
+        with job.timed("stability"):
+            self._choice.proven_ahead()
         measure = ErrorMeasure(truth, job, self._choice, duality.solve)
         self._interpolator = Interpolator(truth, job, measure, provers)
         self._prepare()

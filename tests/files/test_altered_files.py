@@ -84,7 +84,13 @@ def test_extreme_content_is_refused_with_its_cause(tmp_path, name):
 
 @pytest.mark.parametrize(
     ("name", "step"),
-    [("min_theta_v1.rb", 3), ("model_v3.rb", 7), ("calibrated_v4.rb", 7), ("boxes_v4.rb", 5)],
+    [
+        ("min_theta_v1.rb", 3),
+        ("model_v3.rb", 7),
+        ("calibrated_v4.rb", 7),
+        ("boxes_v4.rb", 5),
+        ("proven_v4.rb", 5),
+    ],
 )
 def test_alterations_are_refused_or_usable(tmp_path, name, step):
     done = run(altered_files.__file__, name, tmp_path / "altered.rb", step, env=ENV, timeout=240)
