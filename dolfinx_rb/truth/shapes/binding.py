@@ -15,7 +15,6 @@ from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine import centring
 from dolfinx_rb.truth.affine.splitting import Splitter
-from dolfinx_rb.truth.affine.symbolic import Sum
 from dolfinx_rb.truth.assembly.parameters import Binding
 from dolfinx_rb.truth.assembly.validation import require_scalar_type
 from dolfinx_rb.truth.geometry import rbf
@@ -109,15 +108,10 @@ def _require_values_at_nodes(displacement: Any, msh: mesh.Mesh, facets: Facets |
             raise ValueError(f"The displacement has a {kind}, which has no values at nodes")
 
 
-class _EntrySplitter(Splitter):
-    def entries(self, lowered: Any) -> list[Sum]:
-        """Return each component of a vector as Σ θ × cofactor."""
-        return [self._visit(lowered, (k,), {}) for k in range(len(lowered))]
-
-
 def _split(lowered: Any, msh: mesh.Mesh, binding: Binding, sites: Sites) -> Modes | None:
     """Return a displacement's modes at the sites, or None if it does not separate."""
-    entries = _EntrySplitter(binding, centring.bounding_points(msh)).entries(lowered)
+    splitter = Splitter(binding, centring.bounding_points(msh))
+    entries = [splitter.terms(lowered[k]) for k in range(len(lowered))]
     keys = sorted({key for entry in entries for key in entry}, key=repr)
     if any(key.varying for key in keys):
         return None

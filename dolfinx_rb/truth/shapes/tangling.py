@@ -75,11 +75,15 @@ class _BranchAndBound:
         return np.column_stack([expression.evaluate(theta, mus) for theta in self._thetas])
 
     def _enclose(self, lower: Array, upper: Array) -> Array:
-        """Return the ``(boxes, 2, modes)`` ends of the θ. Only jets see which branch is taken."""
+        """Return the ``(boxes, 2, modes)`` ends of the θ."""
         jets, ends = Jets(lower, upper, []), []
         for theta in self._thetas:
-            (low, high), other = intervals.enclose(theta, lower, upper), jets(theta).value[:, 0]
-            ends.append([np.fmax(low, other[0]), np.fmin(high, other[1])])
+            low, high = intervals.enclose(theta, lower, upper)
+            # Jets are slower, but see which branch is taken, and read a complex build's operators.
+            if _has_branches(theta) or not np.isfinite([low, high]).all():
+                other = jets(theta).value[:, 0]
+                low, high = np.fmax(low, other[0]), np.fmin(high, other[1])
+            ends.append([low, high])
         return np.array(ends).T
 
     def tangled_point(self, gradients: Gradients) -> Array | None:
@@ -98,10 +102,9 @@ class _BranchAndBound:
             doubtful = gradients.take(rows)
             middle = _middle(lower, upper)
             suspect, slopes = self._suspect(doubtful, lower, middle, upper)
-            for mu in (middle, suspect):
-                theta = self._values(mu[None])[0]
-                if (doubtful.least(theta, theta) <= 0).any():
-                    return mu
+            theta = self._values(suspect[None])[0]
+            if (doubtful.least(theta, theta) <= 0).any():
+                return suspect
             for low, high, ends in self._halves(lower, middle, upper, slopes):
                 bounds = doubtful.least(*ends)
                 if (bounds <= 0).any():
@@ -115,11 +118,13 @@ class _BranchAndBound:
         """Return where a first-order model makes some cell smallest, and that cell's slopes."""
         theta = self._values(middle[None])[0]
         slopes, volumes = gradients.slopes(theta), gradients.least(theta, theta)
+        if (volumes <= 0).any():
+            return middle, slopes[:, volumes.argmin()]
         # The change of each cell's volume if one component goes to an end of its range.
         options = np.array([np.where(self._is_axis, x, middle) for x in (middle, lower, upper)])
         values = self._values(options.reshape(-1, len(middle)))
         changes = ((values - theta) @ slopes).reshape(*options.shape[:2], len(volumes))
-        changes[np.isnan(changes)] = -np.inf
+        changes[~np.isfinite(changes)] = -np.inf
         row = np.argmin(volumes + changes.min(axis=0).sum(axis=0))
         suspect = middle.copy()
         for axis, choice in zip(self._is_axis, changes[..., row].argmin(axis=0), strict=True):
@@ -146,6 +151,12 @@ class _BranchAndBound:
         sides = cuts @ np.nan_to_num((upper - lower) / (self._space.upper - self._space.lower))
         best = np.argmin(left - 0.1 * sides / sides.max())
         return list(zip(lows[best], highs[best], ends[best], strict=True))
+
+
+def _has_branches(expr: Expr) -> bool:
+    return expr[0] == "where" or (
+        expr[0] not in ("mu", "const") and any(map(_has_branches, expr[1:]))
+    )
 
 
 def _middle(lower: Array, upper: Array) -> Array:

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from shapes import Shape, curved, unit_mesh
 
+from dolfinx_rb.truth.shapes import tangling
 from dolfinx_rb.truth.shapes.volumes import Gradients
 
 pytestmark = pytest.mark.usefixtures("no_warning")
@@ -80,6 +81,22 @@ def test_turns_and_stretches_of_many_decades_are_proven():
 def test_a_layer_of_no_thickness_at_the_end_of_a_range():
     s = Shape(unit_mesh("triangle", 3))
     assert tangled_point(s, s.upwards((s.parameter("t", 0, 1) / 0.3 - 1) * s.x[1])) == 0
+
+
+def test_a_pole_at_the_end_of_a_range():
+    s = Shape(unit_mesh("triangle", 3))
+    with pytest.raises(ValueError, match=r"infinite or complex at t=0$"):
+        s.require_untangled(s.x / s.parameter("t", 0, 2))
+
+
+@pytest.mark.serial
+def test_a_proof_that_runs_out_of_cuts_says_so(monkeypatch, caplog):
+    monkeypatch.setattr(tangling, "_MOST_CUTS", 3)
+    s = Shape(unit_mesh("triangle", 3))
+    t = s.parameter("t", -3, 3)
+    s.require_untangled(s.upwards((ufl.sin(t) ** 2 + ufl.cos(t) ** 2 - 1.99) * s.x[1]))
+    assert "did not prove" in caplog.text
+    caplog.clear()
 
 
 def test_a_curved_cell_that_folds_between_its_vertices():
