@@ -67,7 +67,7 @@ class _BranchAndBound:
     """
 
     def __init__(self, thetas: list[Expr], space: ParameterSpace, axes: list[int]) -> None:
-        self._thetas, self._space = thetas, space
+        self._thetas, self._space = [_with_plain_numbers(theta) for theta in thetas], space
         self._is_axis = np.eye(space.dim, dtype=bool)[axes]
         self.undecided = False
 
@@ -151,6 +151,15 @@ class _BranchAndBound:
         sides = cuts @ np.nan_to_num((upper - lower) / (self._space.upper - self._space.lower))
         best = np.argmin(left - 0.1 * sides / sides.max())
         return list(zip(lows[best], highs[best], ends[best], strict=True))
+
+
+def _with_plain_numbers(expr: Expr) -> Expr:
+    """Write Re 2 as 2: a power of a negative base is enclosed only if its exponent is a number."""
+    if expr[0] in ("mu", "const"):
+        return expr
+    if expr[0] == "real" and expr[1][0] == "const":
+        return expression.constant(expr[1][1])
+    return (expr[0], *map(_with_plain_numbers, expr[1:]))
 
 
 def _has_branches(expr: Expr) -> bool:
