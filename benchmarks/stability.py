@@ -2,9 +2,13 @@
 
 python benchmarks/stability.py [default] [scm] [horn1] [horn2] [horn5] [--mesh FILE]
     [--max-anchors N]
+mpirun -n 2 python benchmarks/stability.py horn-proof [--parameters 2|5] [--band LOW HIGH]
+    [--mesh FILE] [--checkpoint FILE]
 """
 
 import argparse
+import time
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,6 +24,12 @@ from dolfinx import default_scalar_type, fem, mesh
 from ufl import ds, dx, grad, inner
 
 import dolfinx_rb as rb
+from dolfinx_rb.offline.checkpoint import Checkpoint
+from dolfinx_rb.offline.job import Job
+from dolfinx_rb.offline.points import Points
+from dolfinx_rb.offline.progress import Progress
+from dolfinx_rb.offline.stability.pointwise.cover import pointwise_proof
+from dolfinx_rb.online.parameters.sampling import corners
 from dolfinx_rb.truth.problem import discretisation_of
 
 
@@ -120,11 +130,41 @@ def natural_norm(parameters: int, mesh: Path | None, max_anchors: int) -> list[o
     ]
 
 
+def horn_in_band(parameters: int, band: list[float], mesh: Path | None) -> rb.Problem:
+    """Return the horn with another range of frequencies."""
+    data = horn.read(WORLD, mesh) if mesh else horn.create(WORLD)
+    truth = discretisation_of(acoustic_horn(data, parameters))
+    (a, L, *_), (f, *shape) = truth.forms.sources, truth.forms.binding.parameters
+    named = [rb.Parameter("f", f.constant, *band), *shape]
+    return rb.Problem(a, L, parameters=named, deformation=truth.settings.deformation)
+
+
+def horn_proof(problem: rb.Problem, path: Path | None) -> list[object]:
+    """Make only the proof of ``rigorous=True``, and compare it with SLEPc's constants."""
+    truth, space = discretisation_of(problem), problem.parameter_space
+    wall, own = time.perf_counter(), time.process_time()
+    with (
+        closing(Checkpoint(path, truth, WORLD)) as checkpoint,
+        closing(Progress(True, WORLD.rank)) as progress,
+    ):
+        job = Job(Points(space.sample(1), space, WORLD), checkpoint, progress, rigorous=True)
+        bound, text, *_ = pointwise_proof(truth, job)
+    seconds = f"{time.perf_counter() - wall:.0f}; {WORLD.allreduce(time.process_time() - own):.0f}"
+    fresh, ratios = space.sample(100_000, seed=1)[:], []
+    for mus in (fresh[:60], corners(space.lower, space.upper, 32)):
+        shares = bound.lower(mus, mus) / [problem.stability_constant(mu) for mu in mus]
+        ratios.append(", ".join(f"{x:.2g}" for x in np.percentile(shares, [0, 50, 100])))
+    return [space.dim, text, seconds, np.count_nonzero(bound.lower(fresh, fresh) <= 0), *ratios]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["default", "scm", "horn1", "horn2"])
     parser.add_argument("--mesh", type=Path, help="a .msh file of the horn; default: our own")
     parser.add_argument("--max-anchors", type=int, default=300)
+    parser.add_argument("--parameters", type=int, default=2, choices=[2, 5], help="of horn-proof")
+    parser.add_argument("--band", type=float, nargs=2, default=[50, 1000], help="in Hz")
+    parser.add_argument("--checkpoint", type=Path, help="keeps the boxes of horn-proof")
     options = parser.parse_args()
     begin()
     if "default" in options.parts:
@@ -136,6 +176,12 @@ if __name__ == "__main__":
         builders = {"thermal block": thermal_block, "elasticity": cantilever, "convection": channel}
         heads = ["problem", "bound", "set-up (s)", "lower/true", "µs per point, against min-theta"]
         table("SCM", heads, [scm(name, build(WORLD)) for name, build in builders.items()])
+    if "horn-proof" in options.parts:
+        row = horn_proof(
+            horn_in_band(options.parameters, options.band, options.mesh), options.checkpoint
+        )
+        heads = ["parameters", "bound", "seconds; of all ranks' CPUs", "gaps at 100,000 points"]
+        table("The horn's proof", [*heads, "lower/true, at random", "at the corners"], [row])
     heads = [
         "parameters",
         "bound",
@@ -145,5 +191,5 @@ if __name__ == "__main__":
         "rigorous",
     ]
     for part in options.parts:
-        if part.startswith("horn"):
+        if part.startswith("horn") and part != "horn-proof":
             table("Horn", heads, [natural_norm(int(part[4:]), options.mesh, options.max_anchors)])

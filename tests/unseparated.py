@@ -52,16 +52,20 @@ class Block:
         self.parameters.append(rb.Parameter(name, constant, lower, upper))
         return constant
 
+    def lower_half(self):
+        marker = fem.Function(fem.functionspace(self.msh, ("DG", 0)))
+        marker.interpolate(lambda x: x[1] < self.size / 2)
+        return marker
+
     def wall(self, count, height):
-        """Move some points of the upper wall up and down, and sideways by half as much."""
+        """Add some sine waves to the upper wall, and move it sideways by half as much."""
         g = self.parameter("g", -height * self.size, height * self.size, (count,))
-        fixed = np.array(list(np.ndindex((2,) * self.dim)), float)
-        moving = np.full((count, self.dim), 0.5)
-        moving[:, 0], moving[:, 1] = np.linspace(0, 1, count + 2)[1:-1], 1
-        moves = ufl.as_matrix([[g[k] / 2, g[k], 0][: self.dim] for k in range(count)])
-        self.options["deformation"] = rb.RBFDeformation(
-            fixed * self.size, moving * self.size, moves, width=0.25 * self.size
+        lift = sum(g[k] * ufl.sin((k + 1) * np.pi * self.x[0]) / (k + 1) for k in range(count))
+        top = mesh.locate_entities_boundary(
+            self.msh, self.dim - 1, lambda x: x[1] > (1 - 1e-9) * self.size
         )
+        moves = [lift * self.x[1] / 2, lift * self.x[1], 0][: self.dim]
+        self.options["deformation"] = rb.Deformation(moves, on=top)
 
     def problem(self, a, X, **options):
         self.a, self.X = a, X
@@ -107,34 +111,35 @@ def _h1(b, u, v):
     return (inner(grad(u), grad(v)) + inner(u, v) / b.constant(b.size**2)) * dx
 
 
-def layers(comm=MPI.COMM_WORLD, cells=6, walls=2, fixed_in_space=False, **options):
+def layers(comm=MPI.COMM_WORLD, cells=6, walls=2, height=0.08, fixed_in_space=False, **options):
     """Heat in a millimetre of two materials, with a contrast of up to a million."""
     b = Block(comm, cells, 1e-3)
     u, v = b.space(("Lagrange", 1))
-    low = fem.Function(fem.functionspace(b.msh, ("DG", 0)))
-    low.interpolate(lambda x: x[1] < 5e-4)
-    below = ufl.real(b.x[1]) < 0.5 if fixed_in_space else ufl.real(low) > 0.5
+    below = ufl.real(b.x[1]) < 0.5 if fixed_in_space else ufl.real(b.lower_half()) > 0.5
     k = ufl.conditional(below, b.parameter("k", 1e-2, 1e4), b.parameter("l", 0.1, 400))
-    b.wall(walls, 0.08)
+    b.wall(walls, height)
     b.problem(k * inner(grad(u), grad(v)) * dx, _h1(b, u, v), **options)
     return b
 
 
-def spot(comm=MPI.COMM_WORLD, cells=6):
+def spot(comm=MPI.COMM_WORLD, cells=6, highest=0.8):
     """A good conductor with a kinked profile, which moves through a poor one."""
     b = Block(comm, cells)
     u, v = b.space(("Lagrange", 1))
-    d = b.x - b.parameter("c", 0.2, 0.8, (2,))
+    d = b.x - b.parameter("c", 0.2, highest, (2,))
     k = 1e-3 + 1e3 * ufl.exp(-30 * ufl.dot(d, d)) + abs(d[0])
     b.problem(k * inner(grad(u), grad(v)) * dx, _h1(b, u, v))
     return b
 
 
-def steel(comm=MPI.COMM_WORLD, cells=4, walls=2, dim=2):
+def steel(comm=MPI.COMM_WORLD, cells=4, walls=2, dim=2, height=0.03):
+    """Steel under a layer of anything from rubber to steel."""
     b = Block(comm, cells, 0.05, dim)
     u, v = b.space(("Lagrange", 1, (dim,)))
-    lam, mu = b.parameter("lam", 1e9, 2e11), b.parameter("mu", 1e9, 1e11)
-    b.wall(walls, 0.05)
+    E, nu = b.parameter("E", 1e7, 2e11), b.parameter("nu", 0.2, 0.4)
+    E = ufl.conditional(ufl.real(b.lower_half()) > 0.5, 2e11, E)
+    lam, mu = E * nu / (1 + nu) / (1 - 2 * nu), E / (2 + 2 * nu)
+    b.wall(walls, height)
     a = 2 * mu * inner(ufl.sym(grad(u)), ufl.sym(grad(v))) + lam * inner(div(u), div(v))
     b.problem(a * dx, _h1(b, u, v))
     return b
@@ -182,4 +187,15 @@ def stokes(comm=MPI.COMM_WORLD, cells=3, walls=1):
     b.wall(walls, 0.1)
     a = viscosity * inner(grad(u), grad(v)) - inner(p, div(v)) - inner(div(u), q)
     b.problem(a * dx, (1e-3 * inner(grad(u), grad(v)) + 1e3 * inner(p, q)) * dx)
+    return b
+
+
+def cavity(comm=MPI.COMM_WORLD, cells=4, k=(2, 2.6)):
+    """Maxwell's equations between two resonances. Every gradient is a negative direction."""
+    b = Block(comm, cells)
+    u, v = b.space(("N1curl", 1))
+    b.bcs, curls = [b.fixed(b.V, lambda x: x[0] > -1)], inner(ufl.curl(u), ufl.curl(v))
+    k = b.parameter("k", *k)
+    b.wall(1, 0.08)
+    b.problem((curls - k**2 * inner(u, v)) * dx, (curls + inner(u, v)) * dx)
     return b

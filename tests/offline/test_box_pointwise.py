@@ -6,14 +6,25 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.linalg
 import ufl
 import unseparated
 from helpers import WORLD
+from scipy import sparse
 from ufl import dx, grad, inner
 from unseparated import Block, layers, proven, waves
 
 import dolfinx_rb as rb
+from dolfinx_rb.offline.stability.boxes.extent import Extent
+from dolfinx_rb.offline.stability.pointwise import cover, polar
+from dolfinx_rb.offline.stability.pointwise.chooser import Chooser
+from dolfinx_rb.offline.stability.pointwise.matrices import Matrices
+from dolfinx_rb.offline.stability.pointwise.modes import Modes
+from dolfinx_rb.offline.stability.pointwise.vertices import Face, Vertex, hermitian_parts
 from dolfinx_rb.online.parameters.sampling import survey
+from dolfinx_rb.online.reduced.partition import vertex_weights
+from dolfinx_rb.truth.pointwise.forms import pointwise_form
+from dolfinx_rb.truth.problem import discretisation_of
 
 COMPLEX_ONLY, SERIAL = pytest.mark.complex_only, pytest.mark.serial
 
@@ -32,15 +43,15 @@ def case(name, method, median, *marks, **options):
 @pytest.mark.parametrize(
     ("name", "options", "method", "median"),
     [
-        case("layers", "coercivity", 0.3),
-        case("spot", "coercivity", 0.1, SERIAL),
-        case("steel", "coercivity", 0.3, SERIAL),
+        case("layers", "coercivity", 0.2, walls=1),
+        case("spot", "coercivity", 0.1, SERIAL, cells=4, highest=0.6),
         case("steel", "coercivity", 0.3, SERIAL, dim=3, cells=2, walls=1),
         case("penalty", "coercivity", 0.3),
         case("waves", "the polar factor", 0.3, COMPLEX_ONLY, k=(5, 9)),
         case("waves", "the polar factor", 0.3, COMPLEX_ONLY, SERIAL, k=(5, 7), wind=3),
         case("waves", "the polar factor", 0.3, SERIAL, k=(4.2, 4.6), admittance=0),
-        case("waves", "rotated coercivity on 1 box,", 0.02, COMPLEX_ONLY, loss=0.02, admittance=0),
+        case("waves", "rotated coercivity", 0.02, COMPLEX_ONLY, loss=0.02, admittance=0),
+        case("cavity", "the polar factor", 0.3),
         case("stokes", "a saddle point's supremizers", 0.2),
     ],
 )
@@ -52,6 +63,54 @@ def test_the_bound_is_true_and_positive_on_the_whole_box(name, options, method, 
     shares = ratios(bound, build(MPI.COMM_SELF, **options))
     assert 0 < shares.min() <= shares.max() <= 1
     assert np.median(shares) > median
+
+
+@SERIAL
+def test_the_natural_norm_serves_where_there_are_too_many_modes(monkeypatch):
+    monkeypatch.setattr(polar, "MOST_MODES", 0)
+    b = waves(k=(4.2, 4.6), admittance=0)
+    bound, text = proven(b.built)
+    assert "the natural norm" in text
+    shares = ratios(bound, b)
+    assert 0.05 < shares.min() <= shares.max() <= 1
+
+
+@SERIAL
+@COMPLEX_ONLY
+@pytest.mark.parametrize("wind", [0, 3])
+def test_the_polar_factor_proves_nearly_the_dense_value_of_a_vertex_and_no_more(wind):
+    truth = discretisation_of(waves(k=(5, 9), wind=wind).built)
+    matrices = Matrices(truth, pointwise_form(truth.forms, truth.forms.a))
+    X, zero = matrices.X, np.zeros(matrices.size)
+    H, S = hermitian_parts(matrices, matrices.at(np.array([7, 0.0])), zero)
+    modes = Modes.within(scipy.linalg.eigh(H.toarray(), X.toarray())[1][:, :30], H, S, 0.1, 3)
+    T = np.eye(len(zero)) + modes.Q * np.expm1(1j * modes.angles) @ (X @ modes.Q).conj().T
+    # Majorants of unlike sizes, which are semi-definite but otherwise arbitrary.
+    left, right = (sparse.diags_array(c * X.diagonal()).tocsr() for c in (3e-4, 1e-4))
+    A = matrices.at(np.array([7.1, 0.01]))
+    G = T.conj().T @ (A @ np.eye(len(T)) - left @ T / 2) - right.toarray() / 2
+    true = scipy.linalg.eigh((G + G.conj().T) / 2, X.toarray(), eigvals_only=True)[0]
+    value = polar.Polar(matrices, modes, 1.4 * true).judge(Vertex(A, left, right, zero)).value
+    assert 0 < 0.95 * true < value <= true
+
+
+@SERIAL
+@pytest.mark.parametrize("name", ["stokes", "penalty"])
+def test_the_majorants_bound_the_operator_between_the_vertices(name):
+    truth = discretisation_of(getattr(unseparated, name)().built)
+    matrices, space = Matrices(truth, pointwise_form(truth.forms, truth.forms.a)), truth.space
+    box = Extent(space, [0, 1], [0, 1], space.lower, space.upper)
+    face = Face(matrices, Chooser(matrices).majorants(None), box, np.zeros(2, bool), box.lower)
+    vertices = [face.vertex(mu) for mu in box.vertices]
+    S = np.diag(matrices.scale)
+    left, right = (np.linalg.inv(np.linalg.cholesky(S @ P @ S)) @ S for P in vertices[0][1:3])
+    norms = []
+    for t in np.array([[0.5, 0.5], [0, 0], [1, 0.5], [0.5, 1], [0.3, 0.8]]):
+        weights = vertex_weights(t[None])[0]
+        E = matrices.at(box.lower + t * (box.upper - box.lower))
+        E = E - sum(weight * each.A for weight, each in zip(weights, vertices, strict=True))
+        norms.append(np.linalg.norm(left @ E @ right.conj().T, 2))
+    assert 0.3 < max(norms) <= 1
 
 
 @SERIAL
@@ -101,8 +160,9 @@ def test_a_singular_point_of_one_parameter_leaves_a_thin_gap_that_is_named():
     assert (bound.lower(near, near) <= b.constants(near)).all()
 
 
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 def test_the_ranks_prove_what_one_rank_does():
-    shared, alone = (proven(unseparated.spot(c).built)[0] for c in (WORLD, MPI.COMM_SELF))
+    shared, alone = (proven(unseparated.spot(c, 4, 0.6).built)[0] for c in (WORLD, MPI.COMM_SELF))
     assert len(alone.partition.values) > 4
     assert np.array_equal(shared.partition.nodes, alone.partition.nodes)
     assert np.allclose(shared.partition.values, alone.partition.values, rtol=1e-6, atol=0)
@@ -124,14 +184,16 @@ class Stopping:
             raise StoppedError
 
 
-def test_a_stopped_proof_resumes_from_its_checkpoint(folder):
-    problem, path = unseparated.spot().built, folder / "proof"
+def test_a_stopped_proof_resumes_from_its_checkpoint(folder, monkeypatch):
+    monkeypatch.setattr(cover, "_LONGEST_ROUND", 0)  # A box at a time.
+    problem, path = unseparated.spot(WORLD, 4, 0.6).built, folder / "proof"
     with pytest.raises(StoppedError):
-        proven(problem, path, Stopping(2))
+        proven(problem, path, Stopping(4))
     resumed, again = proven(problem, path)[0], Stopping(1)
     stored = proven(problem, path, again)[0]  # Any further round would stop it.
+    whole = proven(problem)[0]
     for bound in (resumed, stored):
-        assert np.array_equal(bound.partition.values, proven(problem)[0].partition.values)
+        assert np.array_equal(bound.partition.values, whole.partition.values)
 
 
 @pytest.mark.parametrize("method", ["SCM", "NaturalNormSCM", "MinTheta"])

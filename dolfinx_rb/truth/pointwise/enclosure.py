@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
-from dolfinx_rb.truth.affine.curvature import Jets
+from dolfinx_rb.truth.pointwise.deviation import Deviations, Enclosed, degrees_of, steps, value_of
 from dolfinx_rb.truth.pointwise.integral import Integral
 
 _CHUNK = 4096  # Points at a time, since every step of every formula is kept.
-_NOT_LINEAR = 2
 
 
 class Remainder(NamedTuple):
@@ -33,26 +31,6 @@ class Remainder(NamedTuple):
     by_axis: Array
 
 
-def _degrees(expr: Expr, dim: int, known: dict[int, Array]) -> Array:
-    """Return for each parameter component 0 if it is not read, 1 if read linearly, or else 2."""
-    if expr[0] in ("mu", "const"):
-        return 1 * (np.arange(dim) == (expr[1] if expr[0] == "mu" else -1))
-    if id(expr) not in known:
-        parts = np.array([_degrees(operand, dim, known) for operand in expr[1:]])
-        if expr[0] in ("mul", "c_mul"):
-            degrees = parts.sum(axis=0)
-        elif expr[0] in ("add", "c_add", "real", "conj", "complex", "c_complex"):
-            degrees = parts.max(axis=0)
-        elif expr[0] == "c_div":
-            degrees = parts[0] + _NOT_LINEAR * parts[1]
-        elif expr[0] == "where":
-            degrees = _NOT_LINEAR * parts[0] + parts[1:].max(axis=0)
-        else:
-            degrees = _NOT_LINEAR * parts.max(axis=0)
-        known[id(expr)] = np.minimum(degrees, _NOT_LINEAR)
-    return known[id(expr)]
-
-
 def _shared(expr: Expr, parts: dict[Any, Expr], known: dict[int, Expr]) -> Expr:
     """Return an equal expression, in which equal parts are one object."""
     if expr[0] in ("mu", "const"):
@@ -63,16 +41,29 @@ def _shared(expr: Expr, parts: dict[Any, Expr], known: dict[int, Expr]) -> Expr:
     return known[id(expr)]
 
 
-def _value(expr: Expr, variables: Sequence[Any], known: dict[int, Any]) -> Any:
-    """Evaluate each shared part once. A variable is a number, or has a value for each point."""
-    if expr[0] == "mu":
-        return variables[expr[1]]
-    if expr[0] == "const":
-        return np.complex128(expr[1], expr[2]) if expr[2] else np.float64(expr[1])
-    if id(expr) not in known:
-        operands = [_value(operand, variables, known) for operand in expr[1:]]
-        known[id(expr)] = expression.OPERATORS[expr[0]][0](*operands)
-    return known[id(expr)]
+def _range(values: Array, reads: Array) -> Remainder:
+    """Return the range of one formula, which is due in equal parts to the axes that it reads."""
+    (least, most), flat = values, np.ones(values.shape[1], bool)
+    by_axis = np.outer(reads / reads.sum(), flat).astype(np.float32)
+    return Remainder(flat, (most + least) / 2, (most - least) / 2, abs(values).max(0), by_axis)
+
+
+def _remainder(c: Enclosed, axes: Array, dim: int, *, signed: bool) -> Remainder:
+    """At each point take the range of one formula, where that is better than its interpolant.
+
+    It is across a kink, and where the interpolant would lose a sign that matters.
+    """
+    (least, most), (below, above) = c.values, c.error
+    flat = ~(above - below <= most - least)
+    if signed:
+        corners = c.vertices.reshape(-1, len(flat))
+        flat |= corners.min(axis=0) + below < np.where(least > 0, least / 2, -np.inf)
+        flat |= corners.max(axis=0) + above > np.where(most < 0, most / 2, np.inf)
+    low, high = np.where(flat, c.values, c.error)
+    shares = np.nan_to_num(c.by_axis + flat * abs(steps(c.vertices)).max(axis=1))
+    by_axis = np.zeros((dim, len(flat)), np.float32)
+    by_axis[axes] = shares / np.maximum(shares.sum(axis=0), np.finfo(float).tiny)
+    return Remainder(flat, (high + low) / 2, (high - low) / 2, abs(c.values).max(axis=0), by_axis)
 
 
 class PointCoefficients:
@@ -86,12 +77,14 @@ class PointCoefficients:
     def __init__(self, integral: Integral, dim: int) -> None:
         parts: dict[Any, Expr] = {}
         self._formulas = [_shared(formula, parts, {}) for formula in integral.formulas]
-        self.degrees = np.array([_degrees(formula, dim, {}) for formula in self._formulas])
+        self._degrees: dict[int, Array] = {}
+        self.degrees = np.array([degrees_of(x, dim, self._degrees) for x in self._formulas])
         data = integral.data.reshape(integral.weights.size, integral.data.shape[-1])
         rows, self._rows = np.unique(data, axis=0, return_inverse=True)
-        self._chunks = [
-            np.ascontiguousarray(rows[k : k + _CHUNK].T) for k in range(0, len(rows), _CHUNK)
-        ]
+        curved = np.count_nonzero((self.degrees > 1).any(axis=0))
+        size = _CHUNK >> int(np.clip(curved - 6, 0, 4))
+        self._chunks = [rows[k : k + size].T.copy() for k in range(0, len(rows), size)]
+        self._found: list[dict[Any, Any]] = [{} for _ in self._chunks]
         # If B_j or a multiple is semi-definite, then it matters that c_j keeps its sign.
         traces = np.abs(np.trace(integral.patterns, axis1=1, axis2=2))
         self._signed = traces > 0.99 * np.linalg.norm(integral.patterns, "nuc", axis=(1, 2))
@@ -104,44 +97,27 @@ class PointCoefficients:
             known: dict[int, Any] = {}
             with np.errstate(all="ignore"):
                 for row, formula in zip(values, self._formulas, strict=True):
-                    row[:] = np.real(_value(formula, variables, known))
+                    row[:] = np.real(value_of(formula, variables, known))
             chunks.append(values)
         return np.hstack(chunks)[:, self._rows]
 
     def remainder(self, lower: Array, upper: Array, vertex_axes: Sequence[int]) -> Remainder:
         """Enclose the coefficients on a box, which has vertices along some of its axes."""
-        with np.errstate(all="ignore"):
-            chunks = [self._enclose(data, lower, upper, vertex_axes) for data in self._chunks]
+        wide = (lower < upper) & self.degrees.any(axis=0)
+        axes = np.intersect1d(np.flatnonzero(wide), vertex_axes).astype(int)
+        chunks = []
+        for k, data in enumerate(self._chunks):
+            deviations = Deviations(data, (lower, upper), axes, self._degrees, self._found[k])
+            with np.errstate(all="ignore"):
+                rows = [
+                    _range(deviations.jets(formula).value[:, 0], wide & (degrees > 0))
+                    if np.delete(wide * degrees, axes).any()
+                    else _remainder(deviations(formula), axes, len(lower), signed=signed)
+                    for formula, degrees, signed in zip(
+                        self._formulas, self.degrees, self._signed, strict=True
+                    )
+                ]
+            chunks.append([np.stack(parts, axis=-2) for parts in zip(*rows, strict=True)])
+            self._found[k] = deviations.found
         joined = (np.concatenate(parts, axis=-1) for parts in zip(*chunks, strict=True))
         return Remainder(*(each[..., self._rows] for each in joined))
-
-    def _enclose(
-        self, data: Array, lower: Array, upper: Array, vertex_axes: Sequence[int]
-    ) -> Remainder:
-        axes = np.flatnonzero((lower < upper) & self.degrees.any(axis=0))
-        low, high = (
-            np.vstack([np.tile(x[:, None], data.shape[1]), data]).T for x in (lower, upper)
-        )
-        jets, widths = Jets(low, high, axes.tolist()), (upper - lower)[axes, None]
-        rows = []
-        for formula, degrees, signed in zip(
-            self._formulas, self.degrees, self._signed, strict=True
-        ):
-            ((least,), (most,)), slope, (m, M) = jets(formula)
-            # If m_k ≤ ∂²c/∂μ_k² ≤ M_k, with m_k ≤ 0 ≤ M_k, then c exceeds its multilinear
-            # interpolant by between -Σ M_k h_k² / 8 and -Σ m_k h_k² / 8.
-            curved = degrees[axes, None] == _NOT_LINEAR
-            sags, bulges = (np.where(curved, np.maximum(x, 0) * widths**2 / 8, 0) for x in (M, -m))
-            sag, bulge = sags.sum(axis=0), bulges.sum(axis=0)
-            flat = ~(sag + bulge <= most - least) & np.isfinite(most - least)
-            flat |= signed & ((2 * least > 0) & (least < 2 * sag))
-            flat |= signed & ((most < 0) & (-most < 2 * bulge))
-            flat |= bool(np.setdiff1d(axes[degrees[axes] > 0], vertex_axes).size)
-            radius = np.where(flat, most - least, sag + bulge) / 2
-            shares = np.where(flat, np.abs(slope).max(axis=0) * widths, sags + bulges)
-            shares = np.where(np.isfinite(shares).all(axis=0), shares, degrees[axes, None] > 0)
-            by_axis = np.zeros((len(lower), len(radius)), np.float32)
-            by_axis[axes] = shares / np.maximum(shares.sum(axis=0), np.finfo(float).tiny)
-            middle = np.where(flat, most + least, bulge - sag) / 2
-            rows.append((flat, middle, radius, np.maximum(-least, most), by_axis))
-        return Remainder(*(np.stack(parts, axis=-2) for parts in zip(*rows, strict=True)))

@@ -9,6 +9,6 @@ majorants L and R. Take any test operator T for the box. If at each vertex, for 
 then β(μ) ≥ Σ λ_v(μ) g_v. Nothing here depends on how the reduced model interpolates A.
 
 ``matrices`` holds the operator on every rank, and ``vertices`` makes A_v, L and R. ``rotated``,
-``polar`` and ``natural`` are three choices of T. ``prover`` settles one box on one rank, and
-``cover`` deals the boxes to the ranks.
+``polar`` and ``natural`` are three choices of T, among which ``chooser`` picks.
+``prover`` settles one box on one rank, and ``cover`` deals the boxes to the ranks.
 """

@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from functools import partial
+from itertools import compress, pairwise
 from statistics import fmean
 
 import numpy as np
@@ -29,7 +30,7 @@ from dolfinx_rb.truth.pointwise.forms import pointwise_form
 from dolfinx_rb.truth.pointwise.integral import NotPointwiseError
 
 _RECORD = "stability, some pointwise boxes"
-_MOST_GAPS = 300
+_MOST_GAPS, _MOST_NAMED = 200, 12
 _RECENT = 40
 _SHORTEST_ROUND, _LONGEST_ROUND = 0.2, 60.0  # Seconds.
 
@@ -142,10 +143,21 @@ class _Cover:
             self._warned = True
             self._job.progress.warn(f"The proof of stability is long: {state}")
 
+    def _name_gaps(self) -> str:
+        """Along a single axis each stretch of gaps is a singular point, so name them all."""
+        gaps = sorted(self._gaps, key=lambda box: tuple(box.lower))
+        if len(axes := self._root.box.axes) != 1:
+            return name_gaps(gaps, self._describe)
+        apart = [x.lower[axes] > earlier.upper[axes] for earlier, x in pairwise(gaps)]
+        places = [x.centre for x in compress(gaps, [True, *apart])]
+        named = "; ".join(map(self._describe, places[:_MOST_NAMED]))
+        named += f"; and {len(places) - _MOST_NAMED} more" * (len(places) > _MOST_NAMED)
+        return name_gaps(gaps, lambda _: named)
+
     def _result(self) -> PreparedBound:
         text = f"{name_methods(self._methods)}, from the coefficients at the quadrature points"
         if self._gaps:
-            gaps = name_gaps(sorted(self._gaps, key=lambda x: tuple(x.lower)), self._describe)
+            gaps = self._name_gaps()
             self._job.progress.warn(f"The error bounds are infinite in places: {gaps}")
             text += f"; {gaps}"
         else:

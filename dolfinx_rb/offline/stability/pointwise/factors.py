@@ -1,13 +1,16 @@
 """Sparse linear algebra on one rank: inertia, and estimates of the ends of spectra."""
 
+import ctypes
+import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import splu, spsolve_triangular
 
-from dolfinx_rb._support import Array, hashing
+from dolfinx_rb._support import Array, hashing, native
 
 type Matrix = sparse.csr_array
 type Map = Callable[[Array], Array]
@@ -54,6 +57,23 @@ def _solve(lu: Any, real: bool, b: Array, trans: str = "N") -> Array:
     return lu.solve(b, trans)
 
 
+@functools.cache
+def _code() -> ctypes.CDLL:
+    code = native.load(Path(__file__).with_name("forward.c"))
+    code.forward.argtypes, code.forward.restype = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 4, None
+    return code
+
+
+def _forward(L: Matrix, B: Array) -> Array:
+    """Return L⁻¹ B, for a lower triangular L with a unit diagonal."""
+    if L.dtype.kind == "c" or L.indices.dtype != np.int32:
+        return spsolve_triangular(L, B, unit_diagonal=True)
+    B = np.array(B, order="C")
+    parts = B.view(float)
+    _code().forward(*parts.shape, *(x.ctypes.data for x in (L.indptr, L.indices, L.data, parts)))
+    return B
+
+
 class Factors:
     """H = L D Lᴴ, in the given order of the dofs.
 
@@ -79,6 +99,24 @@ class Factors:
         """Return H⁻¹ b."""
         return _solve(self._lu, self._H.dtype.kind != "c", b)
 
+    @functools.cached_property
+    def _L(self) -> Matrix:
+        return self._lu.L.tocsr()
+
+    def half_solve(self, B: Array) -> Array:
+        """Return G = |D|^-½ L⁻¹ B, so that Bᴴ H⁻¹ B = Gᴴ sign(D) G."""
+        G = _forward(self._L, B[np.argsort(self._lu.perm_r)])
+        G *= np.abs(self._pivots[:, None]) ** -0.5
+        return G
+
+    def product(self, G: Array, other: Array) -> Array:
+        """Return Bᴴ H⁻¹ C from the ``half_solve`` of both, of which the second may be sparse."""
+        negative = self._pivots < 0
+        correction = 2 * G[negative].conj().T @ other[negative]
+        if 2 * len(rows := np.flatnonzero(other.any(axis=1))) < len(G):
+            G, other = G[rows], other[rows]
+        return G.conj().T @ other - correction
+
     def negative_direction(self) -> Array:
         """Return x = H⁻¹ L e_i for the first negative pivot d_i. It has xᴴ H x = 1 / d_i."""
         column = self._lu.L[:, [int(np.argmax(self._pivots < 0))]].toarray()[:, 0]
@@ -96,12 +134,6 @@ class Factors:
             if (size := np.linalg.norm(error / scale)) < 1e-7:
                 break
         return bool(size < _CONTRACTION)
-
-
-def is_definite(H: Matrix) -> bool:
-    """Tell whether a Hermitian matrix is positive definite."""
-    factors = Factors.of(H)
-    return factors is not None and not factors.negatives
 
 
 def lowest(G: Map, M: Map, precondition: Map, start: Array, steps: int) -> tuple[float, Array]:

@@ -70,7 +70,7 @@ class Polar:
     def __init__(self, matrices: Matrices, modes: Modes, beta: float) -> None:
         self._matrices, self._Q, self.value = matrices, np.ascontiguousarray(modes.Q), beta
         self._c, self._s = np.cos(modes.angles / 2), np.sin(modes.angles / 2)
-        self._F = np.asfortranarray(times(matrices.X, self._Q))
+        self._F = times(matrices.X, self._Q)
         self._turned = np.flatnonzero(self._s)
         self._V = np.ascontiguousarray((self._Q * self._s)[:, self._turned])
         gram = self._Q.conj().T @ self._F
@@ -134,27 +134,25 @@ class Polar:
             return None
         # By the inertia of [[N, F], [Fᴴ, 0]], that is so if Fᴴ N⁻¹ F has as many negative
         # eigenvalues as N.
-        ZF = factors.solve(F)
-        M = F.conj().T @ ZF
-        values, vectors = np.linalg.eigh((M + M.conj().T) / 2)
-        error = np.linalg.norm(M - M.conj().T) + 1e-15 * np.abs(values).max()
+        GF, GY, probes = factors.half_solve(F), factors.half_solve(Y), 4 * noise(m, 3)
+        M = factors.product(GF, GF)
+        values, vectors = np.linalg.eigh(M)
+        error = np.linalg.norm(F.conj().T @ factors.solve(F @ probes) - M @ probes, axis=0).max()
         if (values < 0).sum() != factors.negatives or np.abs(values).min() < _SAFETY * error:
             return None
-        rows = np.flatnonzero(Y.any(axis=1))
-        ZY = factors.solve(Y) if len(rows) else Y
         # The minimiser is u = N⁻¹ (F λ - Y a), with M λ = (c + Fᴴ N⁻¹ Y) a.
-        K = np.diag(self._c).astype(np.result_type(ZF, Y, C))
-        K[:, turned] += ZF[rows].conj().T @ Y[rows]
+        K = np.diag(self._c).astype(np.result_type(M, Y, C))
+        K[:, turned] += factors.product(GF, GY)
         multipliers = (vectors / values) @ (vectors.conj().T @ K)
         schur = K.conj().T @ multipliers
-        schur[np.ix_(turned, turned)] += C - Y[rows].conj().T @ ZY[rows]
+        schur[np.ix_(turned, turned)] += C - factors.product(GY, GY)
         least, directions = np.linalg.eigh((schur + schur.conj().T) / 2)
 
         # Round-off is measured against the Lagrangian, whose own error is of second order.
-        a = np.column_stack([directions[:, 0], 4 * noise(m, 3)])
+        a = np.column_stack([directions[:, 0], probes])
         lambdas, b = multipliers @ a, a[turned]
-        u = ZF @ lambdas - ZY @ b
-        direct = dots(u, times(N, u) + 2 * Y @ b) + dots(b, C @ b)
+        u = factors.solve(F @ lambdas - Y @ b)
+        direct = dots(u, times(N, u) + 2 * (Y @ b)) + dots(b, C @ b)
         direct -= 2 * dots(lambdas, F.conj().T @ u - self._c[:, None] * a)
         error = np.abs((direct - dots(a, schur @ a)).real).max()
         allowance = _SAFETY * error + 4 * self._skew * level

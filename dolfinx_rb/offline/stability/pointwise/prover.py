@@ -7,11 +7,11 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.stability.boxes.extent import THINNEST_GAP, Extent, ascending
 from dolfinx_rb.offline.stability.method import ROUND_OFF_TOO_LARGE, NoProofError
+from dolfinx_rb.offline.stability.pointwise.chooser import Chooser
 from dolfinx_rb.offline.stability.pointwise.factors import LeastStable
 from dolfinx_rb.offline.stability.pointwise.matrices import Matrices
 from dolfinx_rb.offline.stability.pointwise.signs import turn_fields
 from dolfinx_rb.offline.stability.pointwise.singular import least_stable, singular_point
-from dolfinx_rb.offline.stability.pointwise.testing import TestOperators
 from dolfinx_rb.offline.stability.pointwise.vertices import (
     Face,
     TestOperator,
@@ -76,7 +76,7 @@ class Prover:
         self.whole = Extent(space, axes, axes, space.lower, space.upper)
         mu = self._regular_point()
         turn_fields(matrices, mu)
-        self._tests = TestOperators(matrices)
+        self._tests = Chooser(matrices)
         if len(axes) > _MOST_VERTEX_AXES:
             self.whole = Extent(space, axes, self._strongest(axes), space.lower, space.upper)
         self._linear = (degrees == 1) & np.isin(np.arange(space.dim), self.whole.vertex_axes)
@@ -84,8 +84,11 @@ class Prover:
     def _regular_point(self) -> Array:
         """Return a random point, and refuse the problem if no box about it could be proven."""
         matrices, mu = self._matrices, self._matrices.space.sample(1, seed=21)[0]
+        beside = mu + THINNEST_GAP * (matrices.space.upper - mu)
         for each in matrices.coefficients:
-            if not np.isfinite(each.remainder(mu, mu, []).size).all():
+            if not np.isfinite(
+                each.remainder(mu, beside, self.whole.axes[:_MOST_VERTEX_AXES]).size
+            ).all():
                 raise NoProofError(
                     f"interval arithmetic cannot enclose a coefficient of the form a at "
                     f"{describe(matrices.space, mu)}: it is not finite, passes through complex "

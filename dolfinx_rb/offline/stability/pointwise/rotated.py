@@ -1,6 +1,7 @@
 """The test operator is a phase z: coercivity, or for damped problems rotated coercivity."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -12,7 +13,6 @@ from dolfinx_rb.offline.stability.pointwise.factors import (
     Factors,
     Map,
     Matrix,
-    is_definite,
     lowest,
     noise,
     times,
@@ -20,9 +20,9 @@ from dolfinx_rb.offline.stability.pointwise.factors import (
 from dolfinx_rb.offline.stability.pointwise.matrices import Matrices
 from dolfinx_rb.offline.stability.pointwise.vertices import Verdict, Vertex, hermitian_parts
 
-_STEPS = 12
+_STEPS, _WARM_STEPS = 12, 5
 _MOST_PHASES = 8
-_BELOW_THE_ESTIMATE = 0.9 * 0.5 ** np.array([0, 1, 2, 4, 8, 16, 24])
+_SHARE, _HALVINGS = 0.88, (0, 1, 2, 4, 8, 16, 24)  # What is tried, below an estimate.
 
 
 def _hermitian(matrices: Matrices, A: Matrix, phase: complex, round_off: Array) -> Matrix:
@@ -49,6 +49,7 @@ class Rotated:
     def __init__(self, matrices: Matrices, phase: complex, H: Matrix, factors: Factors) -> None:
         self._matrices, self._precondition, self._z = matrices, factors.solve, phase
         self.phase: complex | None = phase
+        self._last: tuple[Map, Array] | None = None
         self.name = f"rotated {COERCIVITY}" if phase.imag else COERCIVITY
         self.value = _least(matrices, H, factors, factors.solve)[0]
 
@@ -87,10 +88,23 @@ class Rotated:
         matrices, A = self._matrices, vertex.A
         A = A if self._z == 1 else A * np.conj(self._z)
         N = _hermitian(matrices, A - (vertex.left + vertex.right) / 2, 1, vertex.round_off)
+        if self._last:  # The last vertex's vector and factors mostly give the estimate.
+            estimate, w = lowest(
+                partial(times, N), partial(times, matrices.X), *self._last, _WARM_STEPS
+            )
+            if estimate > 0 and (verdict := self._proven(N, _SHARE * estimate, w)):
+                return verdict
         factors = Factors.of(N)
         estimate, w = _least(matrices, N, factors, self._precondition)
         if factors and not factors.negatives:
-            for value in estimate * _BELOW_THE_ESTIMATE:
-                if is_definite(N - value * matrices.X):
-                    return Verdict(value, w, self._z * w)
+            for halvings in _HALVINGS:
+                if verdict := self._proven(N, _SHARE * estimate / 2**halvings, w):
+                    return verdict
         return Verdict(min(estimate, 0), w, self._z * w)
+
+    def _proven(self, N: Matrix, value: float, w: Array) -> Verdict | None:
+        factors = Factors.of(N - value * self._matrices.X)
+        if factors is None or factors.negatives or not value > 0:
+            return None
+        self._last = factors.solve, w
+        return Verdict(value, w, self._z * w)

@@ -25,7 +25,7 @@ _SURVEY = 12
 _MARGINAL = 1e-3  # A coercivity constant below this share of β is not worth having.
 
 
-class TestOperators:
+class Chooser:
     """Gives a box its test operator, and the majorants that go with that."""
 
     def __init__(self, matrices: Matrices) -> None:
