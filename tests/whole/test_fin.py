@@ -9,6 +9,8 @@ from helpers import MUMPS, WORLD
 from matplotlib.image import imread
 from ufl import dx, grad, inner
 
+import dolfinx_rb as rb
+
 
 def root_temperature(length, thickness, h):
     """Solve with plain DOLFINx, on a mesh that is built at this size."""
@@ -36,3 +38,19 @@ def test_fin(folder):
         assert answer.outputs["root"] == pytest.approx(demo_fin.thin_fin(**design), rel=1e-3)
     if WORLD.rank == 0:
         assert imread(folder / "fin.png").std() > 0.1
+
+
+def test_the_rounding_of_moved_nodes_is_allowed_for_but_not_magnified(monkeypatch):
+    def far_rectangle(*arguments, create=mesh.create_rectangle):
+        msh = create(*arguments)
+        msh.geometry.x[:, 1] += 1000
+        return msh
+
+    monkeypatch.setattr(mesh, "create_rectangle", far_rectangle)
+    problem = demo_fin.fin(WORLD)
+    result = rb.train(problem, problem.parameter_space.sample(200), tol=1e-12, relative=True)
+    assert result.model.rigorous
+    assert result.max_error_bound < 1e-6
+    check = rb.error_analysis(problem, result.model, result.selected[:4], sizes=[result.model.size])
+    assert (check.errors > 1e-12 * check.norms).all()  # At a snapshot, that is all rounding.
+    assert (check.errors <= check.bounds).all()

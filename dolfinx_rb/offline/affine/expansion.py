@@ -135,6 +135,7 @@ class Expansion:
             theta=lambda mus: columns(table(mus), span),
             terms=split.terms[OPERATOR],
             accuracy=self._entry_accuracy,
+            distortion=split.distortion,
             proofs=proofs,
             inf_sup_constant=truth.inf_sup_constant,
             iterative=truth.iterative is not None,

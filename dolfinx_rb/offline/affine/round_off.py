@@ -90,4 +90,5 @@ class RoundOff:
         """
         measured = self.relative * self.term_norms
         worst_case = np.sqrt(weighted_squares) if len(weighted_squares) else 0.0
-        return np.maximum(measured, worst_case) + _ARITHMETIC * term_norms
+        of_entries = np.maximum(measured, worst_case) + self._operator.distortion_norms
+        return of_entries + (_ARITHMETIC + self._operator.distortion) * term_norms

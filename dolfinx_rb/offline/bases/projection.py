@@ -59,7 +59,8 @@ class Projection:
         self._vectors = np.zeros((len(load.values), 0), dtype)
         # A remainder is the dual norm of what the coordinates leave out.
         self._residual_f, self._remainder_f = self._norm.of_functionals(load.values)
-        self._remainder_f += expansion.operator.accuracy * expansion.proofs.dual_bounds(load.values)
+        accuracy = expansion.operator.accuracy + expansion.operator.distortion
+        self._remainder_f += accuracy * expansion.proofs.dual_bounds(load.values)
         self._residual_a = np.zeros((0, terms, self._residual_f.shape[1]), dtype)
         self._remainder_a, self._omitted = np.zeros(terms), np.zeros((0, terms))
         self._basis_coordinates = np.zeros((0, self._residual_f.shape[1]), dtype)

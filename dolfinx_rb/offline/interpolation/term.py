@@ -199,6 +199,7 @@ class TermInterpolation:
             deim.weights[:, :count],
             space.upper - space.lower,
             EntrySampler(forms, term, chosen),
+            version=3 if self._truth.split.by_regions else 2,
         )
         truncation = float(forms.dofs.norms(self._truncation_errors(deim, count)).max())
         tol = max(0.3 * truncation, max(0.1 * self._relative, 10 * NUMERICAL_RANK) * self._scale)

@@ -27,6 +27,8 @@ def mesh_residual(fields: Fields) -> None:
     fields.require(fits, "operator", f"have {size} rows")
     fields.array("loads", REAL_OR_COMPLEX, None, size)
     fields.require((fields.array("diagonal", REAL, size) > 0).all(), "diagonal", "be positive")
+    diagonal = X.matrix(X.entries[0]).diagonal().real
+    fields.require((diagonal >= fields.take("diagonal")).all(), "inner_product", "be definite")
 
 
 def system_on_mesh(fields: Fields) -> None:

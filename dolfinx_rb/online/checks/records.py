@@ -80,7 +80,7 @@ def sampled_entries(fields: Fields) -> None:
     fields.require(fits, "entries", "hold a row, a column, and 0 or 1")
     fields.array("weights", REAL, len(entries), None)
     fields.magnitudes("width", None)
-    fields.integer("version", 1, 2)
+    fields.integer("version", 1, 3)
 
 
 def coefficients(fields: Fields) -> None:

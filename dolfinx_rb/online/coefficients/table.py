@@ -25,7 +25,8 @@ class SampledEntries:
         weights: Maps the entries to the coefficients.
         width: The length of each parameter range.
         sampler: Computes the entries. It belongs to a problem, so it is never saved.
-        version: The format version, which decides how the form is split and the dofs are oriented.
+        version: How the form is split and the dofs are oriented: 1 as in format version 1, 2 as in
+            later ones, and 3 if a moving mesh's regions are split off first.
     """
 
     term: tuple[str, int]

@@ -20,8 +20,8 @@ from dolfinx_rb.truth.affine import centring
 from dolfinx_rb.truth.affine.piecewise import PiecewiseSplitter
 from dolfinx_rb.truth.affine.splitting import Splitter
 from dolfinx_rb.truth.affine.symbolic import Key
-from dolfinx_rb.truth.algebra.operator import Operator, combine, real_if_possible
-from dolfinx_rb.truth.assembly.forms import ParametrisedForms
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator, combine, real_if_possible
+from dolfinx_rb.truth.assembly.forms import OPERATOR, ParametrisedForms
 
 type _Setter = Callable[[Array], AbstractContextManager[None]]  # Goes to a point, and back.
 
@@ -48,18 +48,6 @@ class Term:
     constants: tuple[fem.Constant, ...]
     components: tuple[int, ...]
     value: Any
-
-
-def _marked(theta: Expr) -> Expr:
-    return ("mul", theta, ONE)
-
-
-def is_remainder(theta: Expr) -> bool:
-    """Tell whether a term is what is left of one, some of whose integrals were split by regions.
-
-    Its coefficient is written θ × 1. By that, model files tell it from the whole term.
-    """
-    return theta[0] == "mul" and theta[-1] == ONE
 
 
 def _check_points(forms: ParametrisedForms, thetas: list[Expr]) -> Array:
@@ -113,6 +101,8 @@ class SplitForms:
         terms: One list for each of ``forms.sources``.
         accuracy: For each of them, the relative difference that was seen between the form's
             entries and the sum of its terms'.
+        distortion: If a is split by regions, by what share rounding the moved nodes changes its
+            coefficients. That is most of the difference in its entries, and is not in ``accuracy``.
         boundary: The Dirichlet values as Σ θ g, with full vectors g.
     """
 
@@ -122,6 +112,7 @@ class SplitForms:
         self._forms = forms
         self._piecewise = PiecewiseSplitter.of(forms) if by_regions else None
         self._mesh_points = centring.bounding_points(forms.V.mesh) if centred else None
+        self.distortion = 0.0
         splits = [self._split(k) for k in range(len(forms.sources))]
         self.terms = [terms for terms, _ in splits]
         self.accuracy = [accuracy for _, accuracy in splits]
@@ -181,12 +172,13 @@ class SplitForms:
         terms = [term for term in terms if not self._is_zero(term.value)] or terms[:1]
         if not terms:
             return None
-        for key, form in left.items():
-            whole = len(form.integrals()) == len(parts[key].integrals())
-            terms.append(self._term(key if whole else Key(_marked(key.theta)), form))
+        terms += [self._term(key, form) for key, form in left.items()]
         mismatch = self._worst_mismatch(index, terms, forms.at, piecewise.hardest_points())
         if mismatch <= _SPLIT_TOLERANCE + _MOST_SQUEEZE * piecewise.round_off:
-            return terms, mismatch
+            if index != OPERATOR:
+                return terms, mismatch
+            self.distortion = max(mismatch, piecewise.round_off)
+            return terms, min(mismatch, 4 * UNIT_ROUND_OFF)
         _LOG.info(
             "The regions' terms of %s differ from it by %.1e, so it is interpolated",
             forms.labels[index],

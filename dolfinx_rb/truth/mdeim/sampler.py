@@ -12,7 +12,7 @@ from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.online.coefficients.table import SampledEntries
-from dolfinx_rb.truth.affine.terms import SplitForms, Term, is_remainder
+from dolfinx_rb.truth.affine.terms import SplitForms, Term
 from dolfinx_rb.truth.assembly import elements
 from dolfinx_rb.truth.assembly.dofs import Dofs
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
@@ -119,15 +119,12 @@ def reconnected(
     mus = forms.space.sample(16)[:]
 
     def fits(term: Term) -> bool:
-        wanted = theta or term.theta
-        x, y = (expression.evaluate(each, mus) for each in (term.theta, wanted))
-        same_kind = term.value is None and is_remainder(term.theta) == is_remainder(wanted)
-        return same_kind and np.allclose(x, y, rtol=1e-9, atol=0)
+        x, y = (expression.evaluate(each, mus) for each in (term.theta, theta or term.theta))
+        return term.value is None and np.allclose(x, y, rtol=1e-9, atol=0)
 
     if stored.version == 1:
         split = SplitForms(forms, centred=False, by_regions=False)
-    elif split.by_regions and not (theta and is_remainder(theta)):
-        # A whole term, which may be from a release that did not split by regions.
+    elif stored.version == 2 and split.by_regions:
         split = SplitForms(forms, by_regions=False)
     terms = split.terms[forms.labels.index(label)] if label in forms.labels else []
     term = next(filter(fits, terms[position : position + 1] + terms), None)

@@ -286,7 +286,7 @@ def test_elasticity_far_from_the_origin():
     a = (6e10 * inner(sym(grad(s.u)), sym(grad(s.v))) + 4e10 * inner(div(s.u), div(s.v))) * dx
     L = inner(2.5e4 * (s.x[1] - low[1]), s.v[1]) * dx
     assert s.exact_terms(a, L, rtol=1e-9)[0] == 3
-    assert 1e-13 < s.split.accuracy[0] < 1e-8  # The moved nodes are rounded, and the bounds know.
+    assert 1e-13 < s.split.distortion < 1e-8  # The moved nodes are rounded, and the bounds know.
 
 
 @pytest.mark.parametrize(
