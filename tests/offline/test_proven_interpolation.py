@@ -111,3 +111,14 @@ def test_what_has_no_proof_is_named_on_every_rank(cause):
     problem = s.problem(s.stiffness * dx, inner(source, s.v) * dx(degree=2), **options)
     with pytest.raises(ValueError, match=f"cannot be rigorous: .*interpolation error.*{cause}"):
         rb.train(problem, [[0.1]], tol=1e-3, rigorous=True)
+
+
+@pytest.mark.parametrize("rigorous", [False, True])
+def test_a_term_that_is_zero_beside_dirichlet_data(rigorous):
+    s = Square(3)
+    c, absent = s.parameter("c", 0, 1), fem.Function(s.V)
+    s.bcs = [fem.dirichletbc(c, s.dofs(0, 0), s.V)]
+    problem = s.problem((s.stiffness + absent * ufl.exp(c * s.x[0]) * s.mass) * dx(degree=2))
+    model = rb.train(problem, [[0.2], [0.9]], tol=1e-8, rigorous=rigorous).model
+    assert model.rigorous == rigorous
+    assert s.check_bounds(problem, model) < 1e-8

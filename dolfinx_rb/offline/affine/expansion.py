@@ -204,7 +204,7 @@ class Expansion:
                 group, values = (multiply(theta, weight), interpolant), [-A(g) for A in matrices]
                 # A g may be far smaller than the products in it, as for g = 293 K.
                 products = [A.absolute()(np.abs(g))[self.X.dofs.free] for A in matrices[:1]]
-                size = float(self.proofs.dual_bounds(np.array(products)).sum())
+                size = sum(float(self.proofs.dual_bounds(each)) for each in products)
                 round_off = self._entry_accuracy * size
                 error = on_lifting(g) if on_lifting else 0.0
                 if group in merged:
