@@ -136,7 +136,7 @@ class Prover:
             if face is None or not np.array_equal(corner, mu[self._linear]):
                 face, corner = Face(matrices, majorants, box, self._linear, mu), mu[self._linear]
                 if not face.bounded:
-                    return _cut(box, face.unbounded * box.widths, task)
+                    return _cut(box, face.unbounded_axes() * box.widths, task)
             verdict = test.judge(face.vertex(mu))
             values[v] = verdict.value
             if least is None or verdict.value < least[2].value:

@@ -11,6 +11,7 @@ from dolfinx_rb.offline.stability.boxes.extent import Extent
 from dolfinx_rb.offline.stability.pointwise.factors import Matrix, form, times
 from dolfinx_rb.offline.stability.pointwise.majorants import Majorants
 from dolfinx_rb.offline.stability.pointwise.matrices import Matrices
+from dolfinx_rb.truth.pointwise.enclosure import Remainder
 
 
 class Vertex(NamedTuple):
@@ -89,6 +90,10 @@ def hermitian_parts(matrices: Matrices, A: Matrix, noise: Array) -> tuple[Matrix
     return H, S - 1j * skew if skew.nnz else S
 
 
+def _is_bounded(part: Remainder) -> bool:
+    return bool(np.isfinite(part.radius + part.size).all())
+
+
 class Face:
     """The part of a box on which each linear axis is at one end.
 
@@ -96,7 +101,7 @@ class Face:
     stiff material then does not burden the vertices at which it is soft.
 
     Attributes:
-        unbounded: For each component, whether it is read by a coefficient that has no enclosure.
+        bounded: Whether every coefficient has an enclosure. If not, there are no matrices.
     """
 
     def __init__(
@@ -105,16 +110,29 @@ class Face:
         self._matrices, self._majorants = matrices, majorants
         lower, upper = (np.where(linear, vertex, end) for end in (box.lower, box.upper))
         self._parts = [x.remainder(lower, upper, box.vertex_axes) for x in matrices.coefficients]
-        self.unbounded = np.zeros(len(lower), bool)
-        self.bounded = True
-        for part, each in zip(self._parts, matrices.coefficients, strict=True):
-            unknown = ~np.isfinite(part.radius + part.size).all(axis=1)
-            self.unbounded |= each.degrees[unknown].any(axis=0) & (lower < upper)
-            self.bounded &= not unknown.any()
+        self._ends, self._vertex_axes = (lower, upper), box.vertex_axes
+        self.bounded = all(map(_is_bounded, self._parts))
         if self.bounded:
             self._round_off = round_off(matrices, [x.size + 2 * x.radius for x in self._parts])
             diagonal = sparse.diags_array(self._round_off)
             self._sides = [x + diagonal for x in majorants([x.radius for x in self._parts])]
+
+    def unbounded_axes(self) -> Array:
+        """Tell which components are to blame for a missing enclosure, as at a pole.
+
+        Those are the ones that restore it if held fixed; or else all that are read.
+        """
+        lower, upper = self._ends
+        pairs = zip(self._matrices.coefficients, self._parts, strict=True)
+        each, part = next(pair for pair in pairs if not _is_bounded(pair[1]))
+        unknown = ~np.isfinite(part.radius + part.size).all(axis=1)
+        read = each.degrees[unknown].any(axis=0) & (lower < upper)
+        cures = np.zeros_like(read)
+        for k in np.flatnonzero(read):
+            low, high = lower.copy(), upper.copy()
+            low[k] = high[k] = (lower[k] + upper[k]) / 2
+            cures[k] = _is_bounded(each.remainder(low, high, self._vertex_axes))
+        return cures if cures.any() else read
 
     def vertex(self, mu: Array) -> Vertex:
         """Return the matrices at one of the face's vertices."""
@@ -127,7 +145,7 @@ class Face:
 
     def losses(self, axes: Sequence[int], w: Array, y: Array) -> Array:
         """Return for each component what its share of the remainder takes from w and y."""
-        losses = np.zeros(len(self.unbounded))
+        losses = np.zeros(self._matrices.space.dim)
         for k in axes:
             left, right = self._majorants([x.by_axis[k] * x.radius for x in self._parts])
             losses[k] = (form(left, y) + form(right, w)) / 2
