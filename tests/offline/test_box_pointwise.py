@@ -160,6 +160,33 @@ def test_a_singular_point_of_one_parameter_leaves_a_thin_gap_that_is_named():
     assert (bound.lower(near, near) <= b.constants(near)).all()
 
 
+def conductor(coefficient, *ranges):
+    b = Block(WORLD, 4)
+    u, v = b.space(("Lagrange", 1))
+    s, k = (b.parameter(name, *each) for name, each in zip("sk", ranges, strict=True))
+    K = inner(grad(u), grad(v))
+    b.problem(ufl.exp(s * b.x[0]) * coefficient(b, k) * K * dx, K * dx)
+    return b
+
+
+@SERIAL
+def test_a_problem_that_degenerates_on_an_edge_keeps_the_rest_of_the_box():
+    b = conductor(lambda b, k: k, (0, 1), (0, 1))
+    bound, text = proven(b.built)
+    assert re.search(r"no bound is known on \S+e-0[67] of the box, as near .*k=\S+e-07", text)
+    mus = np.column_stack([np.linspace(0, 1, 11), np.logspace(-5, 0, 11)])
+    shares = bound.lower(mus, mus) / b.constants(mus)
+    assert 0 < shares.min() <= shares.max() <= 1
+
+
+def test_a_constant_that_is_lost_in_round_off_is_refused():
+    def island(b, k):
+        return ufl.conditional(ufl.real(b.x[0]) > 0.5, k, 1)
+
+    with pytest.raises(ValueError, match=r"round-off|working precision"):
+        proven(conductor(island, (0, 1), (1e13, 1e14)).built)
+
+
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 def test_the_ranks_prove_what_one_rank_does():
     shared, alone = (proven(unseparated.spot(c, 4, 0.6).built)[0] for c in (WORLD, MPI.COMM_SELF))

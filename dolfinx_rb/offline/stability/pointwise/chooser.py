@@ -32,7 +32,7 @@ class Chooser:
         self._matrices, self._units = matrices, log_units(matrices)
         self._general = Majorants(matrices, [x.patterns for x in matrices.integrals], self._units)
 
-    def _exact(self, mu: Array) -> Vertex:
+    def exact(self, mu: Array) -> Vertex:
         """Return the matrices of a box that is one point."""
         values = self._matrices.values(mu)
         noise = round_off(self._matrices, [np.abs(c) for c in values])
@@ -50,7 +50,7 @@ class Chooser:
         """The modes at the most indefinite of a few points."""
         most, space = None, self._matrices.space
         for mu in survey(space.lower, space.upper, _SURVEY):
-            factors = self._indefinite(vertex := self._exact(mu))
+            factors = self._indefinite(vertex := self.exact(mu))
             if factors and (most is None or factors.negatives > most[1].negatives):
                 most = vertex, factors
         if most is None:
@@ -60,7 +60,7 @@ class Chooser:
 
     def for_box(self, box: Extent, worst: int, weakest: LeastStable) -> TestOperator:
         """Choose the cheapest that serves at the middle of the box."""
-        matrices, middle = self._matrices, self._exact(box.middle)
+        matrices, middle = self._matrices, self.exact(box.middle)
         factors = self._indefinite(middle)
         # The phase of a damped problem must suit more than the middle.
         ends = box.vertices[sorted({0, worst, len(box.vertices) - 1})]

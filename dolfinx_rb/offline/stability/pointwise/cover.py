@@ -21,8 +21,9 @@ from dolfinx_rb.offline.stability.boxes.tree import (
     partition_of,
 )
 from dolfinx_rb.offline.stability.method import NoProofError, PreparedBound
+from dolfinx_rb.offline.stability.pointwise.answers import NOTHING, Answer, Task
 from dolfinx_rb.offline.stability.pointwise.matrices import Matrices
-from dolfinx_rb.offline.stability.pointwise.prover import NOTHING, Answer, Prover, Task
+from dolfinx_rb.offline.stability.pointwise.prover import Prover
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.online.reduced.stability import BoxBound
 from dolfinx_rb.truth.discretisation import Discretisation

@@ -43,7 +43,7 @@ class Natural:
         self._B = middle.A / s
         self._adjoint = self._B.conj().T.tocsr()
         self.name = "a saddle point's supremizers" if rho else "the natural norm"
-        self.value = self._estimate(middle)[0]
+        self.value = min(self._estimate(middle)[0], weakest.beta)
 
     @classmethod
     def find(cls, matrices: Matrices, middle: Vertex, weakest: LeastStable) -> Self:
@@ -52,7 +52,8 @@ class Natural:
         saddle = cls(
             matrices, middle, weakest, 1, max(largest_eigenvalue(matrices, H), weakest.beta)
         )
-        if saddle.value > 0.1 * weakest.beta:
+        fair = 0.1 * weakest.beta
+        if saddle.value > fair and saddle.judge(middle).value > fair / 2:
             return saddle
         return cls(matrices, middle, weakest, 0, weakest.beta)
 

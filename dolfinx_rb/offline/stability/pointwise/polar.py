@@ -37,9 +37,9 @@ from dolfinx_rb.offline.stability.pointwise.modes import (
 from dolfinx_rb.offline.stability.pointwise.vertices import Verdict, Vertex, hermitian_parts
 
 MOST_MODES = 400
-LEAST_ANGLE = 0.15
-GOOD_ENOUGH = 0.7
-LEVELS = (0.8, 0.4, 0.12)
+_LEAST_ANGLE = 0.15
+_GOOD_ENOUGH = 0.7
+_LEVELS = (0.8, 0.4, 0.12)
 _MOST_ENRICHMENTS = 6
 _SAFETY = 100  # Times the round-off that a few probes show.
 
@@ -54,11 +54,11 @@ def common_space(matrices: Matrices, H: Matrix, S: Matrix, factors: Factors) -> 
     start = smooth_vectors(matrices, factors.negatives + spare)
     W = extended(matrices.X, start[:, :0], start)
     for _ in range(4):
-        modes = Modes.within(W, H, S, LEAST_ANGLE / 2, spare)
+        modes = Modes.within(W, H, S, _LEAST_ANGLE / 2, spare)
         if len(modes.angles) > 2 * MOST_MODES:
             break
         W = modes.enriched(matrices, H, S, factors)
-    return Modes.within(W, H, S, LEAST_ANGLE / 3, spare).Q
+    return Modes.within(W, H, S, _LEAST_ANGLE / 3, spare).Q
 
 
 class Polar:
@@ -86,7 +86,7 @@ class Polar:
             factors: Those of the operator's Hermitian part.
         """
         H, S = hermitian_parts(matrices, middle.A, middle.round_off)
-        least_angle, spare = LEAST_ANGLE, _spare(factors.negatives)
+        least_angle, spare = _LEAST_ANGLE, _spare(factors.negatives)
         if W.shape[1] < factors.negatives + spare:
             W = extended(matrices.X, W, smooth_vectors(matrices, 2 * factors.negatives + spare))
         best, most = None, 0.1 * beta
@@ -97,13 +97,13 @@ class Polar:
             polar = cls(matrices, modes, beta)
             if (value := polar.judge(middle).value) > most:
                 best, most = polar, value
-            if value >= GOOD_ENOUGH * beta:
+            if value >= _GOOD_ENOUGH * beta:
                 break
             if step:
                 least_angle, spare = least_angle / 2, spare * 3 // 2
             W = Modes.within(W, H, S, least_angle, spare).enriched(matrices, H, S, factors)
         if best:
-            best.value = min(beta, most / GOOD_ENOUGH)
+            best.value = min(beta, most / _GOOD_ENOUGH)
         return best
 
     def judge(self, vertex: Vertex) -> Verdict:
@@ -116,7 +116,7 @@ class Polar:
         if (matrices.dominating_diagonal(unequal) > vertex.round_off / 16).any():
             S = S - 1j * unequal
         coupling, own = times(S, self._V), -projected(H + P, self._V)
-        for level in self.value * np.array(LEVELS):
+        for level in self.value * np.array(_LEVELS):
             small = own - level * np.diag(self._s[self._turned] ** 2)
             if verdict := self._eliminate(H - P - level * matrices.X, coupling, small, level):
                 return verdict

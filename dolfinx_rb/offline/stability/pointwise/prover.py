@@ -1,12 +1,19 @@
 """Prove one box, or say where to cut it. The answer depends on nothing that was done before."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.stability.boxes.extent import THINNEST_GAP, Extent, ascending
 from dolfinx_rb.offline.stability.method import ROUND_OFF_TOO_LARGE, NoProofError
+from dolfinx_rb.offline.stability.pointwise.answers import (
+    NEGLIGIBLE_WIDTH,
+    Answer,
+    Task,
+    halved,
+    lost,
+    near_the_edge,
+    singular_surface,
+)
 from dolfinx_rb.offline.stability.pointwise.chooser import Chooser
 from dolfinx_rb.offline.stability.pointwise.factors import LeastStable
 from dolfinx_rb.offline.stability.pointwise.matrices import Matrices
@@ -21,45 +28,11 @@ from dolfinx_rb.offline.stability.pointwise.vertices import (
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.online.reduced.partition import vertex_weights
 
-NOTHING = "nothing"
 _MOST_VERTEX_AXES, _VERTEX_AXES_AMONG_MANY = 10, 6
-_NEGLIGIBLE_WIDTH = 1e-3
-POOR_VERTEX, POOR_BOX, _POOR_CONCAVE = 0.08, 0.35, 0.1
+# Shares of the true constant, below which a bound is sharpened.
+_POOR_VERTEX, _POOR_BOX, _POOR_CONCAVE = 0.08, 0.35, 0.1
 _MOST_SHARPENINGS = 5
 _SHARPENED_VERTICES = 64
-
-
-class Task(NamedTuple):
-    """What a box inherits.
-
-    Attributes:
-        worst: The vertex at which its parent failed, which is tried first.
-        sharpenings: How many cuts above it were made for a bound that was positive but poor.
-    """
-
-    worst: int = 0
-    sharpenings: int = 0
-
-
-class Answer(NamedTuple):
-    """Either the values at the vertices and their method, or a cut and the halves' ``Task``."""
-
-    values: Array | None = None
-    method: str = NOTHING
-    axis: int = 0
-    at: float = 0.0
-    worst: int = 0
-    sharpenings: int = 0
-
-
-def _gap(box: Extent) -> Answer:
-    return Answer(np.zeros(len(box.vertices)))
-
-
-def _cut(box: Extent, harm: Array, task: Task) -> Answer:
-    """Cut a box; or give it up, with a bound of 0, if it is too thin for that."""
-    cut = box.cut(harm, 0)
-    return Answer(None, NOTHING, cut.axis, cut.at, *task) if box.is_wide(cut) else _gap(box)
 
 
 class Prover:
@@ -123,54 +96,54 @@ class Prover:
         """Prove the vertices one by one, and stop at the first that fails."""
         matrices = self._matrices
         if (weakest := least_stable(matrices, box.middle)) is None:
-            self._refuse_surface(box, box.middle)
-            return (
-                _gap(box) if box.widths.max() < _NEGLIGIBLE_WIDTH else _cut(box, box.widths, task)
-            )
+            return lost(box, task, singular_surface(box, box.middle))
         test = self._tests.for_box(box, task.worst, weakest)
         majorants, values = self._tests.majorants(test.phase), np.zeros(len(box.vertices))
-        may_sharpen = task.sharpenings < _MOST_SHARPENINGS and box.widths.max() > _NEGLIGIBLE_WIDTH
+        may_sharpen = task.sharpenings < _MOST_SHARPENINGS and box.widths.max() > NEGLIGIBLE_WIDTH
         face, corner, least = None, box.lower, None
         for v in self._order(box, task.worst).tolist():
             mu = box.vertices[v]
             if face is None or not np.array_equal(corner, mu[self._linear]):
                 face, corner = Face(matrices, majorants, box, self._linear, mu), mu[self._linear]
                 if not face.bounded:
-                    return _cut(box, face.unbounded_axes() * box.widths, task)
+                    return halved(box, face.unbounded_axes() * box.widths, task)
             verdict = test.judge(face.vertex(mu))
             values[v] = verdict.value
             if least is None or verdict.value < least[2].value:
                 least = v, face, verdict
             if not verdict.value > 0:
-                self._search_singular_point(box, mu, weakest)
-                return _cut(box, self._harm(box, test, v, face, verdict), task._replace(worst=v))
+                self._refuse_singular_surface(box, mu, weakest)
+                if not test.judge(self._tests.exact(box.middle)).value > 0:
+                    where = describe(box.space, box.middle)
+                    return lost(box, task, f"at {where}, {ROUND_OFF_TOO_LARGE}")
+                return halved(box, self._harm(box, test, v, face, verdict), task._replace(worst=v))
             if may_sharpen and self._is_poor(test, mu, verdict):
                 harm = self._harm(box, test, v, face, verdict)
-                if (cut := _cut(box, harm, Task(v, task.sharpenings + 1))).values is None:
+                if (cut := halved(box, harm, Task(v, task.sharpenings + 1))).values is None:
                     return cut
         assert least is not None
         if may_sharpen and self._is_poor_inside(box, task, test, values):
             harm = self._harm(box, None, *least)
-            if (cut := _cut(box, harm, Task(least[0], task.sharpenings + 1))).values is None:
+            if (cut := halved(box, harm, Task(least[0], task.sharpenings + 1))).values is None:
                 return cut
         return Answer(values, test.name)
 
     def _is_poor(self, test: TestOperator, mu: Array, verdict: Verdict) -> bool:
         """Tell whether a vertex's value is far below what smaller boxes would give there."""
-        if verdict.value >= POOR_VERTEX * test.value:
+        if verdict.value >= _POOR_VERTEX * test.value:
             return False
         if test.phase is not None:
             own = pairing(self._matrices, mu, verdict.w, verdict.y).real
-            return verdict.value < POOR_VERTEX * own
+            return verdict.value < _POOR_VERTEX * own
         weakest = least_stable(self._matrices, mu)
-        return weakest is not None and verdict.value < POOR_VERTEX * weakest.beta
+        return weakest is not None and verdict.value < _POOR_VERTEX * weakest.beta
 
     def _is_poor_inside(self, box: Extent, task: Task, test: TestOperator, values: Array) -> bool:
         axes = box.vertex_axes
         fractions = (box.middle - box.lower)[axes] / (box.upper - box.lower)[axes]
         share = float(vertex_weights(fractions[None])[0] @ values) / test.value
         if test.phase is None:
-            return share < POOR_BOX
+            return share < _POOR_BOX
         # A coercivity constant is concave, and is followed only while that is cheap.
         return share < _POOR_CONCAVE and len(values) << task.sharpenings <= _SHARPENED_VERTICES
 
@@ -191,20 +164,9 @@ class Prover:
                 harm[k] += max(there - here, 0)
         return np.nan_to_num(harm)
 
-    def _search_singular_point(self, box: Extent, vertex: Array, weakest: LeastStable) -> None:
-        """Along one axis that is not needed: the boxes close in on such a point."""
+    def _refuse_singular_surface(self, box: Extent, vertex: Array, weakest: LeastStable) -> None:
+        """Boxes can close in on a singular point of a line, or on an edge, but not on a surface."""
         if len(box.axes) > 1:
             mu = singular_point(self._matrices, box.middle, vertex, weakest)
-            if mu is not None:
-                self._refuse_surface(box, mu)
-
-    def _refuse_surface(self, box: Extent, mu: Array) -> None:
-        """Boxes can close in on a singular point of a line, or on an edge, but not on a surface."""
-        space = box.space
-        distances = np.minimum(mu - space.lower, space.upper - mu)[box.axes]
-        inside = distances > 2 * THINNEST_GAP * (space.upper - space.lower)[box.axes]
-        if len(box.axes) > 1 and inside.all():
-            raise NoProofError(
-                f"to working precision, the problem is singular at points such as "
-                f"{describe(space, mu)}, which no boxes can cover (narrow the ranges)"
-            )
+            if mu is not None and not near_the_edge(box, mu, 2 * THINNEST_GAP).any():
+                raise NoProofError(singular_surface(box, mu))
