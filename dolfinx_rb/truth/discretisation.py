@@ -24,8 +24,6 @@ from dolfinx_rb.truth.energy.norm import (
 )
 from dolfinx_rb.truth.fingerprints import fingerprint
 from dolfinx_rb.truth.mdeim.sampler import reconnected
-from dolfinx_rb.truth.pointwise.forms import pointwise_form
-from dolfinx_rb.truth.pointwise.integral import Integral
 from dolfinx_rb.truth.settings import Settings
 from dolfinx_rb.truth.shapes import tangling
 from dolfinx_rb.truth.shapes.binding import motion_of
@@ -151,10 +149,6 @@ class Discretisation(ABC):
     def X(self) -> InnerProduct:
         """The inner product."""
         return self.proofs.X
-
-    def pointwise_operator(self) -> list[Integral]:
-        """Return the form a as formulas at quadrature points, or raise ``NotPointwiseError``."""
-        return pointwise_form(self.forms, self.forms.a).integrals
 
     def norms(self, solutions: Array) -> Array:
         """Return the norms that errors are measured in, of solutions along the first axis."""

@@ -20,6 +20,7 @@ _COORDINATE_NOISE, _MODE_NOISE = 16 * _EPS, 256 * _EPS
 MOST_REGIONS = 64
 # Any motion is affine on a single straight simplex. Many such regions betray a smooth motion.
 _MOST_LONE_CELLS = 4
+_MOST_THIN_REGIONS = 8  # So do many that are one cell thick, as the slabs of sin(x) on a grid are.
 _MOST_DIRECTIONS = 12
 
 
@@ -131,6 +132,7 @@ def find_regions(msh: mesh.Mesh, labels: Array, modes: list[Array]) -> Regions |
     owned = msh.topology.index_map(dim).size_local
     of_cells, lone = np.full(len(nodes), -1), 0
     maps: list[Region] = []
+    maps_of_node = np.zeros(len(x), int)
     while (seed := min(comm.allgather(min(labels[of_cells < 0], default=math.inf)))) < math.inf:
         members = labels == seed
         for _ in range(2):  # The fit on one cell finds the region, and that on the region is sharp.
@@ -147,9 +149,12 @@ def find_regions(msh: mesh.Mesh, labels: Array, modes: list[Array]) -> Regions |
         if lone > _MOST_LONE_CELLS or len(maps) == MOST_REGIONS:
             return None
         of_cells[members] = len(maps)
+        maps_of_node += follows
         lows = comm.allgather(x[used].min(axis=0, initial=np.inf))
         maps.append(fit.region(np.min(lows, axis=0)))
-    return Regions(maps, of_cells, round_off)
+    with_own_node = of_cells[(maps_of_node[nodes] == 1).any(axis=1)]
+    thick = total(comm, np.bincount(with_own_node, minlength=len(maps))) > 0
+    return None if (~thick).sum() > _MOST_THIN_REGIONS else Regions(maps, of_cells, round_off)
 
 
 class Normals:

@@ -162,9 +162,9 @@ class SplitForms:
         """Make exact terms of the integrals that separate on a moving mesh, if there are any."""
         forms = self._forms
         exact, left = piecewise.split(parts, forms.compiled[index], forms.sources[index])
-        terms = []
+        terms, compiler = [], forms.compile if forms.dofs.fine else forms.compile.unoptimised()
         for theta, form in exact.items():
-            compiled = forms.compile(form)
+            compiled = compiler(form)
             terms.append(
                 Term(theta, compiled, tuple(form.constants()), (), forms.assemble(compiled))
             )

@@ -1,7 +1,7 @@
 """Compile and assemble one form."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -33,6 +33,11 @@ class Compiler:
         )
         _SOURCES[compiled] = form
         return compiled
+
+    def unoptimised(self) -> "Compiler":
+        """Return one for forms that take longer to optimise than to assemble."""
+        options = {"cffi_extra_compile_args": ["-O0"], **(self.jit_options or {})}
+        return replace(self, jit_options=options)
 
 
 def source(compiled: fem.Form) -> ufl.Form:

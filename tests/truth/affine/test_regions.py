@@ -293,6 +293,7 @@ def test_elasticity_far_from_the_origin():
     "displacement",
     [
         lambda _, x, p: [p * x[0] * x[1], 0 * x[0]],
+        lambda _, x, p: [p * x[0] ** 2, 0 * x[0]],
         lambda _, x, p: [p * (x[0] + 1e-9 * x[0] * x[1]), 0 * x[0]],
         lambda _, x, p: [-4 * p * x[0], 0 * x[0]],
     ],
@@ -300,7 +301,7 @@ def test_elasticity_far_from_the_origin():
 )
 @pytest.mark.serial
 def test_other_motions_are_interpolated(displacement):
-    s = Shape(rectangle([0, 0], [1, 1], [4, 4]), ("P", 1), [(0, 0.5)], displacement)
+    s = Shape(rectangle([0, 0], [1, 1], [12, 4]), ("P", 1), [(0, 0.5)], displacement)
     problem = s.problem(inner(grad(s.u), grad(s.v)) * dx, inner(1, s.v) * dx)
     assert discretisation_of(problem).split.interpolated == ["a", "L"]
 
