@@ -50,7 +50,7 @@ def high_contrast():
 
 
 def steel_block():
-    msh = mesh.create_box(WORLD, [[0, 0, 0], [0.03, 0.01, 0.01]], [2, 1, 1])
+    msh = mesh.create_box(WORLD, [[0, 0, 0], [0.03, 0.01, 0.01]], [4, 2, 2])
     V, x = fem.functionspace(msh, ("Lagrange", 1, (3,))), ufl.SpatialCoordinate(msh)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     twist = fem.Constant(msh, fem.Function(V).x.array[0])
