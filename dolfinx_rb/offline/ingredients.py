@@ -10,9 +10,9 @@ from dolfinx_rb.offline.bases.dual_norm import SKETCH_FAILURE, Norm, SketchedNor
 from dolfinx_rb.offline.interpolation.error_measure import ErrorMeasure
 from dolfinx_rb.offline.interpolation.interpolator import Interpolator
 from dolfinx_rb.offline.interpolation.proven import provers_of
-from dolfinx_rb.offline.job import Job
+from dolfinx_rb.offline.job import Job, refusal
 from dolfinx_rb.offline.stability.choice import Choice
-from dolfinx_rb.offline.stability.method import Method, proves, refusal
+from dolfinx_rb.offline.stability.method import Method, proves
 from dolfinx_rb.truth.assembly.forms import LOAD, OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.spectra.proofs import Proofs

@@ -10,7 +10,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.checkpoint import digest
-from dolfinx_rb.offline.job import Job
+from dolfinx_rb.offline.job import Job, refusal
 from dolfinx_rb.offline.stability.calibrated import Calibrated, local_stability
 from dolfinx_rb.offline.stability.interpolated import Interpolated
 from dolfinx_rb.offline.stability.method import (
@@ -18,7 +18,6 @@ from dolfinx_rb.offline.stability.method import (
     NoProofError,
     PreparedBound,
     ResidualOnly,
-    refusal,
     run,
 )
 from dolfinx_rb.offline.stability.pointwise.cover import pointwise_proof

@@ -29,14 +29,6 @@ class NoProofError(Exception):
     """The default has given up on a proof. The message says why, to follow "because"."""
 
 
-def refusal(estimates: list[str]) -> ValueError:
-    """Return the error for ingredients that ``rigorous=True`` cannot have proven."""
-    return ValueError(
-        f"The model cannot be rigorous: {'; '.join(estimates)}. "
-        "Without rigorous=True it is built, and its bounds are labelled as estimates."
-    )
-
-
 class PreparedBound(NamedTuple):
     """A stability bound, its description, and the reasons why it is not rigorous.
 
