@@ -93,6 +93,9 @@ class ErrorNorm:
         sides = (self._left, U, left), (self._right, Vh.mT.conj(), right)
         for found, vectors, (sizes, shares) in sides:
             absolute = (vectors * values[:, None]) @ vectors.mT.conj()
+            if self._assembler.rank == 1:  # An output does not conjugate, so P must be real.
+                rest = np.abs(absolute.imag).sum(axis=2, keepdims=True)
+                absolute = absolute.real + rest * np.eye(len(sizes))
             # The factors have round-off too.
             floor = 16 * UNIT_ROUND_OFF * B.shape[1] * values[:, :1, None] * np.eye(len(sizes))
             found.append((absolute + floor) / np.outer(sizes, sizes))
