@@ -297,7 +297,7 @@ def test_elasticity_far_from_the_origin():
         lambda _, x, p: [p * (x[0] + 1e-9 * x[0] * x[1]), 0 * x[0]],
         lambda _, x, p: [-4 * p * x[0], 0 * x[0]],
     ],
-    ids=["smooth", "nearly affine", "inverting"],
+    ids=["smooth", "slabs", "nearly affine", "inverting"],
 )
 @pytest.mark.serial
 def test_other_motions_are_interpolated(displacement):
