@@ -16,8 +16,8 @@ PARTS := 'tests/truth/test_*.py' 'tests/truth/[a-z]*/' tests/whole \
   tests/offline 'tests/files tests/greedy tests/online'
 SUBMAKE := $(MAKE) --no-print-directory
 
-.PHONY: demo demo-horn setup check test test-build test-serial test-ranks hunt hunt-shapes lint \
-  benchmarks-quick test-install clean
+.PHONY: demo demo-horn setup check test test-build test-serial test-ranks test-two-ranks \
+  test-three-ranks hunt hunt-shapes lint benchmarks-quick test-install clean
 .NOTPARALLEL:
 
 demo: setup
@@ -47,16 +47,21 @@ test:
 	@$(SUBMAKE) test-serial SCALAR=real > .venv-real/tests.log 2>&1 & \
 	  $(SUBMAKE) test-serial SCALAR=complex; complex=$$?; \
 	  wait $$!; real=$$?; cat .venv-real/tests.log; test $$complex$$real = 00
-	@$(SUBMAKE) test-ranks SCALAR=complex
-	@$(SUBMAKE) test-ranks SCALAR=real
+	@$(SUBMAKE) test-two-ranks SCALAR=complex
+	@$(SUBMAKE) test-three-ranks SCALAR=real
 
+# All that there is for one build. `make test` leaves out one rank count of each, for time.
 test-build: test-serial test-ranks
+
+test-ranks: test-two-ranks test-three-ranks
 
 test-serial: setup
 	$(LIMIT) $(PYTEST)
 
-test-ranks: setup
+test-two-ranks: setup
 	for part in $(PARTS); do $(LIMIT) $(BIN)/mpirun -n 2 $(PYTEST) -x -m 'not serial' $$part || exit; done
+
+test-three-ranks: setup
 	$(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks
 
 # Seeded problems against dense algebra. Replay one with `make hunt ARGS="--seed 7"`.
