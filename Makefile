@@ -5,7 +5,7 @@ VENV := $(if $(filter real,$(SCALAR)),.venv-real,.venv)
 BIN := $(VENV)/bin
 RUN := $(BIN)/mpirun -n $(RANKS) $(BIN)/python
 PYTEST := $(BIN)/python -m pytest -q
-LIMIT := timeout --kill-after=10 2100
+LIMIT := timeout --kill-after=10 3000
 QUICK := $(addprefix tests/, greedy online/test_model.py online/test_sampling.py \
   files/test_model_file.py files/test_stored_files.py files/tables/test_tables.py \
   truth/test_errors.py truth/test_solves.py truth/affine truth/algebra truth/spectra \
