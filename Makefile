@@ -13,7 +13,8 @@ QUICK := $(addprefix tests/, greedy online/test_model.py online/test_sampling.py
   whole/test_docs.py whole/test_new_kind.py)
 # A process has 2,048 MPI communicators, and each problem on a new mesh keeps about 15 of them.
 PARTS := 'tests/truth/test_*.py' 'tests/truth/[a-z]*/' tests/whole \
-  tests/offline 'tests/files tests/greedy tests/online'
+  'tests/offline/test_[a-c]*.py' 'tests/offline/test_[d-z]*.py' \
+  'tests/files tests/greedy tests/online'
 SUBMAKE := $(MAKE) --no-print-directory
 
 .PHONY: demo demo-horn setup check test test-build test-serial test-ranks test-two-ranks \
@@ -62,7 +63,8 @@ test-two-ranks: setup
 	for part in $(PARTS); do $(LIMIT) $(BIN)/mpirun -n 2 $(PYTEST) -x -m 'not serial' $$part || exit; done
 
 test-three-ranks: setup
-	$(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks
+	$(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks tests/offline
+	$(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks --ignore=tests/offline
 
 # Seeded problems against dense algebra. Replay one with `make hunt ARGS="--seed 7"`.
 hunt: setup
