@@ -18,7 +18,7 @@ PARTS := 'tests/truth/test_*.py' 'tests/truth/[a-z]*/' tests/whole \
 SUBMAKE := $(MAKE) --no-print-directory
 
 .PHONY: demo demo-horn setup check test test-build test-serial test-ranks test-two-ranks \
-  test-three-ranks hunt hunt-shapes lint benchmarks-quick test-install clean
+  test-three-ranks test-algebra-ranks hunt hunt-shapes lint benchmarks-quick test-install clean
 .NOTPARALLEL:
 
 demo: setup
@@ -49,9 +49,9 @@ test:
 	  $(SUBMAKE) test-serial SCALAR=complex; complex=$$?; \
 	  wait $$!; real=$$?; cat .venv-real/tests.log; test $$complex$$real = 00
 	@$(SUBMAKE) test-two-ranks SCALAR=complex
-	@$(SUBMAKE) test-three-ranks SCALAR=real
+	@$(SUBMAKE) test-algebra-ranks SCALAR=real
 
-# All that there is for one build. `make test` leaves out one rank count of each, for time.
+# All that there is for one build. `make test` leaves out some multi-rank runs, for time.
 test-build: test-serial test-ranks
 
 test-ranks: test-two-ranks test-three-ranks
@@ -65,6 +65,10 @@ test-two-ranks: setup
 test-three-ranks: setup
 	$(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks tests/offline
 	$(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks --ignore=tests/offline
+
+# What differs between the builds on several ranks: solvers and inertia.
+test-algebra-ranks: setup
+	$(LIMIT) $(BIN)/mpirun -n 3 $(PYTEST) -x -m three_ranks tests/greedy tests/truth/algebra tests/truth/spectra
 
 # Seeded problems against dense algebra. Replay one with `make hunt ARGS="--seed 7"`.
 hunt: setup
