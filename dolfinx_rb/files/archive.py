@@ -19,7 +19,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.online.checks import limits
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _HEADER = "header.json"
 _TYPES = {"f": "<f8", "c": "<c16", "i": "<i8"}
 _DIRECTORY_BYTES = 90 * limits.ARRAYS  # A member's entry takes 46 bytes, its name, and up to 28.

@@ -17,10 +17,11 @@ from dolfinx_rb.online.coefficients.expression import ONE, Expr
 from dolfinx_rb.online.parameters.sampling import arcsine_points, survey
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth.affine import centring
+from dolfinx_rb.truth.affine.boundary import boundary_terms
 from dolfinx_rb.truth.affine.piecewise import PiecewiseSplitter
 from dolfinx_rb.truth.affine.splitting import Splitter
 from dolfinx_rb.truth.affine.symbolic import Key
-from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator, combine, real_if_possible
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator, combine
 from dolfinx_rb.truth.assembly.forms import OPERATOR, ParametrisedForms
 
 type _Setter = Callable[[Array], AbstractContextManager[None]]  # Goes to a point, and back.
@@ -116,14 +117,7 @@ class SplitForms:
         splits = [self._split(k) for k in range(len(forms.sources))]
         self.terms = [terms for terms, _ in splits]
         self.accuracy = [accuracy for _, accuracy in splits]
-        offset = forms.boundary_values(np.zeros(forms.space.dim))
-        slopes = [forms.boundary_values(unit) - offset for unit in np.eye(forms.space.dim)]
-        parts = [(ONE, offset), *((("mu", k), slope) for k, slope in enumerate(slopes))]
-        self.boundary: list[tuple[Expr, Array]] = [
-            (theta, real_if_possible(forms.comm, g))
-            for theta, g in parts
-            if anywhere(forms.comm, g.any())
-        ]
+        self.boundary = boundary_terms(forms)
 
     @property
     def by_regions(self) -> bool:
