@@ -13,7 +13,7 @@ from dolfinx_rb.online.calibration import Calibration
 from dolfinx_rb.online.contents import Contents
 from dolfinx_rb.online.evaluator import Answer, Evaluator
 from dolfinx_rb.online.parameters.points import as_points
-from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.parameters.space import ParameterSpace, spelled_constraints, spelled_ranges
 from dolfinx_rb.online.reduced.basis import Basis, StoredBasis
 
 _NOT_PORTABLE = (
@@ -133,7 +133,8 @@ class Model:
         info = self.info
         rows = {
             "size": f"N = {self.size}, from {self._fingerprint['dofs']} dofs",
-            "parameters": repr(self.parameter_space).removeprefix("ParameterSpace(")[:-1],
+            "parameters": spelled_ranges(self.parameter_space),
+            "subject to": "; ".join(spelled_constraints(self.parameter_space)),
             "outputs": ", ".join(self.output_names) or "none",
             "terms": self._evaluator.describe_terms(),
             "stability": info["stability"],

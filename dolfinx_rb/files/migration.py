@@ -1,6 +1,6 @@
 """Bring the contents of older files up to the current format.
 
-Versions 2 to 4 added fields to some records. Each gets the value with which an old model gives
+Versions 2 to 5 added fields to some records. Each gets the value with which an old model gives
 the answers that it always gave.
 """
 
@@ -33,6 +33,10 @@ def upgraded(record: str, values: dict[str, Any], version: int) -> dict[str, Any
         return values | {"omitted": np.zeros((n, terms))}
     if record == "Output" and version < 4:
         values = values | dict.fromkeys(("load_riesz", "load_remainders", "floor_shares"))
+    if record == "ParameterSpace" and version < 5:
+        return values | {"logarithmic": (), "constraints": ()}
+    if record in ("Polynomial", "SampledEntries") and version < 5:
+        values = values | {"logarithmic": ()}
     if version > 1:
         return values
     match record:

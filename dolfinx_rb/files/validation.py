@@ -60,6 +60,11 @@ def _check_functions_of_parameters(evaluator: Evaluator, space: ParameterSpace) 
             ranges = np.array([space.lower, space.upper])[:, list(each.axes)]
             if not np.array_equal([each.lower, each.upper], ranges):
                 raise ValueError("Polynomial.lower and upper must be the parameters' ranges")
+        axes = each.axes if isinstance(each, Polynomial) else range(space.dim)
+        if each.logarithmic != space.scales.logarithmic_among(axes):
+            raise ValueError(
+                f"{type(each).__name__}.logarithmic must follow the parameters' scales"
+            )
     mus = space.sample(_PROBES, seed=_PROBE_SEED)[:]
     for theta in {theta for theta, _ in table.groups}:
         if not np.isfinite(values_at("Coefficients.groups", theta, mus)).any():
@@ -94,8 +99,7 @@ def checked_calibration(content: dict[str, Any]) -> Calibration | None:
         return None
     if not content["info"]["estimates"]:
         raise ValueError("info.estimates must say that a calibrated model is not rigorous")
-    space = content["parameter_space"]
-    return Calibration.from_stored(stored, content["evaluator"], (space.lower, space.upper))
+    return Calibration.from_stored(stored, content["evaluator"], content["parameter_space"])
 
 
 def _check_solution(fields: Fields, dofs: int) -> None:

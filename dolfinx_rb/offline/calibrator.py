@@ -91,16 +91,14 @@ class Calibrator:
         self._pilot: list[_Solved] = []
         self._spent = 0
         space, rows = surrogate.truth.space, 1 + len(surrogate.truth.forms.outputs)
-        centre = (space.lower + space.upper) / 2
-        self._scaling = Scaling(np.ones(rows), np.zeros((rows, space.dim)), centre)
+        self._scaling = Scaling(np.ones(rows), np.zeros((rows, space.dim)), space)
         goal = self._job.goal.output if self._job.goal else None
         self._row, self._foreseen = [None, *surrogate.truth.forms.outputs].index(goal), 1.0
 
     def _random_points(self, stream: int) -> Iterator[Array]:
         space = self._surrogate.truth.space
         for start in itertools.count(0, 256):
-            unit = hashing.uniform(np.arange(start, start + 256), space.dim, self._job.seed, stream)
-            yield from np.minimum(space.lower + unit * (space.upper - space.lower), space.upper)
+            yield from space.random_points(np.arange(start, start + 256), self._job.seed, stream)
 
     def _pilot_points(self) -> Iterator[Array]:
         """Take turns between the box and the training set, which may dwell on a part of it."""
@@ -192,8 +190,9 @@ class Calibrator:
             shortfalls = self._shortfalls(sample, surrogate.current())
         if surrogate.expect_factor(float(shortfalls[0].max())):
             shortfalls = self._shortfalls(sample, surrogate.current())
-        width = surrogate.truth.space.upper - surrogate.truth.space.lower
-        slopes = np.array([_slopes(sample.mus, ratios, width) for ratios in shortfalls])
+        scales = surrogate.truth.space.scales
+        places = scales.straightened(sample.mus)
+        slopes = np.array([_slopes(places, ratios, scales.widths) for ratios in shortfalls])
         self._scaling = replace(self._scaling, slopes=self._comm.bcast(slopes))
         scaling, row = self._scaling.covering(sample.mus, shortfalls), self._row
         margin = _margin(shortfalls[row] / scaling.trend(sample.mus)[row])

@@ -40,7 +40,7 @@ class Points:
                 "as parameter_space.sample(n); each keeps only its share."
             )
         with together(comm):
-            if not (lazy and in_range(space, box_of(table)).all()):
+            if space.constraints or not (lazy and in_range(space, box_of(table)).all()):
                 for indices in self._share():
                     require_inside(space, self.rows(indices), indices)
 

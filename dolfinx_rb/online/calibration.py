@@ -15,6 +15,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.checks.fields import REAL, REAL_OR_COMPLEX, Fields
 from dolfinx_rb.online.evaluator import Answer, Evaluator, scaled
+from dolfinx_rb.online.parameters.space import ParameterSpace
 
 RISK = 0.05  # The most that the probability of a misleading sample may be.
 WIDEST_TREND = math.log(30)  # Of the logarithm of a scaling, across the box.
@@ -68,16 +69,19 @@ class Sample:
 class Scaling:
     """κ exp(g·(μ - centre)), with a factor κ and slopes g for the field and for each output.
 
-    The slopes belong to the estimate E, so they are fixed before the fresh points are drawn.
+    The slopes belong to the estimate E, so they are fixed before the fresh points are drawn. A
+    logarithmic component of μ enters by its logarithm, and the centre is that of the whole box.
     """
 
     factors: Array
     slopes: Array
-    centre: Array
+    space: ParameterSpace
 
     def trend(self, mus: Array) -> Array:
         """Return the exponentials, with a row for each quantity and a column for each point."""
-        return np.exp(self.slopes @ (mus - self.centre).T)
+        scales = self.space.scales
+        offsets = scales.straightened(mus) - scales.straightened(scales.middle)
+        return np.exp(self.slopes @ offsets.T)
 
     def __call__(self, mus: Array) -> Array:
         return self.factors[:, None] * self.trend(mus)
@@ -116,9 +120,13 @@ class Calibration:
 
     def statement(self) -> str:
         """Say what the estimates promise."""
+        space = self.scaling.space
+        point = "uniformly random point of the box"
+        if space.logarithmic or space.constraints:
+            point = "random point as parameter_space.sample draws it"
         return (
             f"each estimate is above its error with probability {100 * self.probability:.10g}% or "
-            f"more at a uniformly random point of the box (at {1 - RISK:.0%} confidence for each, "
+            f"more at a {point} (at {1 - RISK:.0%} confidence for each, "
             f"from {self.fresh} truth solves at fresh points)"
         )
 
@@ -133,13 +141,13 @@ class Calibration:
         }
 
     @classmethod
-    def from_stored(cls, values: Any, evaluator: Evaluator, box: tuple[Array, Array]) -> Self:
+    def from_stored(cls, values: Any, evaluator: Evaluator, space: ParameterSpace) -> Self:
         """Undo ``stored``, once the mapping has been checked against the model's other parts."""
         stored, names = Fields("calibration", values), evaluator.output_names
         probability = stored.magnitude("probability")
         stored.require(0 < probability < 1, "probability", "lie between 0 and 1")
-        mus = stored.array("mus", REAL, None, len(box[0]), longest=None)
-        stored.require(((box[0] <= mus) & (mus <= box[1])).all(), "mus", "lie in the box")
+        mus = stored.array("mus", REAL, None, space.dim, longest=None)
+        stored.require(space.contains(mus).all(), "mus", "lie in the box and its constraints")
         fresh, shape = stored.integer("fresh", 1, len(mus)), (len(mus), *evaluator.instants)
         stored.require(probability**fresh <= RISK, "fresh", "be enough for the probability")
         outputs = Fields("calibration.outputs", stored.take("outputs"))
@@ -153,9 +161,9 @@ class Calibration:
         stored.require(
             ((factors > 0) & (factors <= _EXTREME)).all(), "factors", "lie in (0, 1e100]"
         )
-        slopes = stored.array("slopes", REAL, len(factors), len(box[0]))
-        gentle = np.abs(slopes) @ (box[1] - box[0]) <= 1.001 * WIDEST_TREND
+        slopes = stored.array("slopes", REAL, len(factors), space.dim)
+        gentle = np.abs(slopes) @ space.scales.widths <= 1.001 * WIDEST_TREND
         stored.require(gentle.all(), "slopes", "change an estimate at most 30-fold")
         stored.require_no_others()
         outputs.require_no_others()
-        return cls(probability, fresh, sample, Scaling(factors, slopes, (box[0] + box[1]) / 2))
+        return cls(probability, fresh, sample, Scaling(factors, slopes, space))

@@ -89,8 +89,9 @@ class ArrayTable:
             )
         return list(space.labels), list(table.T)
 
-    def _place(self, index: int, component: int) -> str:
-        return f"{self._name}, row {index + 1} (index {index}), column {component + 1}"
+    def _place(self, index: int, component: int | None) -> str:
+        row = f"{self._name}, row {index + 1} (index {index})"
+        return row if component is None else f"{row}, column {component + 1}"
 
     def chunks(self) -> Iterator[tuple[Array, list[list[str]]]]:
         """Yield points, and no other cells."""

@@ -134,7 +134,9 @@ class TextTable:
             )
         return cells + [""] * (width - len(cells))
 
-    def _place(self, number: int, component: int) -> str:
+    def _place(self, number: int, component: int | None) -> str:
+        if component is None:
+            return f"{self._name}, row {number}"
         column = self._columns[component]
         return f"{self._name}, row {number}, column {column + 1} ({self._names[column].strip()})"
 

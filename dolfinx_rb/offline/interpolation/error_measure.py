@@ -11,7 +11,6 @@ from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.online.parameters.sampling import survey
 from dolfinx_rb.online.reduced.stability import StabilityBound
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.algebra.operator import Operator
@@ -69,7 +68,7 @@ class ErrorMeasure:
         self._outputs: dict[str, tuple[Array, Array]] = {}
         self._truth, self._checkpoint, self._points = truth, job.checkpoint, job.points
         self.outlook = stability
-        self._probes = survey(truth.space.lower, truth.space.upper, _PROBES)
+        self._probes = truth.space.survey(_PROBES)
         self.further_solutions: list[Array] = []
 
     @cached_property

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from dolfinx_rb._support import Array
+from dolfinx_rb._support import Array, hashing
 from dolfinx_rb.online.coefficients.polynomial import Polynomial
-from dolfinx_rb.online.parameters.sampling import Samples, survey
+from dolfinx_rb.online.parameters.sampling import Samples
+from dolfinx_rb.online.parameters.scales import Scales
 from dolfinx_rb.online.parameters.space import ParameterSpace
 
 _LARGEST = 4000
@@ -34,7 +35,10 @@ def _widen(known: _Degrees, active: _Degrees) -> _Degrees:
 
 
 def _least_squares(basis: Array, values: Array) -> Array:
-    """Use the normal equations, which these samples keep well conditioned, and refine once."""
+    """Use the normal equations, which these samples keep well conditioned, and refine once.
+
+    Constraints spoil that. Then the diagonal's excess keeps the weights small that they leave open.
+    """
     gram = basis @ basis.T
     gram[np.diag_indices_from(gram)] *= 1 + 1e-12
     factor = scipy.linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
@@ -51,9 +55,10 @@ def fit(
     """Return a polynomial within ``tol`` (Euclidean) at unseen points, or None if none is found."""
     axes = [k for k in components if space.lower[k] < space.upper[k]]
     lower, upper = space.lower[axes], space.upper[axes]
-    unseen = survey(space.lower, space.upper, _UNSEEN)
+    unseen = space.survey(_UNSEEN)
     expected = function(unseen)
-    polynomial = Polynomial(tuple(axes), lower, upper, np.zeros((1, len(axes)), int), expected[:1])
+    constant, logarithmic = np.zeros((1, len(axes)), int), space.scales.logarithmic_among(axes)
+    polynomial = Polynomial(tuple(axes), lower, upper, constant, expected[:1], logarithmic)
 
     def error(candidate: Polynomial) -> float:
         return float(np.linalg.norm(candidate(unseen) - expected, axis=1).max())
@@ -62,9 +67,12 @@ def fit(
     if errors[0] <= tol or not axes:
         return polynomial
     count = _OVERSAMPLING * _LARGEST + _UNSEEN
-    unit = Samples(np.zeros(len(axes)), np.ones(len(axes)), count, "sobol", 0)[:]
-    mus = np.tile(space.lower, (count, 1))
-    mus[:, axes] += (upper - lower) * np.sin(0.5 * np.pi * unit) ** 2
+    sobol = Samples(Scales(np.zeros(len(axes)), np.ones(len(axes))), count, "sobol", 0)[:]
+    unit = np.zeros((count, space.dim))
+    if space.constraints:  # At the lower ends of the others, a part of these axes may be cut off.
+        unit = hashing.uniform(np.arange(count), space.dim, 0, stream=23)
+    unit[:, axes] = np.sin(0.5 * np.pi * sobol) ** 2
+    mus = space.spread(unit, np.arange(count), stream=23)
     values = expected[:0]
     degrees = active = {(0,) * len(axes)}
     sizes = [1]

@@ -17,7 +17,6 @@ from dolfinx_rb._support.collective import together
 from dolfinx_rb.offline.interpolation.low_rank import LowRank
 from dolfinx_rb.offline.job import refusal
 from dolfinx_rb.online.coefficients.polynomial import Polynomial
-from dolfinx_rb.online.parameters.sampling import survey
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.pointwise.chebyshev import Expansions
@@ -61,7 +60,7 @@ class ProvenInterpolation:
         with self._refusing(), together(truth.comm):
             self._formulas = formulas_of(form.integrals, truth.space)
         self._norm = ErrorNorm(form, proofs)
-        mus = survey(truth.space.lower, truth.space.upper, _SIZE_PROBES)
+        mus = truth.space.survey(_SIZE_PROBES)
         values = np.abs([form.assembler.coefficients(mu) for mu in mus])
         self.size = self._norm.estimate(np.nan_to_num(values, posinf=0).max(axis=0))
 
@@ -105,9 +104,11 @@ class ProvenInterpolation:
         count = min(count, max_terms or count)
         axes, space, assembler = expansions.axes, self._space, self._form.assembler
         weights = low_rank.directions[:, :count]
-        polynomial = Polynomial(
-            tuple(axes), space.lower[axes], space.upper[axes], expansions.degrees, weights.copy()
+        ends, logarithmic = (
+            (space.lower[axes], space.upper[axes]),
+            space.scales.logarithmic_among(axes),
         )
+        polynomial = Polynomial(tuple(axes), *ends, expansions.degrees, weights.copy(), logarithmic)
         radii = low_rank.radii(count) + self._assembly_errors(expansions)
         return Proven(polynomial, list(map(assembler, low_rank.modes(count))), norm.bound(radii))
 

@@ -200,6 +200,7 @@ class TermInterpolation:
             space.upper - space.lower,
             EntrySampler(forms, term, chosen),
             version=3 if self._truth.split.by_regions else 2,
+            logarithmic=space.logarithmic,
         )
         truncation = float(forms.dofs.norms(self._truncation_errors(deim, count)).max())
         tol = max(0.3 * truncation, max(0.1 * self._relative, 10 * NUMERICAL_RANK) * self._scale)

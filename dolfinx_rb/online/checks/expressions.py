@@ -11,6 +11,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.online.checks import limits
 from dolfinx_rb.online.checks.fields import brief, is_integer, is_number
 from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.online.parameters.constraints import COMPARISONS, CONNECTIVES
 
 _ANY_NUMBER_OF_OPERANDS = ("add", "mul", "c_add")
 # Operators that are not listed take one operand.
@@ -47,7 +48,9 @@ def _operands(label: str, node: Any, dim: int) -> tuple[Any, ...]:
     return rest
 
 
-def check_trees(label: str, trees: Iterable[Any], dim: int) -> None:
+def check_trees(
+    label: str, trees: Iterable[Any], dim: int, most_nodes: int = limits.EXPRESSION_NODES
+) -> None:
     """Check the expressions of ``dim`` components that one query evaluates."""
     pending = [(tree, 1) for tree in trees]
     nodes, operations = len(pending), 0
@@ -59,9 +62,26 @@ def check_trees(label: str, trees: Iterable[Any], dim: int) -> None:
         # all other factors for each factor.
         operations += depth + (len(operands) ** 2 if node[0] == "mul" else 0)
         nodes += len(operands)
-        limits.require_within(limits.EXPRESSION_NODES, nodes, size)
+        limits.require_within(most_nodes, nodes, size)
         limits.require_within(limits.GRADIENT_OPERATIONS, operations, cost)
         pending += [(operand, depth + 1) for operand in operands]
+
+
+def check_constraints(label: str, constraints: tuple[Any, ...], dim: int) -> None:
+    """Check that each constraint reads a parameter, and is made of inequalities of real numbers."""
+    check_trees(label, constraints, dim, limits.CONSTRAINT_NODES)
+    if not all(map(expression.components, constraints)):
+        raise ValueError(f"{label} holds a constraint that reads no parameter")
+    pending = list(constraints)
+    while pending:
+        node = pending.pop()
+        if node[0] in CONNECTIVES:
+            pending += node[1:]
+        elif node[0] in COMPARISONS:
+            for side in node[1:]:
+                values_at(label, side, np.ones((1, dim)))
+        else:
+            raise ValueError(f"{label} holds {brief(node)}, which is not an inequality")
 
 
 def values_at(label: str, tree: expression.Expr, mus: Array) -> Array:

@@ -5,12 +5,13 @@ of its record, by its stored name, because a field that it leaves is refused as 
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.checks import limits
-from dolfinx_rb.online.checks.expressions import check_trees
+from dolfinx_rb.online.checks.expressions import check_constraints, check_trees
 from dolfinx_rb.online.checks.fields import (
     INTEGER,
     REAL,
@@ -46,6 +47,17 @@ def parameter_space(fields: Fields) -> None:
         limits.require_within(limits.COMPONENTS, size, "the size of a parameter")
     components = sum(map(math.prod, shapes))
     fields.require(components == len(lower), "shapes", f"add up to {len(lower)} components")
+    logarithmic_axes(fields, np.flatnonzero(lower > 0).tolist())
+    check_constraints(
+        fields.label("constraints"), fields.sequence("constraints", tuple), len(lower)
+    )
+
+
+def logarithmic_axes(fields: Fields, allowed: Iterable[int]) -> None:
+    """Check the field that lists a record's logarithmic components."""
+    axes = fields.sequence("logarithmic", int)
+    fits = all(map(is_integer, axes)) and list(axes) == sorted(set(axes) & set(allowed))
+    fields.require(fits, "logarithmic", "list components with positive ranges, in order")
 
 
 def _recurrence_steps(degrees: Array) -> int:
@@ -60,6 +72,7 @@ def polynomial(fields: Fields) -> None:
     fields.require(fits, "axes", "be distinct parameter components")
     lower, upper = (fields.array(name, REAL, len(axes)) for name in ("lower", "upper"))
     fields.require((lower < upper).all(), "upper", "be above the lower bounds")
+    logarithmic_axes(fields, (k for k, low in zip(axes, lower, strict=True) if low > 0))
     degrees = fields.array("degrees", INTEGER, None, len(axes), longest=limits.POLYNOMIAL_TERMS)
     fields.require(len(degrees), "degrees", "have a term")
     fields.require((degrees >= 0).all(), "degrees", "hold no negative values")
@@ -79,7 +92,7 @@ def sampled_entries(fields: Fields) -> None:
     fits = bool((entries >= 0).all() and (entries[:, 2] <= 1).all())
     fields.require(fits, "entries", "hold a row, a column, and 0 or 1")
     fields.array("weights", REAL, len(entries), None)
-    fields.magnitudes("width", None)
+    logarithmic_axes(fields, range(len(fields.magnitudes("width", None))))
     fields.integer("version", 1, 3)
 
 

@@ -10,13 +10,17 @@ from dolfinx_rb._support import Array
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
-    """Σ_k weights[k] Π_d T_{degrees[k, d]}(x_d), with x_d the component ``axes[d]`` on [-1, 1]."""
+    """Σ_k weights[k] Π_d T_{degrees[k, d]}(x_d), with x_d the component ``axes[d]`` on [-1, 1].
+
+    For the components in ``logarithmic``, x_d is linear in their logarithm.
+    """
 
     axes: tuple[int, ...]
     lower: Array
     upper: Array
     degrees: Array
     weights: Array
+    logarithmic: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:
@@ -27,12 +31,18 @@ class Polynomial:
         """Return the products, or their derivatives along one axis, with one row per term."""
         width = self.upper - self.lower
         x = (2 * mus[:, list(self.axes)] - self.lower - self.upper) / width
+        stretch = 2 / width[:, None] * np.ones(len(mus) if self.logarithmic else 1)  # dx/dμ
+        for k in self.logarithmic:
+            axis = self.axes.index(k)
+            low, extent = self.lower[axis], np.log(self.upper[axis] / self.lower[axis])
+            x[:, axis] = 2 * np.log(mus[:, k] / low) / extent - 1
+            stretch[axis] = 2 / (extent * mus[:, k])
         products = np.ones((len(self.degrees), len(mus)))
         for axis, degrees in enumerate(self.degrees.T):
             table = chebyshev.chebvander(x[:, axis], degrees.max(initial=0))
             if axis == derivative:
-                slopes = chebyshev.chebder(np.eye(table.shape[1]), scl=2 / width[axis])
-                table = table[:, : len(slopes)] @ slopes
+                slopes = chebyshev.chebder(np.eye(table.shape[1]))
+                table = table[:, : len(slopes)] @ slopes * stretch[axis, :, None]
             products *= np.ascontiguousarray(table.T)[degrees]
         return products
 

@@ -27,6 +27,7 @@ class SampledEntries:
         sampler: Computes the entries. It belongs to a problem, so it is never saved.
         version: How the form is split and the dofs are oriented: 1 as in format version 1, 2 as in
             later ones, and 3 if a moving mesh's regions are split off first.
+        logarithmic: The components whose steps of differences are relative to their values.
     """
 
     term: tuple[str, int]
@@ -35,6 +36,7 @@ class SampledEntries:
     width: Array
     sampler: Callable[[Array], Array] | None = field(default=None, metadata={"saved": False})
     version: int = 2
+    logarithmic: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:
@@ -48,8 +50,11 @@ class SampledEntries:
 
     def gradient(self, mus: Array) -> Array:
         """Return the ``(n, size, p)`` derivatives, by central differences."""
-        steps = np.diag(_DIFFERENCE_STEP * np.where(self.width > 0, self.width, 1))
-        return np.stack([(self(mus + h) - self(mus - h)) / (2 * h.sum()) for h in steps], axis=-1)
+        slopes = []
+        for k, direction in enumerate(np.eye(len(self.width))):
+            h = _DIFFERENCE_STEP * (mus[:, [k]] if k in self.logarithmic else self.width[k] or 1)
+            slopes.append((self(mus + h * direction) - self(mus - h * direction)) / (2 * h))
+        return np.stack(slopes, axis=-1)
 
 
 type Interpolant = Polynomial | SampledEntries

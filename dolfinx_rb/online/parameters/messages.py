@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.parameters.space import ParameterSpace, in_range
+from dolfinx_rb.online.parameters.space import ParameterSpace, first_violation, in_range
 
 _PACKAGE = str(Path(__file__).parents[2])
 
@@ -23,9 +23,15 @@ def not_converted(where: str, units: str) -> str:
 
 
 def require_in_range(
-    points: Array, rows: Sequence[int], space: ParameterSpace, place: Callable[[int, int], str]
+    points: Array,
+    rows: Sequence[int],
+    space: ParameterSpace,
+    place: Callable[[int, int | None], str],
 ) -> None:
-    """Raise for the first bad value, naming it by ``place(rows[i], component)``."""
+    """Raise for the first bad value, naming it by ``place(rows[i], component)``.
+
+    A row that violates a constraint is named by ``place(rows[i], None)``.
+    """
     inside = in_range(space, points)
     if not inside.all():
         row, k = np.argwhere(~inside)[0]
@@ -33,3 +39,5 @@ def require_in_range(
             f"{place(rows[row], k)}: {float(points[row, k])!r} is outside the range "
             f"[{space.lower[k]:g}, {space.upper[k]:g}] of {space.labels[k]}"
         )
+    if violation := first_violation(space, points):
+        raise ValueError(f"{place(rows[violation[0]], None)}: {violation[1]}")

@@ -1,5 +1,6 @@
 """Point sets that are computed on demand, row by row."""
 
+import logging
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -9,11 +10,14 @@ import numpy as np
 
 from dolfinx_rb._support import Array, hashing
 from dolfinx_rb._support.checks import require_integer
+from dolfinx_rb.online.parameters.feasible import FeasibleSet
+from dolfinx_rb.online.parameters.scales import Scales
 
 _METHODS = ("random", "log", "lhs", "sobol", "grid")
 _SOBOL_BITS = 32
 _MOST_GRID_AXES = 50
 _CHUNK = 1 << 13
+_MOST_CANDIDATES = 1 << 26
 
 
 def _grid_counts(n: int, varying: Array) -> list[int]:
@@ -31,10 +35,11 @@ def _grid_counts(n: int, varying: Array) -> list[int]:
 class Samples:
     """An ``(n, p)`` table of points; index it or pass it to ``np.asarray``."""
 
-    def __init__(self, lower: Array, upper: Array, n: int, method: str, seed: int) -> None:
+    def __init__(self, scales: Scales, n: int, method: str, seed: int) -> None:
         if method not in _METHODS:
             raise ValueError(f"Unknown sampling method {method!r}; choose from {_METHODS}")
-        self._lower, self._upper, self._method = lower, upper, method
+        lower, upper = scales.lower, scales.upper
+        self._scales, self._method = scales, method
         self._seed = require_integer("seed", seed, 0)
         self.shape = (require_integer("The number of points", n), len(lower))
         self._counts = _grid_counts(len(self), lower < upper) if method == "grid" else []
@@ -64,14 +69,9 @@ class Samples:
         rows = np.where(index < 0, index + n, index).ravel()
         points = np.empty((len(rows), p))
         for start in range(0, len(rows), _CHUNK):
-            points[start : start + _CHUNK] = self._scaled(self._unit(rows[start : start + _CHUNK]))
+            unit = self._unit(rows[start : start + _CHUNK])
+            points[start : start + _CHUNK] = self._scales.from_unit(unit)
         return points.reshape(*index.shape, p)
-
-    def _scaled(self, unit: Array) -> Array:
-        low, high = self._lower, self._upper
-        if self._method == "log":
-            return np.minimum(low * (high / low) ** unit, high)
-        return np.minimum(low + (high - low) * unit, high)
 
     def _unit(self, rows: Array) -> Array:
         n, p = self.shape
@@ -112,9 +112,52 @@ class Samples:
         return first, tables
 
 
+class FeasibleSamples(Samples):
+    """Samples that satisfy constraints.
+
+    A Latin hypercube, a Sobol sequence or a grid is the feasible part of a larger one, whose
+    numbers are found at first use. If that would take too long, the points are random.
+    """
+
+    def __init__(self, scales: Scales, n: int, method: str, seed: int, within: FeasibleSet) -> None:
+        super().__init__(scales, n, method, seed)
+        self._within, self._frame = within, within.frame()
+
+    def _unit(self, rows: Array) -> Array:
+        if self._method in ("random", "log") or self._design is None:
+            return self._within.random(rows, self._seed)
+        design, numbers = self._design
+        return design[numbers[rows]]
+
+    @cached_property
+    def _design(self) -> tuple[Samples, Array] | None:
+        """A design in the unit cube, and the numbers of ``n`` of its feasible points."""
+        n, (low, high) = len(self), self._frame
+        frame = Scales(low, np.where(self._scales.lower < self._scales.upper, high, low))
+        size = n * max(1, (high - low).prod() / self._within.share)
+        spare = 1.02 + 3 / n**0.5 if self._method != "grid" and size > n else 1
+        while (size := math.ceil(size * spare)) <= _MOST_CANDIDATES:
+            design = Samples(frame, size, self._method, self._seed)
+            holds = [
+                self._within.holds(design[start : start + _CHUNK])
+                for start in range(0, size, _CHUNK)
+            ]
+            numbers = np.flatnonzero(np.concatenate(holds)).astype(np.int32)
+            if len(numbers) >= n:
+                if self._method == "grid":  # Its last nodes may all lie on one side.
+                    numbers = numbers[hashing.permute(np.arange(n), len(numbers), self._seed)]
+                return design, numbers[:n]
+            spare = min(1.02 * n / max(len(numbers), 1), 4)
+        logging.getLogger("dolfinx_rb").warning(
+            "%d feasible points by the method %r need more than %d candidates, so they are random",
+            *(n, self._method, _MOST_CANDIDATES),
+        )
+        return None
+
+
 def box_of(samples: Samples) -> Array:
     """Return the lowest and the highest corner of the box that samples are drawn from."""
-    return np.array([samples._lower, samples._upper])  # noqa: SLF001
+    return np.array(samples._scales[:2])  # noqa: SLF001
 
 
 def corners(lower: Array, upper: Array, limit: int) -> Array:

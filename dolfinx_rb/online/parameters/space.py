@@ -1,16 +1,19 @@
-"""The box of admissible parameter points."""
+"""The admissible parameter points: a box, less what its constraints cut off."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from dolfinx_rb._support import Array
-from dolfinx_rb.online.parameters.sampling import Samples
-
-# A bound that was written to text and read back may differ in its last digits.
-_RANGE_TOLERANCE = 1e-14
+from dolfinx_rb._support import Array, hashing
+from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.online.coefficients.expression import Expr
+from dolfinx_rb.online.parameters import constraints, sampling
+from dolfinx_rb.online.parameters.feasible import FeasibleSet, NoVolumeError
+from dolfinx_rb.online.parameters.sampling import FeasibleSamples, Samples
+from dolfinx_rb.online.parameters.scales import Scales
 
 
 def real_array(values: Any, what: str) -> Array:
@@ -32,17 +35,23 @@ def real_array(values: Any, what: str) -> Array:
 class ParameterSpace:
     """Named parameters and their ranges. A point is all their components, in order.
 
+    The points that its methods return satisfy the constraints, and follow each parameter's scale.
+
     Attributes:
         names: The parameters' names.
         shapes: Their shapes; ``()`` for a scalar.
         lower: The lower bound of each component.
         upper: The upper bound of each component.
+        logarithmic: The components with ``scale="log"``.
+        constraints: The conditions that cut the box, as expression trees.
     """
 
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
     lower: Array
     upper: Array
+    logarithmic: tuple[int, ...] = ()
+    constraints: tuple[Expr, ...] = ()
 
     @property
     def dim(self) -> int:
@@ -71,20 +80,124 @@ class ParameterSpace:
         if method == "log" and (self.lower <= 0).any():
             label = self.labels[int(np.argmax(self.lower <= 0))]
             raise ValueError(f"Log sampling needs positive ranges, and that of {label} is not")
-        return Samples(self.lower, self.upper, n, method, seed)
+        if method == "log" and len(self.logarithmic) < self.dim:
+            all_log = replace(self, logarithmic=tuple(range(self.dim)))
+            return all_log.sample(n, method=method, seed=seed)
+        if self.constraints:
+            return FeasibleSamples(self.scales, n, method, seed, self._feasible)
+        return Samples(self.scales, n, method, seed)
+
+    def contains(self, points: Array) -> Array:
+        """Tell for each row of an ``(n, p)`` array whether a query would accept it."""
+        points = real_array(points, "Parameter points")
+        inside = in_range(self, points).all(axis=-1)
+        for each in self.constraints:
+            inside &= constraints.accepts(each, points.reshape(-1, self.dim)).reshape(inside.shape)
+        return inside
+
+    @property
+    def scales(self) -> Scales:
+        """The map from the unit cube to the box."""
+        return Scales(self.lower, self.upper, self.logarithmic)
+
+    @cached_property
+    def _feasible(self) -> FeasibleSet:
+        try:
+            return FeasibleSet(self.scales, self.constraints)
+        except NoVolumeError:
+            several = len(self.constraints) > 1
+            raise ValueError(
+                f"The constraint{'s' * several} {'; '.join(spelled_constraints(self))} "
+                f"leave{'s' * (not several)} nothing of the box {spelled_ranges(self)}: the "
+                "feasible set is empty, or has no volume"
+            ) from None
+
+    @property
+    def centre(self) -> Array:
+        """The middle of the ranges; with constraints, a point well inside what they leave."""
+        if not self.constraints:
+            return self.scales.middle
+        unit = self._feasible.centre
+        return np.where(unit == 0.5, self.scales.middle, self.scales.from_unit(unit))
+
+    def moved_inside(self, points: Array) -> Array:
+        """Replace the rows that violate a constraint by feasible points near them."""
+        if (
+            not self.constraints
+            or (inside := constraints.well_inside(self.constraints, points)).all()
+        ):
+            return points
+        points, outside = points.copy(), ~inside
+        unit, axes = self.scales.to_unit(points[outside]), self._feasible.axes
+        moved = self.scales.from_unit(self._feasible.nearest(unit))
+        points[np.ix_(outside, axes)] = moved[:, axes]
+        return points
+
+    @cached_property
+    def ends(self) -> Array:
+        """The lowest and the highest corner of the box, moved inside the constraints."""
+        return self.moved_inside(np.array([self.lower, self.upper]))
+
+    def corners(self, limit: int) -> Array:
+        """Return up to ``limit`` corners of the box, moved inside the constraints."""
+        return self.moved_inside(sampling.corners(self.lower, self.upper, limit))
+
+    def spread(self, unit: Array, rows: Array, stream: int) -> Array:
+        """Map points of the unit cube into the space.
+
+        One that violates a constraint gives way to a random point, which depends on its number in
+        ``rows`` and on the stream. Those crowd towards the constraints' boundary.
+        """
+        if self.constraints:
+            feasible = self._feasible
+            unit, outside = unit.copy(), ~feasible.holds(unit)
+            starts = feasible.random(rows[outside], 0, 1000 + stream)
+            ends = feasible.towards(starts, unit[outside])
+            shares = np.sin(0.5 * np.pi * hashing.uniform(rows[outside], 1, 0, 2000 + stream))
+            between = starts + shares * (ends - starts)
+            between = np.where(feasible.holds(between)[:, None], between, starts)
+            unit[np.ix_(outside, feasible.axes)] = between[:, feasible.axes]
+        return self.scales.from_unit(unit)
+
+    def random_points(self, rows: Array, seed: int, stream: int) -> Array:
+        """Return rows of an endless table of points, with the law of ``sample``'s random ones."""
+        if self.constraints:
+            return self.scales.from_unit(self._feasible.random(rows, seed, stream))
+        return self.scales.from_unit(hashing.uniform(rows, self.dim, seed, stream))
+
+    def arcsine_points(self, rows: Array, stream: int) -> Array:
+        """Return rows of an endless table of points, which are densest at the boundary."""
+        unit = sampling.arcsine_points(np.zeros(self.dim), np.ones(self.dim), rows, stream)
+        return self.spread(unit, rows, stream)
+
+    def survey(self, n: int) -> Array:
+        """Return about ``n`` fixed points that probe the space: centre, corners and interior."""
+        edge = self.corners(max(2, n // 4))
+        inside = self.arcsine_points(np.arange(max(1, n - len(edge) - 1)), stream=3)
+        return np.vstack([self.centre, edge, inside])
 
     def __repr__(self) -> str:
-        parts, start = [], 0
-        for name, shape in zip(self.names, self.shapes, strict=True):
-            stop = start + int(np.prod(shape))
-            pairs = zip(self.lower[start:stop], self.upper[start:stop], strict=True)
-            ranges = [f"[{low:g}, {high:g}]" for low, high in pairs]
-            same = len(ranges) > 1 and len(set(ranges)) == 1
-            parts.append(
-                f"{name} in " + (f"{ranges[0]}^{len(ranges)}" if same else " x ".join(ranges))
-            )
-            start = stop
-        return f"ParameterSpace({', '.join(parts)})"
+        where = f", where {'; '.join(spelled_constraints(self))}" if self.constraints else ""
+        return f"ParameterSpace({spelled_ranges(self)}{where})"
+
+
+def spelled_ranges(space: ParameterSpace) -> str:
+    """Write out the box."""
+    parts, start = [], 0
+    for name, shape in zip(space.names, space.shapes, strict=True):
+        stop = start + int(np.prod(shape))
+        pairs = zip(space.lower[start:stop], space.upper[start:stop], strict=True)
+        ranges = [f"[{low:g}, {high:g}]" for low, high in pairs]
+        same = len(ranges) > 1 and len(set(ranges)) == 1
+        text = f"{ranges[0]}^{len(ranges)}" if same else " x ".join(ranges)
+        parts.append(f"{name} in {text}" + " (log scale)" * (start in space.logarithmic))
+        start = stop
+    return ", ".join(parts)
+
+
+def spelled_constraints(space: ParameterSpace) -> list[str]:
+    """Write each constraint as a formula."""
+    return [constraints.spelled(each, space.labels) for each in space.constraints]
 
 
 def describe(space: ParameterSpace, mu: Array) -> str:
@@ -94,7 +207,7 @@ def describe(space: ParameterSpace, mu: Array) -> str:
 
 @lru_cache(maxsize=16)
 def _limits(space: ParameterSpace) -> tuple[Array, Array]:
-    margin = _RANGE_TOLERANCE * np.maximum(abs(space.lower), abs(space.upper))
+    margin = constraints.TOLERANCE * np.maximum(abs(space.lower), abs(space.upper))
     return space.lower - margin, space.upper + margin
 
 
@@ -104,14 +217,44 @@ def in_range(space: ParameterSpace, points: Array) -> Array:
     return (points >= low) & (points <= high)
 
 
+@lru_cache(maxsize=16)
+def _tests_of_one_point(space: ParameterSpace) -> list[Any]:
+    return [constraints.of_one_point(each) for each in space.constraints]
+
+
+def first_violation(space: ParameterSpace, points: Array) -> tuple[int, str] | None:
+    """Return the first row that violates a constraint, and words that say so."""
+    if not space.constraints:
+        return None
+    if len(points) == 1:
+        mu = points[0].tolist()
+        with suppress(ArithmeticError):
+            for test in _tests_of_one_point(space):
+                if not test(mu):
+                    break
+            else:
+                return None
+    holds = np.column_stack([constraints.accepts(each, points) for each in space.constraints])
+    if holds.all():
+        return None
+    row, k = np.argwhere(~holds)[0]
+    read = sorted(expression.components(space.constraints[k]))
+    values = ", ".join(f"{space.labels[j]} = {float(points[row, j])!r}" for j in read)
+    return int(row), f"{values} is outside the constraint {spelled_constraints(space)[k]}"
+
+
 def require_inside(space: ParameterSpace, points: Array, rows: Any = None) -> None:
-    """Raise for the first point outside the box. Messages number the points by ``rows``."""
+    """Raise for a point outside the box or a constraint. Messages number the points by ``rows``."""
     inside = in_range(space, points)
     if np.count_nonzero(inside) == inside.size:  # Faster than all() on few points.
-        return
-    row, k = np.argwhere(~inside)[0]
-    value = float(points[row, k])
-    fault = f"{value!r} is outside its range [{space.lower[k]:g}, {space.upper[k]:g}]"
-    if not np.isfinite(value):
-        fault = f"{'NaN' if np.isnan(value) else value} is not a finite number"
-    raise ValueError(f"Point {row if rows is None else rows[row]}: {space.labels[k]} = {fault}")
+        if not space.constraints or (violation := first_violation(space, points)) is None:
+            return
+        row, fault = violation
+    else:
+        row, k = np.argwhere(~inside)[0]
+        value = float(points[row, k])
+        fault = f"{value!r} is outside its range [{space.lower[k]:g}, {space.upper[k]:g}]"
+        if not np.isfinite(value):
+            fault = f"{'NaN' if np.isnan(value) else value} is not a finite number"
+        fault = f"{space.labels[k]} = {fault}"
+    raise ValueError(f"Point {row if rows is None else rows[row]}: {fault}")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Literal
 
 import numpy as np
 from dolfinx import fem
@@ -20,10 +21,18 @@ class Parameter:
         constant: A scalar, vector or matrix constant.
         lower: One lower bound, or one per component.
         upper: Likewise. Equal bounds hold a component fixed.
+        scale: With ``"log"``, samples and interpolants are even in the logarithm of the parameter,
+            whose range must be positive.
     """
 
     def __init__(
-        self, name: str, constant: fem.Constant, lower: ArrayLike, upper: ArrayLike
+        self,
+        name: str,
+        constant: fem.Constant,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        *,
+        scale: Literal["linear", "log"] = "linear",
     ) -> None:
         if not isinstance(name, str) or not name.strip():
             raise ValueError(f"A parameter's name must be a non-empty string, not {name!r}")
@@ -37,6 +46,16 @@ class Parameter:
             raise ValueError(
                 f"Parameter {name!r} has reversed bounds: lower {lower!r} exceeds upper {upper!r}"
             )
+        if not isinstance(scale, str) or scale not in ("linear", "log"):
+            raise ValueError(
+                f"The scale of parameter {name!r} must be 'linear' or 'log', not {scale!r}"
+            )
+        if scale == "log" and (self.lower <= 0).any():
+            raise ValueError(
+                f"Parameter {name!r} has scale='log', so its range must be positive, but its lower "
+                f"bound is {self.lower.tolist()}"
+            )
+        self.scale = scale
 
     def _bound(self, side: str, values: ArrayLike) -> Array:
         what, shape = f"The {side} bound of parameter {self.name!r}", self.constant.ufl_shape
@@ -48,7 +67,9 @@ class Parameter:
         return np.broadcast_to(bound, shape).copy()
 
     def __repr__(self) -> str:
-        return f"Parameter({self.name!r}, lower={self.lower.tolist()}, upper={self.upper.tolist()})"
+        ends = f"lower={self.lower.tolist()}, upper={self.upper.tolist()}"
+        scale = ", scale='log'" * (self.scale == "log")
+        return f"Parameter({self.name!r}, {ends}{scale})"
 
 
 class Binding:
@@ -75,6 +96,9 @@ class Binding:
             tuple(p.lower.shape for p in self.parameters),
             np.concatenate([p.lower.ravel() for p in self.parameters]),
             np.concatenate([p.upper.ravel() for p in self.parameters]),
+            tuple(
+                sorted(self.components([p.constant for p in self.parameters if p.scale == "log"]))
+            ),
         )
 
     def components(self, constants: Sequence[fem.Constant]) -> set[int]:

@@ -14,7 +14,7 @@ from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.online.parameters.sampling import survey
 from dolfinx_rb.online.parameters.space import ParameterSpace, describe
-from dolfinx_rb.truth.affine import intervals
+from dolfinx_rb.truth.affine import feasible_ranges
 from dolfinx_rb.truth.affine.curvature import Jets
 from dolfinx_rb.truth.geometry.motion import Motion
 from dolfinx_rb.truth.geometry.nodes import Nodes
@@ -26,7 +26,7 @@ _SEARCH_POINTS = 150  # For each parameter component that moves the mesh.
 
 
 def require_untangled(motion: Motion, space: ParameterSpace) -> None:
-    """Raise, and name a point, if some cell is flat or inverted anywhere in the box. Collective.
+    """Raise, and name a point, if some cell is flat or inverted at a feasible point. Collective.
 
     For a motion with modes this is a proof, unless it logs a warning. Otherwise it is a search.
     """
@@ -61,6 +61,7 @@ class _BranchAndBound:
     """Cuts the box until det(I + Σ θ_m ∇Φ_m) > 0 is shown on each part, or fails at a point.
 
     The part with the lowest bound is cut first, and carries only the cells that are still in doubt.
+    Parts outside the constraints are dropped.
 
     Attributes:
         undecided: Whether it has given up on some cells.
@@ -78,7 +79,7 @@ class _BranchAndBound:
         """Return the ``(boxes, 2, modes)`` ends of the θ."""
         jets, ends = Jets(lower, upper, []), []
         for theta in self._thetas:
-            low, high = intervals.enclose(theta, lower, upper)
+            low, high = feasible_ranges.enclose(theta, self._space, lower, upper)
             # Jets are slower, but see which branch is taken, and read a complex build's operators.
             if _has_branches(theta) or not np.isfinite([low, high]).all():
                 other = jets(theta).value[:, 0]
@@ -100,17 +101,21 @@ class _BranchAndBound:
                 return None
             _, _, lower, upper, rows = heapq.heappop(queue)
             doubtful = gradients.take(rows)
-            middle = _middle(lower, upper)
+            middle = feasible_ranges.middles_of(lower, upper)
             suspect, slopes = self._suspect(doubtful, lower, middle, upper)
+            suspect = self._space.moved_inside(suspect[None])[0]
             theta = self._values(suspect[None])[0]
             if (doubtful.least(theta, theta) <= 0).any():
                 return suspect
             for low, high, ends in self._halves(lower, middle, upper, slopes):
                 bounds = doubtful.least(*ends)
-                if (bounds <= 0).any():
+                if (bounds <= 0).any() and self._may_be_feasible(low, high):
                     heapq.heappush(queue, (bounds.min(), next(order), low, high, rows[bounds <= 0]))
         self.undecided |= bool(queue)
         return None
+
+    def _may_be_feasible(self, lower: Array, upper: Array) -> bool:
+        return bool(feasible_ranges.may_meet(self._space, lower[None], upper[None])[0])
 
     def _suspect(
         self, gradients: Gradients, lower: Array, middle: Array, upper: Array
@@ -168,19 +173,14 @@ def _has_branches(expr: Expr) -> bool:
     )
 
 
-def _middle(lower: Array, upper: Array) -> Array:
-    """Return the centre of a box; for a range of many decades, the middle of its exponents."""
-    decades = (lower > 0) & (upper > 100 * lower)
-    return np.where(decades, np.sqrt(np.abs(lower * upper)), (lower + upper) / 2)
-
-
 def _search(motion: Motion, space: ParameterSpace, axes: list[int]) -> Array | None:
     """Minimise the least ratio of volumes over corners and samples, and then by DIRECT."""
     found: list[Array] = []
 
-    def least_ratio(moving: Array) -> float:
-        mu = (space.lower + space.upper) / 2
-        mu[axes] = moving
+    def least_ratio(unit: Array) -> float:
+        mu = space.centre
+        mu[axes] = space.scales.along(axes).from_unit(unit)
+        mu = space.moved_inside(mu[None])[0]
         ratios = motion.volume_ratios(mu, describe(space, mu))
         least = min(motion.mesh.comm.allgather(float(ratios.min(initial=np.inf))))
         if least <= 0:
@@ -188,7 +188,7 @@ def _search(motion: Motion, space: ParameterSpace, axes: list[int]) -> Array | N
             raise StopIteration
         return least
 
-    lower, upper = space.lower[axes], space.upper[axes]
+    lower, upper = np.zeros(len(axes)), np.ones(len(axes))
     with suppress(StopIteration):
         for point in survey(lower, upper, _SURVEY_POINTS) if axes else [lower]:
             least_ratio(point)
