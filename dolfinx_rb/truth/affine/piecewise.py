@@ -7,6 +7,7 @@ On a region the map's gradient F(μ) is constant in space. So ∫ ∇u · ∇v d
 import logging
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,6 @@ from petsc4py import PETSc
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
-from dolfinx_rb.online.parameters.sampling import survey
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.monomials import Expansion, Monomial
 from dolfinx_rb.truth.affine.products import Algebra, Product, tidy
@@ -53,7 +53,8 @@ class PiecewiseSplitter:
         self.round_off, space = regions.round_off, forms.space
         tolerance = min(max(16 * regions.round_off, _FINEST_TOLERANCE), _COARSEST_TOLERANCE)
         # One further parameter stands for the stretch of facets that have many directions.
-        self._algebra = Algebra(np.append(space.lower, 1), np.append(space.upper, 2), tolerance)
+        wider = replace(space, lower=np.append(space.lower, 1), upper=np.append(space.upper, 2))
+        self._algebra = Algebra(wider, tolerance)
         self._unknown_stretch = Product(1.0, ("mu", space.dim))
         simplified = [self._algebra.of(theta) for theta in thetas]
         self._maps = [RegionMap(region, simplified, self._algebra) for region in regions.maps]
@@ -81,12 +82,12 @@ class PiecewiseSplitter:
         Those are two corners of the box, and a point at which some region is squeezed most.
         """
         space = self._forms.space
-        mus = survey(space.lower, space.upper, 256)
+        mus = space.survey(256)
         inverses = (
             x.times(m.det.power(-1)) for m in self._maps for row in m.cofactors for x in row
         )
         sizes = np.max([np.abs(expression.evaluate(x.expression(), mus)) for x in inverses], axis=0)
-        return np.unique([space.lower, space.upper, mus[sizes.argmax()]], axis=0)
+        return np.unique([*space.ends, mus[sizes.argmax()]], axis=0)
 
     def split(
         self, parts: dict[Key, ufl.Form], compiled: fem.Form, source: ufl.Form

@@ -14,11 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import ONE, Expr, constant, multiply
-from dolfinx_rb.online.parameters.sampling import survey
-from dolfinx_rb.truth.affine import intervals, symbolic
+from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.truth.affine import feasible_ranges, symbolic
 
 type Polynomial = dict[Expr, float]  # A number for each product of factors.
 
@@ -84,9 +83,9 @@ class Algebra:
         tolerance: The relative difference up to which numbers count as equal.
     """
 
-    def __init__(self, lower: Array, upper: Array, tolerance: float) -> None:
-        self._lower, self._upper, self._tolerance = lower, upper, tolerance
-        self._points = survey(lower, upper, 16)  # The centre comes first.
+    def __init__(self, space: ParameterSpace, tolerance: float) -> None:
+        self._space, self._tolerance = space, tolerance
+        self._points = space.survey(16)  # The centre comes first.
         self._sums: dict[Expr, Polynomial] = {}  # The sums that serve as factors.
         self._expanded = functools.cache(self._expand)
         self.is_positive = functools.cache(self._is_positive)
@@ -142,8 +141,8 @@ class Algebra:
         return x.theta == y.theta and math.isclose(x.number, y.number, rel_tol=self._tolerance)
 
     def _is_positive(self, x: Product) -> bool:
-        """Tell whether a product is proven positive on the whole box."""
-        return bool(intervals.stays_within(x.expression(), self._lower, self._upper, _TINY))
+        """Tell whether a product is proven positive at every feasible point."""
+        return bool(feasible_ranges.stays_within(x.expression(), self._space, _TINY))
 
     def collected(self, parts: Iterable[Product]) -> Polynomial:
         """Add up the numbers of equal θ, and leave out those that cancel."""

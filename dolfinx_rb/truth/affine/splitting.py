@@ -14,7 +14,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import ONE, ZERO, Expr
 from dolfinx_rb.truth import backend
-from dolfinx_rb.truth.affine import centring, intervals, symbolic, verbatim
+from dolfinx_rb.truth.affine import centring, feasible_ranges, symbolic, verbatim
 from dolfinx_rb.truth.affine.symbolic import Key, Sum, each, is_uniform
 from dolfinx_rb.truth.affine.verbatim import Component, Entry, Indices
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
@@ -182,8 +182,7 @@ class Splitter:
         return None
 
     def _stays_within(self, expr: Expr, least: float, most: float) -> bool:
-        space = self._space
-        return bool(intervals.stays_within(expr, space.lower, space.upper, least, most))
+        return bool(feasible_ranges.stays_within(expr, self._space, least, most))
 
     def _verbatim(self, entry: Entry) -> Sum:
         return symbolic.of_expression(verbatim.translate(entry, self._slots)[0], self._space.dim)

@@ -14,7 +14,6 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import ONE, Expr
-from dolfinx_rb.online.parameters.sampling import arcsine_points, survey
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth.affine import centring
 from dolfinx_rb.truth.affine.boundary import boundary_terms
@@ -53,10 +52,7 @@ class Term:
 
 def _check_points(forms: ParametrisedForms, thetas: list[Expr]) -> Array:
     """Return a few points inside the box, and one for each other pattern of signs of the θ."""
-    lower, upper = forms.space.lower, forms.space.upper
-    mus = np.vstack(
-        [arcsine_points(lower, upper, np.arange(2048), stream=7), survey(lower, upper, 64)]
-    )
+    mus = np.vstack([forms.space.arcsine_points(np.arange(2048), stream=7), forms.space.survey(64)])
     values = np.array([expression.evaluate(theta, mus) for theta in [ONE, *thetas]])
     firsts = np.unique(np.sign(np.nan_to_num(values)), axis=1, return_index=True)[1]
     others = [k for k in sorted(firsts) if k >= _CHECKS and np.isfinite(values[:, k]).all()]

@@ -41,7 +41,7 @@ _NEGLIGIBLE = 1e-8  # Beside the eigenvalues of a matrix with a unit diagonal.
 
 def energy_product(forms: ParametrisedForms) -> ufl.Form:
     """Return the form of the energy norm, for the present data. Collective."""
-    centre, fields = (forms.space.lower + forms.space.upper) / 2, fields_of(forms.V)
+    centre, fields = forms.space.centre, fields_of(forms.V)
     with forms.binding.at(centre):
         a, A = frozen(forms, forms.sources[OPERATOR]), forms.assemble(forms.a)
     if not forms.is_finite(A):

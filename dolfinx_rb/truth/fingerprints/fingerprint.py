@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_rb._support import Array, hashing
+from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.online.parameters.sampling import arcsine_points
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.terms import SplitForms, Term
 from dolfinx_rb.truth.algebra.operator import Operator
@@ -113,8 +112,8 @@ class Fingerprint:
             "form L": [] if forms.L is None else [LOAD],
             "outputs": names,
         }
-        inside, scales = arcsine_points(space.lower, space.upper, np.arange(2), stream=11), []
-        for mu in [*inside, space.lower, space.upper]:
+        inside, scales = space.arcsine_points(np.arange(2), stream=11), []
+        for mu in [*inside, *space.ends]:
             with forms.binding.at(mu):
                 values = {k: forms.assemble(form) for k, form in enumerate(forms.compiled) if form}
             if not all(map(forms.is_finite, values.values())):  # As 1 / k is at k = 0.
@@ -150,9 +149,8 @@ class Fingerprint:
 
     def _sweep(self, probes: _Probes, terms: Sequence[Term], scale: Array) -> Array:
         """Probe an affine form at many points, for coefficients that differ in a small region."""
-        space = self._forms.space
-        unit = hashing.uniform(np.arange(_SWEEP_POINTS), space.dim, 0, stream=21)
-        mus, result = space.lower + (space.upper - space.lower) * unit, np.zeros((len(unit), 3))
+        mus = self._forms.space.random_points(np.arange(_SWEEP_POINTS), 0, stream=21)
+        result = np.zeros((len(mus), 3))
         for term in terms:
             theta = np.nan_to_num(expression.evaluate(term.theta, mus))
             factors = np.column_stack([theta, theta, np.abs(theta)])
@@ -202,7 +200,7 @@ def _difference(aspect: str, ours: dict[str, Any], theirs: dict[str, Any]) -> st
 
 def data_checksum(forms: ParametrisedForms, others: list[Any]) -> int:
     """Digest what the forms and other UFL objects read on this rank, to notice any change."""
-    arrays = [forms.V.mesh.geometry.x, forms.boundary_values(forms.space.lower)]
+    arrays = [forms.V.mesh.geometry.x, forms.boundary_values(forms.space.ends[0])]
     for each in [*filter(None, forms.sources), *others]:
         arrays += [c.value for c in backend.extract_constants(each) if c not in forms.binding.slots]
         arrays += [f.x.array for f in backend.extract_coefficients(each)]

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_rb._support import Array, hashing
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.online.parameters.sampling import arcsine_points
+from dolfinx_rb.online.parameters.space import spelled_constraints
 from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.assembly import assemble
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
@@ -21,9 +22,12 @@ _POINTS = 4
 def labels(forms: ParametrisedForms) -> dict[str, str]:
     """Return the aspects that are compared as text."""
     space = forms.space
+    parameters = repr([space.labels, space.lower.tolist(), space.upper.tolist()])
+    parameters += "".join(f", {space.labels[k]} on a log scale" for k in space.logarithmic)
+    parameters += "".join(f", {each}" for each in spelled_constraints(space))
     return {
         "space": f"{forms.dofs.size} dofs, {forms.V.element.space_dimension} per cell",
-        "parameters": repr([space.labels, space.lower.tolist(), space.upper.tolist()]),
+        "parameters": parameters,
         "outputs": repr(sorted(forms.outputs)),
     }
 

@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
+from dolfinx_rb.truth.affine.constraints import constrained
 from dolfinx_rb.truth.algebra.in_turns import SolverInTurns
 from dolfinx_rb.truth.algebra.operator import Operator, real_if_possible
 from dolfinx_rb.truth.algebra.petsc_matrices import rows_of
@@ -54,7 +55,7 @@ class SteadyDiscretisation(Discretisation):
         Multigrid needs far more memory to choose its levels than to keep them, so it should do
         that before training holds anything else.
         """
-        with self.forms.at((self.space.lower + self.space.upper) / 2):
+        with self.forms.at(self.space.centre):
             self._solved_at = None
             assemble.matrix(self.forms.a, self._matrix, self.forms.bcs)
         if np.isfinite(self._matrix.norm()):
@@ -151,6 +152,8 @@ class Problem(ProblemBase):
         a: The bilinear form.
         L: The linear form.
         parameters: The constants that vary.
+        constraints: UFL conditions of the parameters that cut the box of their ranges, such as
+            ``f[0] + f[1] <= 0.9``. Samples and checks stay inside, and a query outside is refused.
         bcs: Dirichlet conditions. Their values may be parameters' constants.
         outputs: Forms that are linear in the trial function, by name.
         inner_product: The form of the norm that errors are measured in, on the undeformed mesh.
@@ -174,6 +177,7 @@ class Problem(ProblemBase):
         L: ufl.Form,
         *,
         parameters: Sequence[Parameter],
+        constraints: Sequence[ufl.classes.Condition] = (),
         bcs: Sequence[fem.DirichletBC] = (),
         outputs: Mapping[str, ufl.Form] | None = None,
         inner_product: ufl.Form | Literal["energy"] | None = None,
@@ -191,5 +195,6 @@ class Problem(ProblemBase):
         )
         compiler = assemble.Compiler(form_compiler_options, jit_options)
         outputs = {} if outputs is None else outputs
-        forms = ParametrisedForms(a, L, outputs, bcs, Binding(parameters), compiler)
+        binding = constrained(Binding(parameters), constraints)
+        forms = ParametrisedForms(a, L, outputs, bcs, binding, compiler)
         self._truth = SteadyDiscretisation(forms, settings, petsc_options, petsc_options_prefix)

@@ -12,7 +12,6 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr, multiply
-from dolfinx_rb.online.parameters.sampling import arcsine_points
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.pullback import NoPullbackError, pulled_back
 from dolfinx_rb.truth.algebra.operator import combine
@@ -167,7 +166,7 @@ def pointwise_form(forms: ParametrisedForms, form: fem.Form) -> PointwiseForm:
     """
     integrals = list(_integrals(forms, form))
     assembler = Assembler(forms.dofs, integrals, form.rank)
-    mus = arcsine_points(forms.space.lower, forms.space.upper, np.arange(_CHECKS), stream=7)
+    mus = forms.space.arcsine_points(np.arange(_CHECKS), stream=7)
     mismatch = max(_mismatch(forms, form, assembler, mu) for mu in mus)
     if not mismatch <= _LARGEST_MISMATCH:
         raise NotPointwiseError(

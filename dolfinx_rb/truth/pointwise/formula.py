@@ -44,8 +44,14 @@ class Formula:
         renumbered: dict[Expr, Expr] = {
             ("mu", k): ("mu", space.dim + i) for i, k in enumerate(read)
         }
-        self._formula, self._space, self._axes = substituted(formula, renumbered), space, axes
         data = integral.variables(space.lower)[:, read]
+        # Along a logarithmic axis, μ = lower exp(t) and the interpolation is in t.
+        lower, upper = space.lower.copy(), space.upper.copy()
+        for k in space.scales.logarithmic_among(axes):
+            renumbered["mu", k] = ("mul", expression.constant(lower[k]), ("exp", ("mu", k)))
+            lower[k], upper[k] = 0, np.log(upper[k] / lower[k])
+        space = ParameterSpace(space.names, space.shapes, lower, upper)
+        self._formula, self._space, self._axes = substituted(formula, renumbered), space, axes
         self._data, inverse = np.unique(data, axis=0, return_inverse=True)
         self.row_of_point, self.rows = inverse.ravel(), len(self._data)
         own = [k for k in axes if k in expression.components(formula)]
@@ -67,7 +73,8 @@ class Formula:
             worst = degrees[(degrees + 1).prod(axis=1).argmax()].astype(int).tolist()
             raise NotPointwiseError(
                 f"a coefficient in it needs polynomials of the degrees {worst} in the parameters, "
-                "which is too many; narrow their ranges, or loosen the tolerance"
+                "which is too many; narrow their ranges, give wide ones scale='log', or loosen the "
+                "tolerance"
             )
         rounded = _DEGREES[np.searchsorted(_DEGREES, degrees)]
         return rounded.astype(int)
