@@ -18,7 +18,7 @@ from dolfinx_rb.offline.stability.method import (
 )
 from dolfinx_rb.online.coefficients.expression import constant
 from dolfinx_rb.online.reduced.stability import MinThetaBound
-from dolfinx_rb.truth.affine import intervals
+from dolfinx_rb.truth.affine import feasible_ranges
 
 _NEGLIGIBLE = 1e-3  # The share of the bound that a crude allowance for round-off may cost.
 
@@ -52,14 +52,14 @@ def _weights_of_inner_product(operator: AffineOperator, terms: list[int]) -> Arr
 
 
 def _changes_sign(operator: AffineOperator, q: int, sign: float) -> bool:
-    """Search the box for a point at which θ_q loses its sign.
+    """Search for a feasible point at which θ_q loses its sign.
 
     The bound does not rest on this, since it is not positive at such a point. But it is of no
     use there, and another method may be.
     """
     space, theta = operator.space, operator.terms[q].theta
     signed, tiny = ("mul", constant(sign), theta), float(np.finfo(float).tiny)
-    return intervals.stays_within(signed, space.lower, space.upper, tiny) is False
+    return feasible_ranges.stays_within(signed, space, tiny) is False
 
 
 def _round_off_losses(
@@ -114,7 +114,7 @@ class MinTheta(Method):
         if not terms:
             raise _refuse("the operator is not coercive")
         theta = operator.theta(working_points(operator, job.points))
-        centre = operator.theta((space.lower + space.upper)[None] / 2)[0, terms]
+        centre = operator.theta(space.centre[None])[0, terms]
         signs = dict(zip(terms, np.sign(centre), strict=True))
         if not (np.sign(theta[:, terms]) * np.sign(centre) > 0).all() or any(
             _changes_sign(operator, q, sign) for q, sign in signs.items()
