@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.files import migration
-from dolfinx_rb.online.checks import limits, on_mesh, records
+from dolfinx_rb.online.checks import least_squares, limits, on_mesh, records
 from dolfinx_rb.online.checks import stability as stability_checks
 from dolfinx_rb.online.checks.fields import Fields, brief, is_integer
 from dolfinx_rb.online.coefficients.polynomial import Polynomial
@@ -24,7 +24,7 @@ from dolfinx_rb.online.reduced.basis import StoredBasis
 from dolfinx_rb.online.reduced.on_mesh import MeshResidual, SparseTerms, SystemOnMesh
 from dolfinx_rb.online.reduced.outputs import Dual, Output
 from dolfinx_rb.online.reduced.partition import Partition
-from dolfinx_rb.online.reduced.system import ReducedSystem
+from dolfinx_rb.online.reduced.system import LeastSquares, ReducedSystem
 
 # Each record's class, and the check of its fields.
 _RECORDS: dict[str, tuple[Any, Callable[[Fields], None]]] = {
@@ -33,6 +33,7 @@ _RECORDS: dict[str, tuple[Any, Callable[[Fields], None]]] = {
     "Dual": (Dual, records.dual),
     "ExpressionBound": (stability.ExpressionBound, stability_checks.expression_bound),
     "InterpolatedBound": (stability.InterpolatedBound, stability_checks.interpolated_bound),
+    "LeastSquares": (LeastSquares, least_squares.record),
     "MeshResidual": (MeshResidual, on_mesh.mesh_residual),
     "MinThetaBound": (stability.MinThetaBound, stability_checks.min_theta_bound),
     "Output": (Output, records.output),

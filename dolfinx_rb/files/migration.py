@@ -28,6 +28,8 @@ _BRANCHING = ("sqrt", "ln", "asin", "acos", "bessel_y", "bessel_k")
 def upgraded(record: str, values: dict[str, Any], version: int) -> dict[str, Any]:
     """Return the fields of a record, as the current version has them."""
     old = Fields(record, values)
+    if record in ("ReducedSystem", "SystemOnMesh") and version < 5:
+        values = values | {"least_squares": None}
     if record == "ReducedSystem" and version < 3:
         terms, n, _ = old.array("matrices", REAL_OR_COMPLEX, None, None, None).shape
         return values | {"omitted": np.zeros((n, terms))}

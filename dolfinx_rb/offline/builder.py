@@ -141,7 +141,10 @@ class Builder:
     def _obstacle(self, mu: Array, irreducible: float, repeated: bool) -> str:
         """Name the cause, given the share of the bound that no basis removes."""
         if irreducible < _IRREDUCIBLE and self._comm.bcast(self._surrogate.is_unstable(mu)):
-            return "the reduced system is singular, as is usual for saddle-point problems"
+            return (
+                "the reduced system is singular, as is usual for saddle-point problems; "
+                'use projection="least-squares"'
+            )
         if self._surrogate.ingredients.expansion.interpolated and (irreducible > 0.1 or repeated):
             return "the MDEIM interpolation error is above the tolerance; tighten rb.MDEIM"
         if irreducible >= _IRREDUCIBLE:

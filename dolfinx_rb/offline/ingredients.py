@@ -10,7 +10,7 @@ from dolfinx_rb.offline.bases.dual_norm import SKETCH_FAILURE, Norm, SketchedNor
 from dolfinx_rb.offline.interpolation.error_measure import ErrorMeasure
 from dolfinx_rb.offline.interpolation.interpolator import Interpolator
 from dolfinx_rb.offline.interpolation.proven import provers_of
-from dolfinx_rb.offline.job import Job, refusal
+from dolfinx_rb.offline.job import LEAST_SQUARES, Job, refusal
 from dolfinx_rb.offline.stability.choice import Choice
 from dolfinx_rb.offline.stability.method import Method, proves
 from dolfinx_rb.truth.assembly.forms import LOAD, OPERATOR
@@ -91,6 +91,7 @@ class Ingredients:
             raise ValueError("A sketch needs a real inner product with semi-definite elements")
         large = operator.interpolated and len(operator.matrices) > _MANY_TERMS
         if self._job.rigorous:
+            large &= possible or self._job.projection != LEAST_SQUARES  # That needs random tests.
             return Norm.ON_MESH if large and on_mesh.is_cheaper(operator) else Norm.EXACT
         if not (large and possible if wanted is None else wanted):
             return Norm.EXACT

@@ -11,6 +11,15 @@ from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.progress import Progress
 
+GALERKIN, LEAST_SQUARES = "galerkin", "least-squares"
+
+
+def require_projection(given: object) -> str | None:
+    """Return the name of a projection, or None for the default."""
+    if given is None or (isinstance(given, str) and given in (GALERKIN, LEAST_SQUARES)):
+        return given
+    raise ValueError(f"projection must be {GALERKIN!r}, {LEAST_SQUARES!r} or None, not {given!r}")
+
 
 def refusal(estimates: list[str]) -> ValueError:
     """Return the error for ingredients that ``rigorous=True`` cannot have proven."""
@@ -31,6 +40,7 @@ class Job:
         rigorous: Whether only proofs will do.
         max_size: A limit on the basis size.
         seed: Fixes the points of a calibration.
+        projection: ``GALERKIN``, ``LEAST_SQUARES``, or None if the kind of problem is to choose.
         timings: Seconds by stage.
     """
 
@@ -42,6 +52,7 @@ class Job:
     rigorous: bool = False
     max_size: int | None = None
     seed: int = 0
+    projection: str | None = None
     timings: dict[str, float] = field(default_factory=lambda: defaultdict(float))
 
     @contextmanager

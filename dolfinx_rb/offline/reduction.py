@@ -8,9 +8,10 @@ import numpy as np
 from dolfinx_rb._model import Model
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.checks import require_integer, require_positive
+from dolfinx_rb._support.collective import together
 from dolfinx_rb.offline.calibrator import calibrator_of
 from dolfinx_rb.offline.checkpoint import Checkpoint
-from dolfinx_rb.offline.job import Job
+from dolfinx_rb.offline.job import Job, require_projection
 from dolfinx_rb.offline.kinds import surrogate_of
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.progress import Progress
@@ -22,11 +23,16 @@ from dolfinx_rb.truth.problem import ProblemBase, discretisation_of
 _NUMERICAL_RANK = 1e-12
 
 
-def _begin(problem: ProblemBase, mus: Any) -> tuple[Surrogate, Array]:
+def _begin(problem: ProblemBase, mus: Any, projection: str | None) -> tuple[Surrogate, Array]:
     truth = discretisation_of(problem)
+    with together(truth.comm):
+        projection = require_projection(projection)
+    if len(set(truth.comm.allgather(projection))) > 1:
+        raise ValueError("The ranks were given different projections")
     points = Points(mus, truth.space, truth.comm)
     truth.refresh()
-    job = Job(points, Checkpoint(None, truth, truth.comm), Progress(None, truth.comm.rank))
+    checkpoint, progress = Checkpoint(None, truth, truth.comm), Progress(None, truth.comm.rank)
+    job = Job(points, checkpoint, progress, projection=projection)
     with closing(job.progress):
         return surrogate_of(truth, job), points.rows(np.arange(points.size))
 
@@ -51,17 +57,25 @@ def _finish(surrogate: Surrogate, **info: Any) -> Model:
         return surrogate.model(calibrator.calibrate() if calibrator else None, **info)
 
 
-def reduce(problem: ProblemBase, mus: Any) -> Model:
-    """Return the model of the snapshots at ``mus``, in order, less any dependent ones."""
+def reduce(problem: ProblemBase, mus: Any, *, projection: str | None = None) -> Model:
+    """Return the model of the snapshots at ``mus``, in order, less any dependent ones.
+
+    ``projection`` is as for ``train``.
+    """
     with single_threaded():
-        surrogate, points = _begin(problem, mus)
+        surrogate, points = _begin(problem, mus, projection)
         for mu in points:
             surrogate.add_snapshot(mu)
         return _finish(surrogate, strategy="reduce")
 
 
 def pod(
-    problem: ProblemBase, mus: Any, *, tol: float | None = None, size: int | None = None
+    problem: ProblemBase,
+    mus: Any,
+    *,
+    tol: float | None = None,
+    size: int | None = None,
+    projection: str | None = None,
 ) -> Model:
     """Return the model of the leading POD modes, in the X product, of the snapshots at ``mus``.
 
@@ -74,11 +88,12 @@ def pod(
         tol: Keep the fewest modes for which the snapshots' root-mean-square projection error,
             relative to their root-mean-square norm, is at most this.
         size: Keep at most this many modes.
+        projection: As for ``train``.
     """
     tol = 0.0 if tol is None else require_positive("tol", tol)
     size = None if size is None else require_integer("size", size)
     with single_threaded():
-        surrogate, points = _begin(problem, mus)
+        surrogate, points = _begin(problem, mus, projection)
         span, coordinates = _span_of_snapshots(surrogate, points)
         decomposition = np.linalg.svd(coordinates, full_matrices=False)
         _, values, directions = surrogate.truth.comm.bcast(decomposition)

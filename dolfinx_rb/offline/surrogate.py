@@ -140,6 +140,7 @@ class Surrogate(ABC):
         ingredients, dofs = self.ingredients, self.truth.dofs
         estimates, liftings = ingredients.estimates(), ingredients.expansion.lifting.values
         info |= {
+            "projection": self.job.projection,
             "stability": ingredients.stability.text,
             "estimates": tuple(estimates),
             "rigorous": not estimates,

@@ -24,7 +24,7 @@ from dolfinx_rb.offline.builder import Builder
 from dolfinx_rb.offline.calibrator import Calibrator
 from dolfinx_rb.offline.checkpoint import Checkpoint
 from dolfinx_rb.offline.goal import Goal
-from dolfinx_rb.offline.job import Job
+from dolfinx_rb.offline.job import Job, require_projection
 from dolfinx_rb.offline.kinds import surrogate_of
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.progress import Progress
@@ -147,6 +147,7 @@ def train(
     output: str | None = None,
     dual: bool = False,
     rigorous: bool = False,
+    projection: str | None = None,
 ) -> Result:
     """Build a reduced model whose bound is at most ``tol`` on a training set. Collective.
 
@@ -171,6 +172,8 @@ def train(
         rigorous: Use proofs only, whatever they cost; they also take the place of your own
             stability bound. If an ingredient cannot be proven, raise ``ValueError`` before any
             snapshot, and name it.
+        projection: ``"galerkin"``, or ``"least-squares"``, which minimises the residual's dual norm
+            and is stable wherever the problem is. Default: least squares for saddle points.
     """
     began = time.perf_counter()
     truth = discretisation_of(problem)
@@ -178,13 +181,14 @@ def train(
     with together(comm):
         goal = Goal(require_positive("tol", tol), bool(relative), output)
         chosen, seed = _strategy(strategy), require_integer("seed", seed, 0)
+        projection = require_projection(projection)
         max_size = None if max_size is None else require_integer("max_size", max_size)
         if output is not None and output not in truth.forms.outputs:
             raise ValueError(
                 f"Unknown output {output!r}; the problem has {list(truth.forms.outputs)}"
             )
     settings = comm.allgather(
-        repr((goal, chosen, seed, max_size, verify, dual, rigorous, checkpoint is None))
+        repr((goal, chosen, seed, max_size, verify, dual, rigorous, projection, checkpoint is None))
     )
     if len(set(settings)) > 1:
         raise ValueError(f"The ranks were given different arguments: {sorted(set(settings))[:2]}")
@@ -195,7 +199,9 @@ def train(
         closing(Checkpoint(checkpoint, truth, comm)) as store,
         closing(Progress(progress, comm.rank, goal.tol)) as report,
     ):
-        job = Job(points, store, report, goal, bool(dual), bool(rigorous), max_size, seed)
+        job = Job(
+            points, store, report, goal, bool(dual), bool(rigorous), max_size, seed, projection
+        )
         surrogate = surrogate_of(truth, job)
         builder = Builder(surrogate, goal)
         stored = [name for name in store.names if name.startswith("snapshot ")]

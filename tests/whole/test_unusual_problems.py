@@ -106,7 +106,7 @@ def test_surface_of_a_cube():
     assert abs(answer.outputs["s"] - 3 / 4) <= answer.output_bounds["s"] < 1e-5  # k ∫u = ∫z
 
 
-def test_stokes_is_told_why_it_stalls():
+def test_stokes_with_galerkin_is_told_why_it_stalls():
     velocity = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
     s = Square(3, basix.ufl.mixed_element([velocity, basix.ufl.element("Lagrange", "triangle", 1)]))
     (u, p), (v, q), U = ufl.split(s.u), ufl.split(s.v), s.V.sub(0).collapse()[0]
@@ -115,6 +115,6 @@ def test_stokes_is_told_why_it_stalls():
     a -= (inner(p, div(v)) + inner(div(u), q)) * dx
     X = (inner(grad(u), grad(v)) + inner(p, q)) * dx
     problem = s.problem(a, inner(s.x[1], v[0]) * dx, inner_product=X, stability=0.01)
-    result = rb.train(problem, problem.parameter_space.sample(50), tol=1e-6)
+    result = rb.train(problem, problem.parameter_space.sample(50), tol=1e-6, projection="galerkin")
     assert not result.converged
-    assert "saddle-point" in result.reason
+    assert 'saddle-point problems; use projection="least-squares"' in result.reason

@@ -20,16 +20,25 @@ class GalerkinBases:
         dual: Whether outputs that are neither compliant nor self-dual get dual bases.
         goal: The output to which the tolerance applies, if any.
         measure: How the residuals' norms are measured.
+        least_squares: Whether the solutions minimise those norms.
 
     Attributes:
         lifting_factor: Orthonormal coordinates of the liftings.
     """
 
     def __init__(
-        self, expansion: Expansion, *, dual: bool, goal: str | None, measure: Norm
+        self,
+        expansion: Expansion,
+        *,
+        dual: bool,
+        goal: str | None,
+        measure: Norm,
+        least_squares: bool,
     ) -> None:
         self._expansion = expansion
-        self.primal = Projection(expansion, expansion.f, adjoint=False, measure=measure)
+        self.primal = Projection(
+            expansion, expansion.f, adjoint=False, measure=measure, least_squares=least_squares
+        )
         self.outputs = {
             name: ReducedOutput(
                 expansion, name, self.primal, dual=dual, goal=name == goal, measure=measure

@@ -72,6 +72,8 @@ class ReducedOutput:
         norm = ExactNorm(expansion.proofs, dtype)
         riesz, remainders = norm.of_functionals(load.values)
         compliance, difference = _compliance(expansion, name, self._functionals)
+        if primal.least_squares:  # The quadratic bound rests on Galerkin orthogonality.
+            compliance, difference = 0.0, np.zeros_like(difference)
         self._source = expansion.position_of_output(name)
         accuracy = max(8 * UNIT_ROUND_OFF, expansion.accuracy[self._source])
         round_off = expansion.round_off.relative * row_norms(riesz)
@@ -102,7 +104,9 @@ class ReducedOutput:
         self._cross = np.zeros((len(expansion.a.values), 0, 0))
         self.dual = None
         if dual and not (compliance or self_dual):  # Their duals are in the primal basis.
-            self.dual = Projection(expansion, load, adjoint=True, measure=measure)
+            self.dual = Projection(
+                expansion, load, adjoint=True, measure=measure, least_squares=primal.least_squares
+            )
 
     def _extend_cross(self, dual: Projection) -> None:
         """Bring z_m^H A_q v_n up to date with both bases."""

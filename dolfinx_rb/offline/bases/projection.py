@@ -1,4 +1,4 @@
-"""A Galerkin projection and its residual, grown one basis function at a time."""
+"""A Galerkin or least-squares projection and its residual, grown one basis function at a time."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import AffineSum, Expansion
 from dolfinx_rb.offline.bases.dual_norm import ExactNorm, Norm, SketchedNorm
+from dolfinx_rb.offline.bases.least_squares import RandomTests, minimising
 from dolfinx_rb.offline.bases.on_mesh import NoCoordinates
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.system import ReducedSystem, columns
@@ -38,10 +39,17 @@ class Projection:
     Attributes:
         basis: The X-orthonormal basis v_n.
         load: The load.
+        least_squares: Whether the solution minimises the residual's norm.
     """
 
     def __init__(
-        self, expansion: Expansion, load: AffineSum, *, adjoint: bool, measure: Norm
+        self,
+        expansion: Expansion,
+        load: AffineSum,
+        *,
+        adjoint: bool,
+        measure: Norm,
+        least_squares: bool,
     ) -> None:
         self._expansion, self.load, self._adjoint = expansion, load, adjoint
         self._X, self._round_off = expansion.X, expansion.round_off
@@ -53,6 +61,9 @@ class Projection:
             self._norm = NoCoordinates(expansion, load.values, dtype, adjoint=adjoint)
         else:
             self._norm = SketchedNorm(self._X, dtype, cautious=measure is Norm.CAUTIOUS_SKETCH)
+        self.least_squares, self._tests = least_squares, None
+        if least_squares and measure is not Norm.EXACT:
+            self._tests = RandomTests(expansion, load.values, dtype, adjoint=adjoint)
         self.basis = self._X.orthonormal(dtype)
         terms = len(expansion.a.values)
         self._matrices = np.zeros((terms, 0, 0), dtype)
@@ -100,6 +111,8 @@ class Projection:
         images = self.images(v)
         self._extend_system(v, images)
         self._extend_residual(v, images, np.full(len(images), allowances / abs(coordinates[0, n])))
+        if self._tests:
+            self._tests.follow(self.basis.vectors, images)
         return True
 
     def _extend_system(self, v: Array, images: Array) -> None:
@@ -184,7 +197,9 @@ class Projection:
             omitted=self._omitted,
             hermitian=np.array([A.hermitian for A in a.values]),
         )
-        return self._norm.completed(system) if isinstance(self._norm, NoCoordinates) else system
+        if isinstance(self._norm, NoCoordinates):
+            system = self._norm.completed(system)
+        return minimising(system, probes, self._tests) if self.least_squares else system
 
     def _definite(self, theta: Array) -> bool:
         try:

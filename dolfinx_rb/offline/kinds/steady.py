@@ -1,4 +1,4 @@
-"""The Galerkin reduced basis method for a steady problem."""
+"""The reduced basis method for a steady problem."""
 
 import math
 from dataclasses import replace
@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.offline.affine import snapshot_check, symmetry
+from dolfinx_rb.offline.affine.saddle_point import is_saddle_point
 from dolfinx_rb.offline.affine.snapshots import SnapshotSolver
 from dolfinx_rb.offline.bases import compression, monotonicity
 from dolfinx_rb.offline.bases.dual_norm import Norm
@@ -16,11 +17,10 @@ from dolfinx_rb.offline.bases.galerkin import GalerkinBases
 from dolfinx_rb.offline.bases.omission import Omission
 from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.offline.ingredients import Duality
-from dolfinx_rb.offline.job import Job
+from dolfinx_rb.offline.job import GALERKIN, LEAST_SQUARES, Job
 from dolfinx_rb.offline.surrogate import Surrogate
 from dolfinx_rb.online.kernel.batch import assemble
 from dolfinx_rb.online.kinds.steady import SteadyEvaluator
-from dolfinx_rb.online.parameters.sampling import arcsine_points, survey
 from dolfinx_rb.online.reduced.solutions import Certificate, Solutions
 from dolfinx_rb.online.reduced.system import columns
 from dolfinx_rb.truth.kinds.steady import SteadyDiscretisation
@@ -37,7 +37,7 @@ def _duality(truth: SteadyDiscretisation, job: Job) -> Duality:
     """Take a real basis only for outputs that the user asks for, since it is the larger one."""
     output = job.goal.output if job.goal else None
     wanted = [name for name in truth.forms.outputs if job.dual or name == output]
-    self_dual = symmetry.self_dual_outputs(truth, wanted)
+    self_dual = symmetry.self_dual_outputs(truth, wanted) if job.projection == GALERKIN else []
     if output is None or not (job.dual or self_dual):
         return Duality(self_dual)
     solve = partial(truth.solve_dual, name=output)
@@ -53,6 +53,8 @@ class SteadySurrogate(Surrogate):
         if truth.iterative and truth.dofs.fine:
             with job.timed("truth"):
                 truth.set_up_solver()
+        if job.projection is None:
+            job = replace(job, projection=LEAST_SQUARES if is_saddle_point(truth) else GALERKIN)
         super().__init__(truth, job, _duality(truth, job))
         self._factor, self._clean_record = 1.0, True
         self._probes = truth.space.sample(_PROBES, seed=2)[:]
@@ -64,7 +66,13 @@ class SteadySurrogate(Surrogate):
         expansion, measure = self.ingredients.expansion, self.ingredients.measure
         with self.job.timed("projection"):
             goal = self.job.goal.output if self.job.goal else None
-            self._bases = GalerkinBases(expansion, dual=self.job.dual, goal=goal, measure=measure)
+            self._bases = GalerkinBases(
+                expansion,
+                dual=self.job.dual,
+                goal=goal,
+                measure=measure,
+                least_squares=self.job.projection == LEAST_SQUARES,
+            )
         self._probe_theta, self._deflated_at = expansion.coefficients(self._probes), 0
         self._solver = SnapshotSolver(self.truth, expansion)
         self._omission: Omission | None = None
@@ -107,7 +115,7 @@ class SteadySurrogate(Surrogate):
 
     def _plan_omission(self) -> Omission:
         space = self.truth.space
-        mus = np.vstack([self._probes, survey(space.lower, space.upper, _PROBES)])
+        mus = np.vstack([self._probes, space.survey(_PROBES)])
         return Omission(self._evaluator, mus, self._negligible())
 
     def _stop_omitting_if_felt(self, mus: Array) -> bool:
@@ -223,7 +231,7 @@ class SteadySurrogate(Surrogate):
         if applies := self.ingredients.measure is Norm.CAUTIOUS_SKETCH:
             space, rows = self.truth.space, np.arange(_DEFLATION_POINTS)
             with self.job.timed("projection"):
-                self._bases.deflate(arcsine_points(space.lower, space.upper, rows, stream=17))
+                self._bases.deflate(space.arcsine_points(rows, stream=17))
             self._deflated_at = len(self.basis)
         return applies
 
@@ -282,7 +290,7 @@ class SteadySurrogate(Surrogate):
     def is_unstable(self, mu: Array) -> bool:
         evaluator, system = self._evaluator, self._evaluator.system
         theta = evaluator.coefficients(mu[None])
-        if system.positive or not system.size:
+        if system.positive or system.least_squares or not system.size:
             return False
         matrix = assemble(columns(theta, system.a), system.matrices)[0]
         values = np.linalg.svd(matrix, compute_uv=False)
@@ -294,7 +302,7 @@ class SteadySurrogate(Surrogate):
         exact = not self._uncompressed and not {"a", "L"} & set(expansion.interpolated)
         continuity = self._evaluator.stability.upper(np.zeros((0, len(expansion.a.values))))
         applies = expansion.operator.hermitian and exact and goal.output is None
-        return applies and continuity is not None
+        return applies and continuity is not None and self.job.projection == GALERKIN
 
     def ceiling(self, mus: Array, earlier: Array, goal: Goal) -> Array:
         return monotonicity.ceiling(self._evaluator, mus, earlier, relative=goal.relative)

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.checks import limits
+from dolfinx_rb.online.checks import least_squares, limits
 from dolfinx_rb.online.checks.expressions import check_constraints, check_trees
 from dolfinx_rb.online.checks.fields import (
     INTEGER,
@@ -148,6 +148,7 @@ def reduced_system(fields: Fields) -> None:
         sizes = np.abs(matrices).max(axis=(1, 2), initial=0, keepdims=True)
         symmetric = (np.abs(matrices - matrices.mT) <= _ASYMMETRY * sizes).all()
         fields.require(symmetric, "positive", "be false, since the matrices are not symmetric")
+    least_squares.fits_system(fields)
 
 
 def dual(fields: Fields) -> None:

@@ -64,7 +64,7 @@ class BatchSolver:
             checked(self._code.lu_solve(*given))
             return x
         arguments = (*x.shape, len(self._matrices), self._address, theta.tobytes(), x.ctypes.data)
-        if checked(self._code.cholesky_solve(*arguments)):
+        if checked(self._code.cholesky_solve(*arguments, None)):
             failed = ~np.isfinite(x[:, 0])
             matrices = assemble(theta[failed], self._matrices)
             x[failed] = solve_each(matrices, loads[failed] @ vectors)

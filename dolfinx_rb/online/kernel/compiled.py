@@ -10,7 +10,7 @@ from dolfinx_rb._support import native
 
 # The arguments of each routine: integers, doubles and pointers.
 _SIGNATURES = {
-    "cholesky_solve": "iiippp",
+    "cholesky_solve": "iiipppp",
     "cholesky_point": "iiippp",
     "lu_solve": "iiipppp",
     "residual_norms": "iiiiipppppp",

@@ -113,11 +113,4 @@ class SystemOnMesh(ReducedSystem):
         return self.residual.norms(weights, loads, c, self.basis) + floor
 
     def truncate(self, n: int) -> "SystemOnMesh":
-        return replace(
-            self,
-            matrices=self.matrices[:, :n, :n].copy(),
-            vectors=self.vectors[:, :n].copy(),
-            residual_a=self.residual_a[:n],
-            omitted=self.omitted[:n],
-            basis=self.basis[:n],
-        )
+        return replace(self._cut(n), basis=self.basis[:n])

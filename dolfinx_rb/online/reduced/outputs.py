@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.kernel.batch import assemble, solve_each
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.solutions import Certificate, Solutions
 from dolfinx_rb.online.reduced.system import ReducedSystem, Span, columns
@@ -132,7 +131,7 @@ class Output:
     ) -> Array:
         """Return the output's derivatives by the columns of the coefficient table.
 
-        With the adjoint solution of Aᵀ p = l, ∂s/∂θ = (∂l/∂θ)·c + p·(∂f/∂θ - (∂A/∂θ) c).
+        For s = l·c + dᴴ r, they are those at fixed c and d, and those through c and d.
         """
         theta, c = solutions.theta, solutions.coefficients
         weights = columns(theta, self.terms)
@@ -140,27 +139,15 @@ class Output:
         result = np.zeros(theta.shape, by_term.dtype)
         columns(result, self.terms)[:] += by_term
         columns(result, lifting)[:] += weights @ self.offsets
-
-        def add_residual(test: Array, system: ReducedSystem, terms: Dual | ReducedSystem) -> None:
-            columns(result, system.f)[:] += test @ terms.vectors.T
-            applied = _apply(terms.matrices, c)
-            columns(result, system.a)[:] -= np.einsum("pn,pqn->pq", test, applied)
-
         source = weights @ self.vectors
         if self.dual is not None and d is not None:
-            dual = self.dual.system
-            add_residual(d.conj(), primal, self.dual)
+            columns(result, primal.f)[:] += d.conj() @ self.dual.vectors.T
             tested = np.tensordot(d.conj(), self.dual.matrices, axes=(1, 1))
+            columns(result, primal.a)[:] -= np.einsum("pqn,pn->pq", tested, c)
             source = source - np.einsum("pq,pqn->pn", columns(theta, primal.a), tested)
-            # The correction also moves with the dual solution, which has an adjoint of its own.
-            operator = assemble(columns(theta, dual.a), dual.matrices).mT.conj()
-            second = solve_each(operator, self.dual.primal_residual(primal, solutions))
-            columns(result, dual.f)[:] += second @ dual.vectors.T.conj()
-            applied = _apply(dual.matrices, d).conj()
-            columns(result, dual.a)[:] -= np.einsum("pn,pqn->pq", second, applied)
-        adjoint = solve_each(assemble(columns(theta, primal.a), primal.matrices).mT, source)
-        add_residual(adjoint, primal, primal)
-        return result
+            residual = self.dual.primal_residual(primal, solutions)
+            result += self.dual.system.sensitivity(theta, d, residual.conj()).conj()
+        return result + primal.sensitivity(theta, c, source)
 
     def truncate(self, n: int) -> "Output":
         """Keep ``n`` basis functions."""

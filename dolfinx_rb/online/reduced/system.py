@@ -1,12 +1,14 @@
-"""A Galerkin system on the reduced basis, with the dual norm of its residual."""
+"""A Galerkin or least-squares system on the reduced basis, with the dual norm of its residual."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.kernel.batch import BatchSolver
+from dolfinx_rb.online.kernel.batch import BatchSolver, assemble, solve_each
+from dolfinx_rb.online.kernel.least_squares import BatchLeastSquares
 from dolfinx_rb.online.reduced.coordinates import Coordinates
 
 type Span = tuple[int, int]
@@ -18,11 +20,32 @@ def columns(theta: Array, span: Span) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class ReducedSystem:
-    """Σ θ_q A_q c = Σ θ_q f_q, on an X-orthonormal basis V.
+class LeastSquares:
+    """Marks a system whose solution minimises the residual's dual norm.
 
-    The residual's Riesz representative is orthogonal to V. Its coordinates in an orthonormal
-    basis of the rest are Σ θ_q residual_f[q] - Σ θ_q c_n residual_a[n, q].
+    Attributes:
+        typical: ``(Q_a,)``, the operator's θ at a point in the middle of the ranges.
+        tested_a: None if the residual's own coordinates are minimised. Where those are not exact,
+            the residual's terms tested with random vectors instead, as ``(N, Q_a, tests)``.
+        tested_f: Likewise, ``(Q_f, tests)``.
+    """
+
+    typical: Array
+    tested_a: Array | None = None
+    tested_f: Array | None = None
+
+    def truncate(self, n: int) -> "LeastSquares":
+        """Keep ``n`` basis functions."""
+        return self if self.tested_a is None else replace(self, tested_a=self.tested_a[:n])
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedSystem:
+    """Σ θ_q A_q c = Σ θ_q f_q on an X-orthonormal basis V, or the c of the least residual.
+
+    The residual's Riesz representative has the coordinates
+    Σ θ_q residual_f[q] - Σ θ_q c_n residual_a[n, q] in an orthonormal basis. In a Galerkin system
+    it is orthogonal to V, so the coordinates along V are left out.
 
     Attributes:
         a: The columns of the coefficient table that multiply the matrices.
@@ -37,6 +60,7 @@ class ReducedSystem:
         perturbations: ``(columns, 2)``. Applied to abs(θ), it bounds the norms of δA and δf, the
             errors of the operator and the load from round-off, inexact solves and interpolation.
         omitted: ``(N, Q_a)``. Bounds on the norms of what ``residual_a`` leaves out to save work.
+        least_squares: None for Galerkin's method.
         hermitian: ``(Q_a,)``, which matrices are Hermitian by construction. Training gives it, to
             save the search for them at each step.
     """
@@ -51,6 +75,7 @@ class ReducedSystem:
     leading: int = field(metadata={"stored_as": "head"})
     perturbations: Array = field(metadata={"stored_as": "noise"})
     omitted: Array
+    least_squares: LeastSquares | None = None
     hermitian: Array | None = field(default=None, metadata={"saved": False})
 
     def __post_init__(self) -> None:
@@ -75,9 +100,35 @@ class ReducedSystem:
     def _solver(self) -> BatchSolver:
         return BatchSolver(self.matrices, self.positive, self.hermitian)
 
+    @cached_property
+    def _minimiser(self) -> BatchLeastSquares:
+        given = self.least_squares
+        assert given is not None
+        if given.tested_a is None or given.tested_f is None:
+            return BatchLeastSquares(self.residual_a, self.residual_f, given.typical)
+        return BatchLeastSquares(given.tested_a, given.tested_f, given.typical)
+
     def solve(self, theta: Array) -> Array:
         """Return the ``(n, N)`` coefficients; NaN where the system is singular."""
-        return self._solver.solve(columns(theta, self.a), columns(theta, self.f), self.vectors)
+        weights, loads = columns(theta, self.a), columns(theta, self.f)
+        if self.least_squares:
+            return self._minimiser.solve(weights, loads)
+        return self._solver.solve(weights, loads, self.vectors)
+
+    def sensitivity(self, theta: Array, c: Array, source: Array) -> Array:
+        """Return the derivatives of source·c, for a fixed source, by the table's columns."""
+        weights, loads = columns(theta, self.a), columns(theta, self.f)
+        if self.least_squares:
+            by_weights, by_loads = self._minimiser.sensitivity(weights, loads, c, source)
+        else:  # With the adjoint solution of Aᵀ p = source, d(source·c) = p·(df - dA c).
+            adjoint = solve_each(assemble(weights, self.matrices).mT, source)
+            applied = np.tensordot(c, self.matrices, axes=(1, 2))
+            by_weights = -np.einsum("pn,pqn->pq", adjoint, applied)
+            by_loads = adjoint @ self.vectors.T
+        result = np.zeros(theta.shape, np.result_type(c, source))
+        columns(result, self.a)[:] = by_weights
+        columns(result, self.f)[:] = by_loads
+        return result
 
     @cached_property
     def _parts(self) -> tuple[Coordinates, Coordinates]:
@@ -118,13 +169,24 @@ class ReducedSystem:
 
     def truncate(self, n: int) -> "ReducedSystem":
         """Keep ``n`` basis functions; the others become directions of the residual."""
+        kept = self._cut(n)
+        if self.least_squares:  # Its residual has those directions already.
+            return kept
         left_out = self.matrices[:, n:, :n].transpose(2, 0, 1)
+        return replace(
+            kept,
+            residual_a=np.concatenate([left_out, kept.residual_a], axis=2),
+            residual_f=np.hstack([self.vectors[:, n:], self.residual_f]),
+            leading=self.leading + left_out.shape[2],
+        )
+
+    def _cut(self, n: int) -> Self:
+        """Cut the arrays to ``n`` basis functions."""
         return replace(
             self,
             matrices=self.matrices[:, :n, :n].copy(),
             vectors=self.vectors[:, :n].copy(),
-            residual_a=np.concatenate([left_out, self.residual_a[:n]], axis=2),
-            residual_f=np.hstack([self.vectors[:, n:], self.residual_f]),
-            leading=self.leading + left_out.shape[2],
+            residual_a=self.residual_a[:n],
             omitted=self.omitted[:n],
+            least_squares=self.least_squares and self.least_squares.truncate(n),
         )

@@ -57,10 +57,11 @@ INLINE void substitute_back(idx n, vec *factor, const vec *inverse, vec *x) {
 }
 
 /* Overwrite each row of x with the solution of its symmetric system, one system per lane.
-   A system that is not positive definite leaves values that are not finite.
+   A system that is not positive definite leaves values that are not finite. Unless `pivots` is
+   null, it gets the least diagonal entry of each factor.
    Returns the number of those, or -1 without memory. */
 idx cholesky_solve(idx points, idx n, idx terms, const double *tiles, const double *theta,
-                   double *x) {
+                   double *x, double *pivots) {
   const idx blocks = n / TILE + 1, padded = blocks * TILE;
   const idx entries = TILE * TILE * blocks * (blocks + 1) / 2;
   vec *factor = allocate((entries + 2 * padded + terms) * sizeof(vec));
@@ -77,6 +78,11 @@ idx cholesky_solve(idx points, idx n, idx terms, const double *tiles, const doub
     for (idx l = 0; l < used; l++) {
       for (idx k = 0; k < n; k++) x[(p + l) * n + k] = ((double *)rhs)[k * LANES + l];
       failures += !isfinite(x[(p + l) * n]);
+    }
+    if (pivots) {
+      vec largest = ZERO;
+      for (idx k = 0; k < n; k++) largest = larger(inverse[k], largest);
+      for (idx l = 0; l < used; l++) pivots[p + l] = 1 / largest[l];
     }
   }
   free(factor);
