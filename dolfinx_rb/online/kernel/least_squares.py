@@ -51,7 +51,8 @@ class _NormalEquations:
 
     def __init__(self, terms: Array, loads: Array) -> None:
         count, n, rows = terms.shape
-        self._code: Any = library()
+        code: Any = library()
+        self._code = code
         flat = terms.reshape(count * n, rows)
         gram = (flat.conj() @ flat.T).reshape(count, n, count, n)
         self._pairs = q, p = np.triu_indices(count)
