@@ -1,5 +1,6 @@
 """The options that every kind of problem takes, beside its forms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -23,6 +24,8 @@ class Settings:
     stability: Any
     deformation: Deformation | RBFDeformation | None
     mdeim: MDEIM
+    nullspace: Sequence[Any] | None = None
+    near_nullspace: Sequence[Any] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.inner_product, str) and not self.energy_norm:
@@ -37,6 +40,12 @@ class Settings:
             )
         if not isinstance(self.mdeim, MDEIM):
             raise TypeError(f"mdeim must be an rb.MDEIM, not {self.mdeim!r}")
+        for name in ("nullspace", "near_nullspace"):
+            if not isinstance(functions := getattr(self, name), list | tuple | None):
+                raise TypeError(
+                    f"{name} must be a list of fem.Function, or for block forms a list of lists "
+                    f"of them, not a {type(functions).__name__}"
+                )
         given = self.stability
         kinds = StabilityMethod | int | float | np.number | ufl.core.expr.Expr | None
         if isinstance(given, bool) or not isinstance(given, kinds):

@@ -34,6 +34,7 @@ class AffineSolver:
                 expansion.X.scale,
                 symmetric=expansion.operator.hermitian and all(A.real for A in terms),
                 single=self._precisions[0] == "single",
+                complement=expansion.X.complement,
             )
         if self._at is None or not np.array_equal(self._at, theta):
             self._solver.take(theta)

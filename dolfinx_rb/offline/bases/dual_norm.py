@@ -79,7 +79,7 @@ class ExactNorm:
         z, before = np.zeros_like(functionals), np.inf
         self._span.subtract(z, -self._span.test(functionals))
         for _ in range(_MOST_ROUNDS):
-            residuals = (functionals - X.matrix(z)) / allowances
+            residuals = proofs.shortest(functionals - X.matrix(z)) / allowances
             scaled = residuals * proofs.dual_scale
             rotation = X.comm.bcast(np.linalg.eigh(total(X.comm, scaled @ scaled.conj().T))[1])
             directions = rotation.conj().T @ residuals

@@ -3,16 +3,21 @@
 By Sylvester's law of inertia, K = L D L^H has as many of them as D. MUMPS reports that number in
 a real PETSc build. In a complex build it does not, even for a real matrix, so there the pivots
 of SuperLU_DIST are counted, with row exchanges turned off.
+
+Given the complement of a null space, the eigenvalues are those of K on it; see ``border``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_rb._support import Array, Comm, hashing
-from dolfinx_rb._support.collective import anywhere, total
+from dolfinx_rb._support.collective import anywhere, norms, total
+from dolfinx_rb.truth.algebra.border import Border
+from dolfinx_rb.truth.algebra.complement import Complement
 from dolfinx_rb.truth.algebra.operator import Operator, Origin
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
 from dolfinx_rb.truth.algebra.solver import new_prefix, options_set, ordering
@@ -36,11 +41,6 @@ def package(comm: Comm) -> str | None:
     return "petsc" if comm.size == 1 and not COMPLEX_BUILD else None
 
 
-def _scaled(K: Operator, scale: Array) -> Operator:
-    """Return diag(s) K diag(s), with s rounded to powers of two so that nothing else is."""
-    return K.scaled(np.exp2(np.round(np.log2(scale))))
-
-
 def _reproduces(K: PETSc.Mat, factors: PETSc.PC) -> bool:
     """Tell whether the factors F are of a matrix so near K that its inertia is the same.
 
@@ -59,8 +59,50 @@ def _reproduces(K: PETSc.Mat, factors: PETSc.PC) -> bool:
     return bool(error.norm() < _CONTRACTION)
 
 
-def _negative_eigenvalues(K: Operator, *, indefinite: bool) -> int | None:
-    """Return their number for a scaled matrix, or None if it is singular to working precision."""
+def _border_reproduces(K: Operator, border: Border, solve: Callable[[Array], Array]) -> bool:
+    """As ``_reproduces``, for the bordered matrix and its elimination by blocks."""
+    counts = K.comm.allgather(len(K.diagonal()))
+    labels = sum(counts[: K.comm.rank]) + np.arange(counts[K.comm.rank])
+    x, y = (hashing.uniform(k, 1, 0, 18)[:, 0] - 0.5 for k in (labels, np.arange(len(border))))
+    size = np.hypot(norms(K.comm, x), np.linalg.norm(y))
+    for _ in range(3):
+        x, y = x / size, y / size
+        b, c = border.times(K(x), x, y)
+        found = border.complete(solve(b[None])[0], c)
+        x, y = x - found[0], y - found[1]
+        if not (size := K.comm.bcast(np.hypot(norms(K.comm, x), np.linalg.norm(y)))) > 1e-12:
+            break
+    return bool(size < _CONTRACTION)
+
+
+def _solve(factors: PETSc.PC, rows: Array) -> Array:
+    """Apply the inverse of the matrix as it was before it was shrunk."""
+    result = np.empty(rows.shape, PETSc.ScalarType)
+    b, x = factors.getOperators()[0].createVecs()
+    for row, solution in zip(rows, result, strict=True):
+        b.array_w[:] = _SHRINK * row if COMPLEX_BUILD else row
+        factors.apply(b, x)
+        solution[:] = x.array_r
+    b.destroy()
+    x.destroy()
+    return result
+
+
+def negatives(
+    K: Operator, scale: Array, complement: Complement | None = None, *, indefinite: bool = True
+) -> int | None:
+    """Count the negative eigenvalues, or return None if K is singular to working precision.
+
+    Args:
+        scale: Balances the rows and columns.
+        indefinite: May be False if all counts but 0 are alike to the caller.
+    """
+    scale = np.exp2(np.round(np.log2(scale)))  # With powers of two, nothing is rounded.
+    K = K.scaled(scale)
+    if complement:
+        complement = complement.scaled(scale)
+        springs = complement.springs(K.dominating_diagonal(np.ones(len(scale))))
+        K = K.shifted((springs**2).sum(axis=0))
     name, prefix, mat = package(K.comm), new_prefix(), K.to_petsc()
     assert name is not None
     if COMPLEX_BUILD:
@@ -77,21 +119,25 @@ def _negative_eigenvalues(K: Operator, *, indefinite: bool) -> int | None:
         if anywhere(K.comm, factors.getFailedReason()):
             return None
         negative, zero, _ = factors.getFactorMatrix().getInertia()
+        if complement and not zero:
+            solve = partial(_solve, factors)
+            border = Border(complement, springs, solve)
+            return negative + border.surplus() if _border_reproduces(K, border, solve) else None
         # Elimination is stable on a definite matrix, but on others that has to be seen.
         return None if zero or (indefinite and not _reproduces(mat, factors)) else negative
-    except PETSc.Error:  # A pivot was zero, or not real.
+    except (PETSc.Error, np.linalg.LinAlgError):  # A pivot was zero, or not real.
         return None
     finally:
         factors.destroy()
         mat.destroy()
 
 
-def definite(H: Operator) -> bool:
+def definite(H: Operator, complement: Complement | None = None) -> bool:
     """Tell whether a Hermitian matrix is positive definite."""
     diagonal = H.diagonal()
     if anywhere(H.comm, not ((diagonal > 0) & (diagonal < np.inf)).all()):
         return False
-    return _negative_eigenvalues(_scaled(H, diagonal**-0.5), indefinite=False) == 0
+    return negatives(H, diagonal**-0.5, complement, indefinite=False) == 0
 
 
 def block_matrix(blocks: Sequence[tuple[Array, Operator]]) -> Operator:
@@ -103,7 +149,9 @@ def block_matrix(blocks: Sequence[tuple[Array, Operator]]) -> Operator:
     ).hermitian_part()
 
 
-def negative_blocks(blocks: Sequence[tuple[Array, Operator]], scale: Array) -> float | None:
+def negative_blocks(
+    blocks: Sequence[tuple[Array, Operator]], scale: Array, complement: Complement | None = None
+) -> float | None:
     """Count the negative eigenvalues of ``block_matrix(blocks)``, in units of a block's size.
 
     Args:
@@ -116,6 +164,7 @@ def negative_blocks(blocks: Sequence[tuple[Array, Operator]], scale: Array) -> f
     real = all(A.real for _, A in blocks)
     rotation = np.linalg.qr(entries[:size] + (0 if real else 1j * entries[size:]))[0]
     blocks = [(rotation.conj().T @ small @ rotation, A) for small, A in blocks]
-    K = _scaled(block_matrix(blocks), np.repeat(scale, size))
-    count = _negative_eigenvalues(K, indefinite=True)
-    return None if count is None else count / int(total(comm, len(scale)))
+    repeated = complement and complement.repeated(size)
+    count = negatives(block_matrix(blocks), np.repeat(scale, size), repeated)
+    unit = int(total(comm, len(scale))) - (complement.dimension if complement else 0)
+    return None if count is None else count / unit

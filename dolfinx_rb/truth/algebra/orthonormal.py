@@ -40,12 +40,21 @@ class Orthonormal:
     """Vectors that are orthonormal in the product (x, y) = y^H weight(x).
 
     They are held in a few arrays, so that growing copies nothing.
+
+    Args:
+        project: Projects on a subspace that all vectors are in. Normalising a small remainder
+            would magnify the round-off that lies outside it.
     """
 
     def __init__(
-        self, comm: Comm, length: int, dtype: type, weight: Callable[[Array], Array] = np.asarray
+        self,
+        comm: Comm,
+        length: int,
+        dtype: type,
+        weight: Callable[[Array], Array] = np.asarray,
+        project: Callable[[Array], Array] | None = None,
     ) -> None:
-        self._comm, self._weight = comm, weight
+        self._comm, self._weight, self._project = comm, weight, project
         self._dtype: np.dtype = np.dtype(dtype)
         self._filled: list[Array] = []
         self._store: Array = np.empty((0, length), dtype)
@@ -104,6 +113,8 @@ class Orthonormal:
                 overlap = total(self._comm, images[:kept] @ row.conj()).conj()
                 long_rows.subtract(row[None], overlap[None], rows[:kept])
                 coordinates[k, :kept] += overlap
+                if self._project:
+                    row[:] = self._project(row)
                 image = self._weight(row)
                 norm = float(self._norms(row, image))
                 before = np.hypot(norm, np.linalg.norm(overlap))

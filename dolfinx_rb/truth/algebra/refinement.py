@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import largest, norms
 from dolfinx_rb.truth.algebra import petsc_matrices
+from dolfinx_rb.truth.algebra.complement import Complement
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
 from dolfinx_rb.truth.algebra.solver import SMALL_RESIDUAL, SolveError, Solver
 from dolfinx_rb.truth.algebra.sums import Sums
@@ -27,14 +28,22 @@ class RefinedSolver:
         scale: Roughly balances the rows and columns.
         symmetric: Whether the terms are real symmetric, which halves the factors.
         single: Whether to factorise in single precision, where PETSc can.
+        complement: That of a null space, on which to solve.
     """
 
     def __init__(
-        self, terms: Sequence[Operator], scale: Array, *, symmetric: bool, single: bool
+        self,
+        terms: Sequence[Operator],
+        scale: Array,
+        *,
+        symmetric: bool,
+        single: bool,
+        complement: Complement | None = None,
     ) -> None:
         self._sums, self._comm, self._first_scale = Sums(terms), terms[0].comm, scale
         options = _REPEATED | (_SINGLE if single else {})
         self._solver = Solver(self._sums.pattern, options, symmetric=symmetric)
+        self._complement = self._scaled_complement = complement
 
     def take(self, weights: Array) -> None:
         """Solve with these real weights from now on."""
@@ -44,6 +53,12 @@ class RefinedSolver:
         self._scale = np.exp2(np.round(-np.log2(np.where(sizes > 0, sizes, 1)) / 2))
         self._A = A.scaled(self._scale)
         petsc_matrices.overwrite(self._solver.mat, self._A.local_rows())
+        self._scaled_complement = self._complement and self._complement.scaled(self._scale)
+        self._solver.confine(self._scaled_complement)
+
+    def _residual(self, b: Array, x: Array, adjoint: bool) -> Array:
+        residual, complement = b - self._A(x, adjoint), self._scaled_complement
+        return complement.least(residual) if complement else residual
 
     def solve(self, b: Array, guess: Array, adjoint: bool = False) -> Array:
         """Repeat x ← x + F^-1 (b - A x) until ‖b - A x‖ is the round-off of ‖|A| |x| + |b|‖.
@@ -52,12 +67,12 @@ class RefinedSolver:
             SolveError: The factors F are not good enough for that.
         """
         A, b, x = self._A, self._scale * b, guess / self._scale
-        residual, magnitudes, before = b - A(x, adjoint), A.absolute(), np.inf
+        residual, magnitudes, before = self._residual(b, x, adjoint), A.absolute(), np.inf
         for _ in range(_MOST_STEPS):
             unit = largest(self._comm, np.abs(residual)) or 1.0
             step = unit * self._solver(residual / unit, adjoint)
             x = x + (step if np.iscomplexobj(residual) else step.real)
-            residual = b - A(x, adjoint)
+            residual = self._residual(b, x, adjoint)
             size = float(norms(self._comm, residual))
             round_off = _BACKWARD_ERROR * norms(
                 self._comm, magnitudes(np.abs(x), adjoint) + np.abs(b)

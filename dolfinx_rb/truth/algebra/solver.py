@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from petsc4py import PETSc
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, norms
+from dolfinx_rb.truth.algebra.border import Border, SprungMatrix, null_space
+from dolfinx_rb.truth.algebra.complement import Complement
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
 
@@ -20,6 +23,9 @@ _BLOCK = 64
 SMALL_RESIDUAL = 1e-5
 # GAMG would square the matrix's graph, which takes seven times the matrix's memory.
 LEAN_MULTIGRID = {"pc_gamg_aggressive_square_graph": False}
+NULL_SPACE_HINT = (
+    "a null space, such as the constants of a pure Neumann problem, goes in nullspace="
+)
 
 
 class SolveError(RuntimeError):
@@ -102,12 +108,71 @@ class Solver:
         if not any(key in self._options or key in database for key in ("ksp_type", "pc_type")):
             order = ordering(matrix) if isinstance(matrix, Operator) else {}
             self._options = _direct_options(symmetric) | order | self._options
+        self._complement: Complement | None = None
+        self._needs_springs = False
+        self._sprung: SprungMatrix | None = None
+        self._borders: dict[bool, Border] = {}
         self._start_afresh()
         self.direct = self._ksp.getPC().getType() in _DIRECT
 
+    def confine(self, complement: Complement | None, kernel: Array | None = None) -> None:
+        """Solve on the complement W of a null space Z from now on, as ``Complement`` says.
+
+        Factors solve that for any matrix. An iteration solves K x = b - Y Zᴴ b and projects x,
+        which is the same if K z and Kᴴ z vanish on W. So they do for the operator, and for X.
+
+        Args:
+            kernel: The rows of Z on which the matrix vanishes; by default, all.
+        """
+        if complement is None:
+            return
+        self._complement, kernel = complement, complement.basis if kernel is None else kernel
+        if len(kernel) and not self.direct:
+            space = null_space(self.comm, kernel, self.mat.getBlockSize())
+            self.mat.setNullSpace(space)
+            self.mat.setTransposeNullSpace(space)
+            space.destroy()
+        # Multigrid factorises too, on its coarsest level. But field splits rely on zero blocks.
+        splits = self._ksp.getPC().getType() == "fieldsplit"
+        self._needs_springs = self.direct or (len(kernel) > 0 and not splits)
+
+    def precondition_with(self, near_null_space: Array) -> None:
+        """Tell multigrid of some rows on which the matrix is small."""
+        if len(near_null_space) and not self.direct:
+            space = null_space(self.comm, near_null_space, self.mat.getBlockSize())
+            self.mat.setNearNullSpace(space)
+            space.destroy()
+
+    def _follow_matrix(self) -> None:
+        """Bring the matrix that is factorised, or that preconditions, up to date."""
+        if self._complement is None or not self._needs_springs:
+            return
+        if self._sprung is None:
+            self._sprung = SprungMatrix(self.comm, self.mat)
+            self._ksp.setOperators(self.mat, self._sprung.mat)
+        if self._sprung.update(self._complement):
+            self._borders.clear()
+
+    def _on_complement(self, x: Array, adjoint: bool = False) -> Array:
+        """Return the solutions in W, given those of ``_solve``."""
+        if self._complement is None:
+            return x
+        if self.direct and self._sprung:
+            if adjoint not in self._borders:
+                solve = partial(self._solve_rows, adjoint=adjoint)
+                try:
+                    self._borders[adjoint] = Border(self._complement, self._sprung.springs, solve)
+                except np.linalg.LinAlgError:
+                    raise self._unsolved("on the complement of its null space") from None
+            x = self._borders[adjoint].complete(x)[0]
+        return self._complement.project(x)
+
+    def _compatible(self, b: Array) -> Array:
+        return b if self._complement is None else self._complement.compatible(b)
+
     def _start_afresh(self) -> None:
         self._ksp = ksp = PETSc.KSP().create(self.comm)
-        ksp.setOperators(self.mat)
+        ksp.setOperators(self.mat, self._sprung.mat if self._sprung else self.mat)
         ksp.setOptionsPrefix(self._prefix)
         ksp.setTolerances(rtol=self._rtol)
         try:
@@ -124,9 +189,9 @@ class Solver:
         self._start_afresh()
         return SolveError(f"The linear solve failed{text}")
 
-    @property
-    def _cause(self) -> str:
-        return "the matrix is singular" if self.direct else "it did not converge"
+    def _unsolved(self, evidence: str) -> SolveError:
+        cause = "the matrix is singular" if self.direct else "it did not converge"
+        return self._failure(f": {cause} ({evidence}; {NULL_SPACE_HINT})")
 
     def _guarded(self, action: Any) -> None:
         """Run an action that may read the options."""
@@ -138,6 +203,7 @@ class Solver:
 
     def set_up(self) -> None:
         """Build the preconditioner now, if that can be done. A solve would report why not."""
+        self._follow_matrix()
         with suppress(SolveError):
             self._guarded(self._ksp.setUp)
             if anywhere(self.comm, self._ksp.getPC().getFailedReason()):
@@ -146,10 +212,14 @@ class Solver:
     def _check(self) -> None:
         reason = self._ksp.getConvergedReason()
         if anywhere(self.comm, reason < 0):
-            raise self._failure(f": {self._cause} ({_REASONS.get(reason, reason)})")
+            raise self._unsolved(_REASONS.get(reason, str(reason)))
 
     def __call__(self, b: Array, adjoint: bool = False) -> Array:
         """Solve for one vector, and return PETSc's scalar type."""
+        self._follow_matrix()
+        return self._on_complement(self._solve(self._compatible(b), adjoint), adjoint)
+
+    def _solve(self, b: Array, adjoint: bool) -> Array:
         self._b.array_w[:] = b.conj() if adjoint else b
         solve = self._ksp.solveTranspose if adjoint else self._ksp.solve
         if self._first or not self.direct:
@@ -208,7 +278,7 @@ class Solver:
 
         self._x.array_w[:] = x
         self.mat.mult(self._x, self._b)
-        residual = b - self._b.array_r
+        residual = self._compatible(b - self._b.array_r)
         if norm(residual) <= SMALL_RESIDUAL * norm(b):
             return
         A = Operator.from_petsc(self.comm, self.mat)
@@ -220,14 +290,18 @@ class Solver:
         )
         if not change <= (1e-3 if below_round_off else 0.1):
             size = norm(scale * residual) / norm(scale * b)
-            raise self._failure(f": {self._cause} (relative residual {size:.1e})")
+            raise self._unsolved(f"relative residual {size:.1e}")
 
     def solve_rows(self, rows: Array) -> Array:
         """Solve for every row; a direct solver takes them in blocks."""
+        self._follow_matrix()
+        return self._on_complement(self._solve_rows(self._compatible(rows)))
+
+    def _solve_rows(self, rows: Array, adjoint: bool = False) -> Array:
         result = np.empty(rows.shape, PETSc.ScalarType)
-        if self._first or not self.direct or len(rows) == 1:
+        if self._first or not self.direct or len(rows) == 1 or adjoint:
             for k, row in enumerate(rows):
-                result[k] = self(row)
+                result[k] = self._solve(row, adjoint)
             return result
         rows = np.ascontiguousarray(rows, PETSc.ScalarType)
         for start in range(0, len(rows), _BLOCK):
@@ -259,3 +333,5 @@ class Solver:
         """Free the factors and the matrix now; collective."""
         for each in (self._ksp, self._b, self._x, self.mat):
             each.destroy()
+        if self._sprung:
+            self._sprung.mat.destroy()

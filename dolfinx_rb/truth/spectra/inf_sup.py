@@ -30,7 +30,8 @@ def norm(proofs: Proofs, A: Operator, estimate: float) -> float | None:
 
     def holds(gamma: float) -> bool:
         blocks = [(gamma * np.eye(2), proofs.X.matrix), (_entry(2, 1, 0, 1.0), A)]
-        return inertia.definite(inertia.block_matrix(blocks))
+        complement = proofs.X.complement
+        return inertia.definite(inertia.block_matrix(blocks), complement and complement.repeated(2))
 
     found = _first(estimate * np.array([1.01, 1.5, 4, 30, 1e3, 1e6]), holds)
     return found and 1.001 * found
@@ -45,7 +46,7 @@ def smallest_singular_value(proofs: Proofs, A: Operator, estimate: float) -> flo
 
     def holds(beta: float) -> bool:
         blocks = [(-np.eye(2), proofs.X.matrix), (_entry(2, 1, 0, 1 / beta), A)]
-        return inertia.negative_blocks(blocks, proofs.X.scale) == 1
+        return inertia.negative_blocks(blocks, proofs.X.scale, proofs.X.complement) == 1
 
     return _first(estimate * np.array([0.995, 0.9, 0.6, 0.25, 0.05, 1e-3]), holds)
 
@@ -74,7 +75,7 @@ def natural_quotient(
             (_entry(3, 2, 0, weight), A),
             (_entry(3, 2, 1, -1.0), proofs.X.matrix),
         ]
-        return inertia.negative_blocks(blocks, proofs.X.scale) == 1
+        return inertia.negative_blocks(blocks, proofs.X.scale, proofs.X.complement) == 1
 
     return _first(candidates, holds)
 

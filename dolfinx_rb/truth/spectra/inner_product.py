@@ -1,4 +1,8 @@
-"""The inner product X of the free dofs, factored once."""
+"""The inner product X of the free dofs, factored once.
+
+If the problem has a null space, all that is said of X, and of any matrix against X, is said of its
+complement: norms of functionals, eigenvalues and inequalities. Only there need X be definite.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,11 +20,13 @@ from dolfinx_rb.truth.assembly import elements
 from dolfinx_rb.truth.assembly.dofs import Dofs
 from dolfinx_rb.truth.assembly.orientation import orient
 from dolfinx_rb.truth.spectra import elementwise
+from dolfinx_rb.truth.spectra.null_space import NullSpace
 
 _NOT_DEFINITE = (
     "The inner product is not positive definite on the dofs that the Dirichlet conditions leave "
     "free: {}. A seminorm needs Dirichlet conditions, or an added mass term. On a domain of size "
-    "ℓ, weigh that term by 1/ℓ², or round-off may swallow it."
+    "ℓ, weigh that term by 1/ℓ², or round-off may swallow it. It may also vanish on a null space "
+    "of the problem, if all of that is given in nullspace=."
 )
 _ASSEMBLY_ERROR = 1e-8  # On thin cells, cancellation leaves a symmetric form this unsymmetric.
 _LARGEST_CONDITION = 1e14
@@ -32,7 +38,12 @@ _NOISE_COLUMNS = 32
 class InnerProduct:
     """Applies X and its inverse.
 
+    Args:
+        near_null_space: Full vectors for multigrid, as rows.
+
     Attributes:
+        complement: That of the problem's null space, in free vectors; or None.
+        unseen: The part of the null space on which X vanishes, as rows.
         scale: Scales the rows and columns of X to a unit diagonal.
         lowest_mode: A free vector close to the lowest mode of X.
         lowest_eigenvalue: Its Rayleigh quotient against the diagonal of X.
@@ -40,7 +51,13 @@ class InnerProduct:
     """
 
     def __init__(
-        self, form: fem.Form, full: Operator, dofs: Dofs, options: Mapping[str, Any] | None
+        self,
+        form: fem.Form,
+        full: Operator,
+        dofs: Dofs,
+        options: Mapping[str, Any] | None,
+        null_space: NullSpace | None = None,
+        near_null_space: Array | None = None,
     ) -> None:
         self.form, self.full, self.dofs, self.comm = form, full, dofs, dofs.comm
         self.matrix = dofs.restrict(full)
@@ -49,12 +66,18 @@ class InnerProduct:
                 raise ValueError("The inner product is not symmetric (Hermitian)")
             # The Hermitian part gives the same norm.
             self.full, self.matrix = full.hermitian_part(), self.matrix.hermitian_part()
-        self.real = self.matrix.real
+        self._null_space, none = null_space, np.zeros((0, dofs.owned))
+        self.complement = null_space.complement.restricted(dofs.free) if null_space else None
+        self.unseen = (null_space.unseen if null_space else none)[:, dofs.free]
+        self.near_null_space = (none if near_null_space is None else near_null_space)[:, dofs.free]
+        self.real = self.matrix.real and (self.complement is None or self.complement.real)
         self._diagonal = self.matrix.diagonal()
         if self.comm.allreduce(int((~(self._diagonal > 0)).any())):
             raise ValueError(_NOT_DEFINITE.format("a diagonal entry is not positive"))
         self.scale = self._diagonal**-0.5
         self.solver = Solver(self.matrix, tightened(options), symmetric=self.real)
+        self.solver.confine(self.complement, self.unseen)
+        self.solver.precondition_with(self.near_null_space)
         self.elementwise = elementwise.semidefinite(dofs, [(1.0, form)]) is not None
         try:
             with self.solver.loosened(FEW_DIGITS):
@@ -82,6 +105,16 @@ class InnerProduct:
             w /= self.dofs.norms(np.sqrt(self._diagonal) * w)
         return w, float(total(self.comm, np.vdot(w, self.matrix(w)).real))
 
+    def project(self, rows: Array) -> Array:
+        """Return free vectors less their parts in the null space."""
+        return self.complement.project(rows) if self.complement else rows
+
+    def lifting(self, boundary: Array) -> Array:
+        """Continue Dirichlet values into the domain with the least norm: g - X_ff^-1 (X g)_f."""
+        if self._null_space:
+            boundary = self._null_space.complement.project(boundary)
+        return boundary - self.dofs.extend(self.riesz(self.full(boundary)[None, self.dofs.free])[0])
+
     def riesz(self, functionals: Array) -> Array:
         """Return X^-1 b for each row b."""
         if self.real and functionals.dtype.kind != "c":
@@ -90,6 +123,8 @@ class InnerProduct:
 
     def dual_norms(self, functionals: Array) -> Array:
         """Return the dual norm of each row b, (b^H X^-1 b)^½."""
+        if self.complement:  # Else the part that the norm ignores would leave its round-off.
+            functionals = self.complement.compatible(functionals)
         with self.solver.loosened(FEW_DIGITS):
             squares = np.vecdot(functionals, self.riesz(functionals)).real
         return np.sqrt(np.maximum(total(self.comm, squares), 0))
@@ -112,7 +147,8 @@ class InnerProduct:
 
     def orthonormal(self, dtype: type) -> Orthonormal:
         """Return an empty X-orthonormal set of free vectors."""
-        return Orthonormal(self.comm, len(self.dofs.free), dtype, self.matrix)
+        project = self.complement.project if self.complement else None
+        return Orthonormal(self.comm, len(self.dofs.free), dtype, self.matrix, project)
 
     def white_noise(self, count: int) -> Array:
         """Return ``count`` Gaussian vectors ω with E (ω·b)² = the dual norm of b, squared.

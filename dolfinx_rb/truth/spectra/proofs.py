@@ -87,15 +87,21 @@ class Proofs:
         if not 0 < guess < crude:
             return crude
         difference = X.matrix.shifted(-diagonal / guess - self._round_off_of_X)
-        return guess if inertia.definite(difference) else crude
+        return guess if inertia.definite(difference, X.complement) else crude
 
     def solve_errors(self, residuals: Array) -> Array:
         """Bound the X norm of z - X^-1 b for each row. It is the dual norm of r = b - X z."""
         X = self.X
         if not (self._sharpens and X.solver.direct):
-            return self.dual_bounds(residuals)
+            return self.dual_bounds(self.shortest(residuals))
         corrections = X.riesz(residuals)
-        return X.norms(corrections) + self.dual_bounds(residuals - X.matrix(corrections))
+        rest = self.shortest(residuals - X.matrix(corrections))
+        return X.norms(corrections) + self.dual_bounds(rest)
+
+    def shortest(self, functionals: Array) -> Array:
+        """Return the rows with the least ``dual_bounds`` that equal these off the null space."""
+        complement = self.X.complement
+        return complement.least(functionals, self.dual_scale) if complement else functionals
 
     def dual_bounds(self, functionals: Array) -> Array:
         """Bound the dual norm of each row b, without a solve: ‖b‖'² ≤ Σ |b_i|² / w_i."""
@@ -118,7 +124,8 @@ class Proofs:
         """Return the test of H ≻ c X, with the round-off of that test allowed for."""
         own, X = self._round_off(H), self.X.matrix
         return lambda c: inertia.definite(
-            combine([1, -c], [H, X]).shifted(-own - abs(c) * self._round_off_of_X)
+            combine([1, -c], [H, X]).shifted(-own - abs(c) * self._round_off_of_X),
+            self.X.complement,
         )
 
     @cached_property
@@ -141,7 +148,7 @@ class Proofs:
         diagonal, round_off = H.diagonal(), self._round_off(H)
         multiple, step = 0.8 * self.X.lowest_eigenvalue, 3
         while multiple > UNIT_ROUND_OFF:
-            if inertia.definite(H.shifted(-multiple * diagonal - round_off)):
+            if inertia.definite(H.shifted(-multiple * diagonal - round_off), self.X.complement):
                 return multiple * diagonal
             multiple, step = multiple / step, min(3 * step, _RETREAT)
         return None

@@ -23,7 +23,7 @@ from dolfinx_rb.truth.algebra.operator import (
     combine,
     diagonal_matrix,
 )
-from dolfinx_rb.truth.algebra.solver import SolveError, Solver, tightened
+from dolfinx_rb.truth.algebra.solver import NULL_SPACE_HINT, SolveError, Solver, tightened
 from dolfinx_rb.truth.spectra.inner_product import FEW_DIGITS, InnerProduct
 
 type Map = Callable[[Array], Array]
@@ -65,14 +65,20 @@ class _Shell:
             y.array_w[:] = x.array_r
 
 
+def _as_matrix(context: _Shell, like: PETSc.Mat) -> PETSc.Mat:
+    """Return a new matrix. The caller destroys it."""
+    shell = PETSc.Mat().createPython(like.getSizes(), context, comm=like.getComm())
+    shell.setUp()
+    return shell
+
+
 def _krylov_schur(T: Map, X: PETSc.Mat, start: Array, tol: float, absolute: bool) -> Array:
     """Return an eigenvector of a map that is self-adjoint in the product X.
 
     It is the highest for an absolute tolerance, and the largest in size for a relative one.
     """
     comm, context = X.getComm(), _Shell(T)
-    shell = PETSc.Mat().createPython(X.getSizes(), context, comm=comm)
-    shell.setUp()
+    shell = _as_matrix(context, X)
     eps, x = SLEPc.EPS().create(comm), X.createVecRight()
     try:
         eps.setOperators(shell, X)
@@ -116,7 +122,9 @@ class Spectrum:
             raise X.indefinite()
         # The start has a share of every wavelength, and of every field whatever its units.
         with X.solver.loosened(FEW_DIGITS):
-            parts = np.array([random * X.scale, X.solver(random / X.scale), X.lowest_mode])
+            parts = np.array(
+                [X.project(random * X.scale), X.solver(random / X.scale), X.lowest_mode]
+            )
         self._start = np.array([1, 0.7, 0.3]) @ (parts / X.norms(parts)[:, None])
         self._start /= X.norms(self._start)
 
@@ -134,12 +142,13 @@ class Spectrum:
     def _seems_definite(self, start: Array) -> bool:
         X = self.X.matrix
         if self.factorises and inertia.package(X.comm):
-            return inertia.definite(X)
+            return inertia.definite(X, self.X.complement)
         entries = X.diagonal()
         diagonal = diagonal_matrix(X.comm, entries).to_petsc()
         x = _krylov_schur(lambda x: 2 * x - X(x) / entries, diagonal, start, 1e-5, absolute=True)
         diagonal.destroy()
-        return self.pairing(x, X(x)) > 0
+        # The vector has unit length in the diagonal. On a null space, X may be zero.
+        return self.pairing(x, X(x)) > (-ROUND_OFF if len(self.X.unseen) else 0)
 
     def pairing(self, x: Array, functional: Array) -> float:
         """Return Re x^H b."""
@@ -147,7 +156,25 @@ class Spectrum:
 
     def solver(self, A: Operator) -> Solver:
         """Return a solver for a matrix of the free dofs."""
-        return Solver(A, self._options)
+        solver = Solver(A, self._options)
+        solver.confine(self.X.complement)
+        solver.precondition_with(self.X.near_null_space)
+        return solver
+
+    def _eigenvector(self, T: Map, start: Array, tol: float, absolute: bool) -> Array:
+        """Call SLEPc. A null space gets the eigenvalue 0, which is never the wanted one."""
+        X = self.X
+        if (complement := X.complement) is None:
+            return _krylov_schur(T, X.solver.mat, start, tol, absolute)
+        # SLEPc needs a product that is definite on the null space too. This one is X on W.
+        Y = complement.duals
+        product = _Shell(lambda x: X.matrix(x) + total(X.comm, Y.conj() @ x) @ Y)
+        B = _as_matrix(product, X.solver.mat)
+        try:
+            x = _krylov_schur(lambda x: X.project(T(X.project(x))), B, start, tol, absolute)
+        finally:
+            B.destroy()
+        return X.project(x)
 
     def _rayleigh(self, T: Map, x: Array) -> tuple[float, float, Array]:
         x = x / self.X.norms(x)
@@ -169,13 +196,8 @@ class Spectrum:
             # SLEPc moves its start into the range of the map, so a wanted end at zero would be
             # lost: turn the map so that this end is its top, and lift that clear of zero.
             turn, lift = (side / scale, 2.0) if atol else (1 / scale, 0.0)
-            x = _krylov_schur(
-                lambda y: turn * T(y) + lift * y,
-                self.X.solver.mat,
-                x,
-                atol / scale or rtol,
-                atol > 0,
-            )
+            tol = atol / scale or rtol
+            x = self._eigenvector(lambda y: turn * T(y) + lift * y, x, tol, atol > 0)
             value, residual, x = self._rayleigh(T, x)
         else:  # One direction may still differ; the start holds about 1/√n of it.
             residual *= np.sqrt(self.X.dofs.free_size)
@@ -229,6 +251,7 @@ class Spectrum:
         X = self.X.matrix
         for _ in range(_SHIFTS):
             solver = Solver(combine([1, -shift], [H, X]))
+            solver.confine(self.X.complement)
             nearest = self.extreme(lambda x, solve=solver: solve(X(x)), 0, rtol=1e-3)  # type: ignore[misc]
             solver.destroy()
             value = shift + 1 / nearest.value
@@ -258,5 +281,7 @@ class Spectrum:
         left = solve(X(top.vector), True)
         round_off = self.round_off(A, top.vector, left / self.X.norms(left))
         if not 0 < top.value * round_off**2 < 1:
-            raise SolveError("The inf-sup constant is zero: the operator is singular")
+            raise SolveError(
+                f"The inf-sup constant is zero: the operator is singular ({NULL_SPACE_HINT})"
+            )
         return Eigenpair(top.value**-0.5, top.bound**-0.5, top.vector)
