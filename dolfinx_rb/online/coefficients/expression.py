@@ -6,7 +6,7 @@ An expression is a nested tuple: ``("mu", 2)``, ``("const", real, imaginary)`` o
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -218,3 +218,10 @@ def components(expr: Expr) -> set[int]:
     if expr[0] in ("mu", "const"):
         return {expr[1]} if expr[0] == "mu" else set()
     return set().union(*map(components, expr[1:]))
+
+
+def substituted(expr: Expr, coordinates: Sequence[Expr] | Mapping[int, Expr]) -> Expr:
+    """Put an expression in the place of each parameter component."""
+    if expr[0] in ("mu", "const"):
+        return coordinates[expr[1]] if expr[0] == "mu" else expr
+    return (expr[0], *(substituted(operand, coordinates) for operand in expr[1:]))

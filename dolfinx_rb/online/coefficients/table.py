@@ -14,6 +14,10 @@ from dolfinx_rb.online.coefficients.polynomial import Polynomial
 _DIFFERENCE_STEP = 1e-6
 
 
+class NotFiniteError(ValueError):
+    """A coefficient is NaN or infinite at a point."""
+
+
 @dataclass(frozen=True, eq=False)
 class SampledEntries:
     """Interpolation coefficients computed from entries of the user's form.
@@ -99,7 +103,9 @@ class Coefficients:
                 table[:, columns] = factor if k is None else factor * values[k]
             if not np.isfinite(table).all():
                 mu = mus[np.argmin(np.isfinite(table).all(axis=1))]
-                raise ValueError(f"A coefficient of the forms is not finite at mu = {mu.tolist()}")
+                raise NotFiniteError(
+                    f"A coefficient of the forms is not finite at mu = {mu.tolist()}"
+                )
         return table
 
     def pull_back(self, mus: Array, sensitivities: Array) -> Array:

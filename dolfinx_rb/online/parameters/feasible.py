@@ -55,7 +55,8 @@ class FeasibleSet:
         self.axes = [k for k in read if scales.lower[k] < scales.upper[k]] or read[:1]
         # Restated in the components that they read, so that the others cost nothing.
         self._own_scales = scales.along(read)
-        self._own_constraints = [_renumbered(each, read) for each in constraints]
+        renumbered = {k: ("mu", place) for place, k in enumerate(read)}
+        self._own_constraints = [expression.substituted(each, renumbered) for each in constraints]
         self._places = [read.index(k) for k in self.axes]
         drawn = hashing.uniform(np.arange(_FIRST_DRAW), len(self.axes), 0, _STREAMS)
         self._units = self._typical_excesses(drawn)
@@ -175,12 +176,6 @@ class FeasibleSet:
                 np.minimum(most + room, 1),
             )
         return low, high
-
-
-def _renumbered(expr: Expr, components: list[int]) -> Expr:
-    if expr[0] in ("mu", "const"):
-        return ("mu", components.index(expr[1])) if expr[0] == "mu" else expr
-    return (expr[0], *(_renumbered(operand, components) for operand in expr[1:]))
 
 
 def _walk(

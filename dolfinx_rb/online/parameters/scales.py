@@ -8,6 +8,15 @@ import numpy as np
 from dolfinx_rb._support import Array
 
 
+def straightened(mus: Array, logarithmic: tuple[int, ...]) -> Array:
+    """Replace some components by their logarithms."""
+    if not logarithmic:
+        return mus
+    result, axes = np.array(mus, float), list(logarithmic)
+    result[..., axes] = np.log(np.maximum(result[..., axes], np.finfo(float).tiny))
+    return result
+
+
 class Scales(NamedTuple):
     """μ = lower + t (upper - lower); or along the logarithmic axes, μ = lower (upper / lower)^t."""
 
@@ -27,11 +36,7 @@ class Scales(NamedTuple):
 
     def straightened(self, mus: Array) -> Array:
         """Replace the logarithmic components by their logarithms."""
-        if not self.logarithmic:
-            return mus
-        result, axes = np.array(mus, float), list(self.logarithmic)
-        result[..., axes] = np.log(np.maximum(result[..., axes], np.finfo(float).tiny))
-        return result
+        return straightened(mus, self.logarithmic)
 
     def to_unit(self, mus: Array) -> Array:
         """Return t. It is 0 for a component that is held fixed."""
