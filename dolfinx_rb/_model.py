@@ -137,6 +137,7 @@ class Model:
             "subject to": "; ".join(spelled_constraints(self.parameter_space)),
             "outputs": ", ".join(self.output_names) or "none",
             "terms": self._evaluator.describe_terms(),
+            "projection": "least squares" if info.get("projection") == "least-squares" else "",
             "stability": info["stability"],
             "bounds": "rigorous" if self.rigorous else "estimates, not rigorous",
             "because": "; ".join(info["estimates"]),

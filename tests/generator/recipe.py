@@ -86,10 +86,13 @@ def draw_recipe(case, typical):
     method = pick(rng, "reduce", "pod", "train", "train")
     if case.insist is not None and rng.random() < case.insist:
         method, insist, settings["stability"] = "train", True, None
+    # Drawn aside too.
+    aside = np.random.default_rng(rng.bit_generator.state["state"]["state"] + 1)
+    projection = {"projection": pick(aside, None, None, None, "least-squares", "galerkin")}
     if method == "reduce":
-        return Recipe(settings, method, case.random_points(rng.integers(1, 7)), {}, large)
+        return Recipe(settings, method, case.random_points(rng.integers(1, 7)), projection, large)
     if method == "pod":
-        arguments = pick(rng, {}, {"size": 3}, {"tol": magnitude(rng, -10, -1)})
+        arguments = pick(rng, {}, {"size": 3}, {"tol": magnitude(rng, -10, -1)}) | projection
         return Recipe(settings, method, case.random_points(rng.integers(2, 10)), arguments, large)
     output = pick(rng, None, pick(rng, *case.outputs))
     arguments = {
@@ -101,6 +104,7 @@ def draw_recipe(case, typical):
         "strategy": getattr(rb.greedy, pick(rng, *STRATEGIES))(),
         "progress": False,
         "rigorous": insist,
+        **projection,
     }
     scale = typical.size if output is None else float(abs(typical.outputs[output][0]))
     if not arguments["relative"] and 0 < scale < np.inf:
