@@ -4,12 +4,14 @@ import numpy as np
 
 from dolfinx_rb.online.checks import limits
 from dolfinx_rb.online.checks.expressions import check_trees
-from dolfinx_rb.online.checks.fields import INTEGER, REAL, Fields
+from dolfinx_rb.online.checks.fields import INTEGER, REAL, Fields, require_shape
 from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.reduced.partition import Partition
+from dolfinx_rb.online.reduced.saddle import SaddleBound
 from dolfinx_rb.online.reduced.stability import ProgramBound
 
 _MOST_VERTEX_AXES = 16
+_MOST_REFERENCES = 256
 _LARGEST_LOGARITHM = 745.2  # Of any positive double, in absolute value.
 _EXTENT = (1e-6, 1e6)  # Of interpolation points, which training scales to about 1.
 
@@ -69,6 +71,32 @@ def box_bound(fields: Fields) -> None:
         fits = not groups.interpolants and len(groups.groups) > groups.dim
         fields.require(fits, "groups", "hold a factor, and a formula for each component")
     fields.instance("sharper", ProgramBound | None)
+
+
+def saddle_bound(fields: Fields) -> None:
+    """Check a ``SaddleBound``."""
+    materials = fields.instance("materials", Coefficients)
+    fields.require(not materials.interpolants, "materials", "hold formulas only")
+    blocks = fields.array("blocks", INTEGER, len(materials.groups))
+    fields.require({*blocks} <= {0, 1}, "blocks", "hold the sides 0 and 1 only")
+    sides = fields.array("sides", INTEGER, None, longest=_MOST_REFERENCES)
+    fields.require({*sides} == {0, 1}, "sides", "hold both of the sides 0 and 1, and no others")
+    fields.magnitudes("references", len(sides), len(blocks))
+    fields.magnitudes("inverse_shifts", len(sides))
+    partitions = fields.sequence("partitions", Partition)
+    fits = len(partitions) == len(sides) and not any(x.prices.shape[2] for x in partitions)
+    fields.require(fits, "partitions", "hold one for each reference, which reads no coefficients")
+    fields.magnitudes("losses", 2, len(blocks) + 1)
+    fields.magnitudes("skew", 2, None)
+
+
+def saddle_bound_fits(bound: SaddleBound, dim: int, terms: int) -> None:
+    """Check a ``SaddleBound`` against the numbers of parameter components and operator terms."""
+    require_shape("SaddleBound.skew", bound.skew, (2, terms))
+    if bound.materials.dim != dim:
+        raise ValueError(f"SaddleBound.materials must read {dim} parameter components")
+    if any(max(x.nodes[:, 0].max(), x.axes.max(initial=0)) >= dim for x in bound.partitions):
+        raise ValueError(f"Partition.nodes and axes must be among the {dim} coordinates")
 
 
 def interpolated_bound(fields: Fields) -> None:

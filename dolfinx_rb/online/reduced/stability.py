@@ -14,6 +14,7 @@ from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.kernel import compiled
 from dolfinx_rb.online.reduced.partition import Partition
+from dolfinx_rb.online.reduced.saddle import SaddleBound
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,4 +177,6 @@ class InterpolatedBound:
         """No bound of the continuity constant is known."""
 
 
-type StabilityBound = ExpressionBound | MinThetaBound | ProgramBound | BoxBound | InterpolatedBound
+type StabilityBound = (
+    ExpressionBound | MinThetaBound | ProgramBound | BoxBound | SaddleBound | InterpolatedBound
+)

@@ -52,7 +52,7 @@ class _Group(NamedTuple):
         return np.array([1 - t, t]) @ self.ends
 
 
-def _factors(theta: Expr) -> dict[Expr, int]:
+def factors_of(theta: Expr) -> dict[Expr, int]:
     """Return the factors of a product, with their whole exponents."""
     product = multiply(theta)
     parts = product[1:] if product[0] == "mul" else (product,)
@@ -145,7 +145,7 @@ class Groups:
     def __init__(self, operator: AffineOperator, switches: Sequence[Expr] = ()) -> None:
         self._space = space = operator.space
         self._dim = space.dim - len(switches)
-        powers = [_factors(term.theta) for term in operator.terms]
+        powers = [factors_of(term.theta) for term in operator.terms]
         factors = sorted({ONE, *(factor for each in powers for factor in each)}, key=repr)
         exponents = np.array([[each.get(f, 0) for f in factors] for each in powers], int)
         self._groups = _groups(space, factors, exponents)
