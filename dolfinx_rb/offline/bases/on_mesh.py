@@ -21,6 +21,8 @@ _MOST_ENTRIES = 1 << 26
 def is_cheaper(operator: AffineOperator) -> bool:
     """Tell whether the mesh will cost less than coordinates, which take Q⁴ if N is about Q."""
     X, terms = operator.X, len(operator.matrices)
+    if X.complement:  # The model's own factors of X would not know of the null space.
+        return False
     entries = terms * X.comm.allreduce(len(X.matrix.entries))
     return X.dofs.free_size <= min(terms**3 / _BREAK_EVEN, limits.MESH_DOFS) and (
         entries <= _MOST_ENTRIES
