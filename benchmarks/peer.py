@@ -1,4 +1,4 @@
-"""The thermal block in pyMOR, on the very matrices that dolfinx_rb uses."""
+"""Problems in pyMOR, on the very matrices that dolfinx_rb uses."""
 
 from typing import Any
 
@@ -11,27 +11,31 @@ from pymor.parameters.functionals import (
     ExpressionParameterFunctional,
     ProjectionParameterFunctional,
 )
+from pymor.reductors.basic import StationaryLSRBReductor
 from pymor.reductors.coercive import CoerciveRBReductor
 from scipy import sparse
 
 import dolfinx_rb as rb
+from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.problem import discretisation_of
 
 set_log_levels({"pymor": "ERROR"})
+
+
+def _operator(truth: Discretisation, matrix: Any) -> NumpyMatrixOperator:
+    return NumpyMatrixOperator(sparse.csc_matrix(truth.dofs.restrict(matrix).local_rows()))
 
 
 def thermal_block(problem: rb.Problem) -> tuple[Any, Any]:
     """Return pyMOR's full model and a reductor, from a problem on one rank."""
     truth = discretisation_of(problem)
     dofs, (a, (load,), _) = truth.dofs, truth.split.terms
-
-    def operator(matrix: Any) -> NumpyMatrixOperator:
-        return NumpyMatrixOperator(sparse.csc_matrix(dofs.restrict(matrix).local_rows()))
-
     theta = [ProjectionParameterFunctional("k", 9, term.theta[1]) for term in a]
-    A, X = LincombOperator([operator(term.value) for term in a], theta), operator(truth.X.full)
+    A = LincombOperator([_operator(truth, term.value) for term in a], theta)
     model = StationaryModel(A, VectorOperator(A.range.from_numpy(load.value[dofs.free, None])))
     coercivity = ExpressionParameterFunctional("min(k)", {"k": 9})
+    X = _operator(truth, truth.X.full)
     return model, CoerciveRBReductor(model, product=X, coercivity_estimator=coercivity)
 
 
@@ -41,3 +45,29 @@ def reduced(problem: rb.Problem, selected: np.ndarray) -> Any:
     for mu in selected:
         reductor.extend_basis(model.solve(model.parameters.parse(mu)))
     return reductor.reduce()
+
+
+def least_squares(
+    problem: rb.Problem, selected: np.ndarray, mus: np.ndarray, *, normal_equations: bool
+) -> tuple[Any, list[Any]]:
+    """Return pyMOR's least-squares model of some snapshots, and ``mus`` as it takes them.
+
+    Its parameters are the values of the coefficients θ, so that it is spared computing those.
+    """
+    truth = discretisation_of(problem)
+    a, f, *_ = truth.split.terms
+    count = len(a) + len(f)
+    theta = [ProjectionParameterFunctional("theta", count, k) for k in range(count)]
+    A = LincombOperator([_operator(truth, term.value) for term in a], theta[: len(a)])
+    loads = [VectorOperator(A.range.from_numpy(t.value[truth.dofs.free, None])) for t in f]
+    model = StationaryModel(A, LincombOperator(loads, theta[len(a) :]))
+
+    def parsed(points: np.ndarray) -> list[Any]:
+        rows = np.transpose([expression.evaluate(term.theta, points) for term in (*a, *f)])
+        return [model.parameters.parse(row) for row in rows]
+
+    X = _operator(truth, truth.X.full)
+    reductor = StationaryLSRBReductor(model, product=X, use_normal_equations=normal_equations)
+    for mu in parsed(selected):
+        reductor.extend_basis(model.solve(mu))
+    return reductor.reduce(), parsed(mus)

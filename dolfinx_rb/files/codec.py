@@ -24,6 +24,7 @@ from dolfinx_rb.online.reduced.basis import StoredBasis
 from dolfinx_rb.online.reduced.on_mesh import MeshResidual, SparseTerms, SystemOnMesh
 from dolfinx_rb.online.reduced.outputs import Dual, Output
 from dolfinx_rb.online.reduced.partition import Partition
+from dolfinx_rb.online.reduced.saddle import SaddleBound
 from dolfinx_rb.online.reduced.system import LeastSquares, ReducedSystem
 
 # Each record's class, and the check of its fields.
@@ -42,6 +43,7 @@ _RECORDS: dict[str, tuple[Any, Callable[[Fields], None]]] = {
     "Polynomial": (Polynomial, records.polynomial),
     "ProgramBound": (stability.ProgramBound, stability_checks.program_bound),
     "ReducedSystem": (ReducedSystem, records.reduced_system),
+    "SaddleBound": (SaddleBound, stability_checks.saddle_bound),
     "SampledEntries": (SampledEntries, records.sampled_entries),
     "SparseTerms": (SparseTerms, on_mesh.sparse_terms),
     "StoredBasis": (StoredBasis, records.stored_basis),

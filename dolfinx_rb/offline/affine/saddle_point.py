@@ -16,7 +16,7 @@ from dolfinx_rb.truth.spectra.inner_product import FEW_DIGITS, InnerProduct
 _PROBES = 5
 
 
-def _fields(X: InnerProduct) -> list[Array]:
+def fields_of(X: InnerProduct) -> list[Array]:
     """Return a mask of the free dofs for each field, or for each component of a lone vector."""
     dofs, block = X.dofs, X.matrix.origin.block
     if len(dofs.fields) > 1:
@@ -55,7 +55,7 @@ def _is_held_by_coupling(A: Operator, X: InnerProduct, fields: list[Array]) -> b
 def is_saddle_point(truth: Discretisation) -> bool:
     """Tell whether the operator is that of a saddle point at any of a few points. Collective."""
     X = truth.X
-    if len(fields := _fields(X)) < 2:
+    if len(fields := fields_of(X)) < 2:
         return False
     for mu in truth.space.survey(_PROBES):
         A = truth.forms.operator(mu)
