@@ -37,7 +37,7 @@ def upgraded(record: str, values: dict[str, Any], version: int) -> dict[str, Any
         values = values | dict.fromkeys(("load_riesz", "load_remainders", "floor_shares"))
     if record == "ParameterSpace" and version < 5:
         return values | {"logarithmic": (), "constraints": ()}
-    if record in ("Polynomial", "SampledEntries") and version < 5:
+    if record in ("InterpolatedBound", "Polynomial", "SampledEntries") and version < 5:
         values = values | {"logarithmic": ()}
     if version > 1:
         return values

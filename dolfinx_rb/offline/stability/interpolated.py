@@ -14,6 +14,7 @@ from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.method import Method, PreparedBound
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.parameters.sampling import corners
+from dolfinx_rb.online.parameters.scales import Scales
 from dolfinx_rb.online.reduced.stability import ExpressionBound, InterpolatedBound
 
 _ROUND = 12
@@ -22,18 +23,19 @@ _CANDIDATES = 2048
 _WEAKEST_AXIS = 0.1
 
 
-def _fit(mus: Array, logarithms: Array, axes: list[int], width: Array) -> InterpolatedBound:
+def _fit(mus: Array, logarithms: Array, axes: list[int], scales: Scales) -> InterpolatedBound:
     """Interpolate, with the axes stretched by how much the constant changes along them."""
-    design = np.column_stack([mus[:, axes] / width, np.ones(len(mus))])
+    places, width = scales.straightened(mus), scales.widths[axes]
+    design = np.column_stack([places[:, axes] / width, np.ones(len(mus))])
     slopes = np.abs(np.linalg.lstsq(design, logarithms)[0][:-1]) + 1e-12
     transform = np.zeros((mus.shape[1], len(axes)))
     transform[axes, range(len(axes))] = np.maximum(slopes / slopes.max(), _WEAKEST_AXIS) / width
-    return InterpolatedBound(transform, mus @ transform, logarithms, 1.0)
+    return InterpolatedBound(transform, places @ transform, logarithms, 1.0, scales.logarithmic)
 
 
 def _least_sure(bound: InterpolatedBound, candidates: Array) -> Array:
     """Return candidates where two kinds of interpolant disagree most, no two in one cell."""
-    x = candidates @ bound.transform
+    x = bound.coordinates(candidates)
     other = RBFInterpolator(bound.centres, bound.logarithms, kernel="linear", degree=0)(x)
     gaps, cells = KDTree(bound.centres).query(x)
     order = np.argsort(-gaps * np.abs(other - np.log(bound.lower(candidates, x))))
@@ -84,15 +86,15 @@ class Interpolated(Method):
         ends = space.moved_inside(ends)
         ends = ends[np.unique(ends[:, axes], axis=0, return_index=True)[1]]
         mus = np.vstack([ends, fresh(0, len(axes) + _ROUND // 2, 15)])
-        logarithms, width = true(mus), (space.upper - space.lower)[axes]
-        bound = _fit(mus, logarithms, axes, width)
+        logarithms = true(mus)
+        bound = _fit(mus, logarithms, axes, space.scales)
         while len(mus) < self.max_points:
             candidates = space.sample(_CANDIDATES, seed=len(mus))[:]
             new = np.vstack([_least_sure(bound, candidates), fresh(len(mus), _ROUND // 2, 15)])
             found = true(new)
             error = np.abs(np.log(bound.lower(new, new)) - found).max()
             mus, logarithms = np.vstack([mus, new]), np.append(logarithms, found)
-            bound = _fit(mus, logarithms, axes, width)
+            bound = _fit(mus, logarithms, axes, space.scales)
             if error < self.tol:
                 break
         unseen = fresh(0, _UNSEEN, 16)

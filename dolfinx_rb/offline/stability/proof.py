@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.job import Job
+from dolfinx_rb.offline.stability.boxes.constrained import ConstrainedCover, relaxed
 from dolfinx_rb.offline.stability.boxes.cover import Cover
 from dolfinx_rb.offline.stability.boxes.groups import Groups
 from dolfinx_rb.offline.stability.boxes.natural import SingularSurfaceError
@@ -36,7 +37,8 @@ class _Boxes(Method):
     def _prepare(self, operator: AffineOperator, job: Job) -> PreparedBound:
         job.progress.stage("Stability", "min-theta does not apply, so boxes are proven")
         if (cover := self._through_switches(operator, job)) is None:
-            cover = Cover(Groups(operator), job)
+            constrained = operator.space.constraints
+            cover = ConstrainedCover(operator, job) if constrained else Cover(Groups(operator), job)
             try:
                 cover.run()
             except SingularSurfaceError:
@@ -63,8 +65,11 @@ class _Boxes(Method):
 
     @staticmethod
     def _through_switches(operator: AffineOperator, job: Job) -> Cover | None:
-        """Try with the conditions as coordinates. A fault may lie in a branch that is not taken."""
-        if lifted := with_switches(operator):
+        """Try with conditions and constrained sums as coordinates.
+
+        A fault may lie in a branch that is not taken, or outside the constraints.
+        """
+        if lifted := (relaxed if operator.space.constraints else with_switches)(operator):
             with suppress(SingularSurfaceError, NoProofError, SolveError):
                 cover = Cover(Groups(*lifted), replace(job, rigorous=False))
                 cover.run()

@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx_rb.online.checks import limits
 from dolfinx_rb.online.checks.expressions import check_trees
 from dolfinx_rb.online.checks.fields import INTEGER, REAL, Fields, require_shape
+from dolfinx_rb.online.checks.records import logarithmic_axes
 from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.reduced.partition import Partition
 from dolfinx_rb.online.reduced.saddle import SaddleBound
@@ -101,7 +102,8 @@ def saddle_bound_fits(bound: SaddleBound, dim: int, terms: int) -> None:
 
 def interpolated_bound(fields: Fields) -> None:
     """Check an ``InterpolatedBound``, without solving for its interpolant."""
-    axes = fields.array("transform", REAL, None, None, longest=limits.COMPONENTS).shape[1]
+    dim, axes = fields.array("transform", REAL, None, None, longest=limits.COMPONENTS).shape
+    logarithmic_axes(fields, range(dim))
     centres = fields.array("centres", REAL, None, axes, longest=limits.INTERPOLATION_POINTS)
     logarithms = fields.array("logarithms", REAL, len(centres))
     fits = (np.abs(logarithms) <= _LARGEST_LOGARITHM).all()

@@ -13,6 +13,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.kernel import compiled
+from dolfinx_rb.online.parameters.scales import straightened
 from dolfinx_rb.online.reduced.partition import Partition
 from dolfinx_rb.online.reduced.saddle import SaddleBound
 
@@ -156,12 +157,20 @@ class BoxBound:
 
 @dataclass(frozen=True, eq=False)
 class InterpolatedBound:
-    """A radial interpolant of log β over the points ``mus @ transform``, lowered by a margin."""
+    """A radial interpolant of log β over the points ``mus @ transform``, lowered by a margin.
+
+    The components in ``logarithmic`` enter by their logarithms.
+    """
 
     transform: Array
     centres: Array
     logarithms: Array
     safety: float
+    logarithmic: tuple[int, ...] = ()
+
+    def coordinates(self, mus: Array) -> Array:
+        """Return the points at which the interpolant is evaluated."""
+        return straightened(mus, self.logarithmic) @ self.transform
 
     @cached_property
     def _interpolant(self) -> Any:
@@ -171,7 +180,7 @@ class InterpolatedBound:
 
     def lower(self, mus: Array, theta: Array) -> Array:
         """Return the estimate."""
-        return self.safety * np.exp(self._interpolant(mus @ self.transform))
+        return self.safety * np.exp(self._interpolant(self.coordinates(mus)))
 
     def upper(self, theta: Array) -> None:
         """No bound of the continuity constant is known."""

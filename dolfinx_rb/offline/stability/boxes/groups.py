@@ -67,12 +67,6 @@ def _monomial(factors: list[Expr], exponents: Array) -> Expr:
     return multiply(*(("pow", f, constant(e)) for f, e in zip(factors, exponents, strict=True)))
 
 
-def _substituted(expr: Expr, coordinates: Sequence[Expr]) -> Expr:
-    if expr[0] in ("mu", "const"):
-        return coordinates[expr[1]] if expr[0] == "mu" else expr
-    return (expr[0], *(_substituted(operand, coordinates) for operand in expr[1:]))
-
-
 def _along_one_direction(exponents: Array) -> tuple[Array, Array] | None:
     """Return whole n and d with exponents[q] = exponents[0] + n_q d, if there are such.
 
@@ -148,7 +142,9 @@ class Groups:
         powers = [factors_of(term.theta) for term in operator.terms]
         factors = sorted({ONE, *(factor for each in powers for factor in each)}, key=repr)
         exponents = np.array([[each.get(f, 0) for f in factors] for each in powers], int)
-        self._groups = _groups(space, factors, exponents)
+        # The constraints must keep their meaning, so what they read is not grouped.
+        read = set().union(*map(expression.components, space.constraints))
+        self._groups = [x for x in _groups(space, factors, exponents) if read.isdisjoint(x.axes)]
         grouped = {k for group in self._groups for k in group.axes}
         exponents[:, [bool(expression.components(f) & grouped) for f in factors]] = 0
         thetas = [_monomial(factors, row) for row in exponents]
@@ -161,10 +157,12 @@ class Groups:
             thetas = [multiply(*pair) for pair in zip(thetas, raised, strict=True)]
         scale = multiply(*(group.scale for group in self._groups))
         coordinates = [*(("mu", k) for k in range(self._dim)), *switches]
-        columns = [_substituted(formula, coordinates) for formula in (scale, *formulas)]
+        columns = [expression.substituted(formula, coordinates) for formula in (scale, *formulas)]
         unchanged = not switches and columns == [ONE, *coordinates]
         self.table = None if unchanged else table_of(self._dim, columns)
-        self.operator = restated(operator, replace(space, lower=lower, upper=upper), thetas)
+        logarithmic = tuple(k for k in space.logarithmic if k not in grouped)
+        box = replace(space, lower=lower, upper=upper, logarithmic=logarithmic)
+        self.operator = restated(operator, box, thetas)
 
     def describe(self, xi: Array) -> str:
         """Spell out a point of the parameters that has these groups."""

@@ -151,6 +151,10 @@ class RotatedCoercivity:
         method = COERCIVITY if plan.phase == 1 else f"rotated {COERCIVITY}"
         return Proven(values, envelopes, np.array([prices, prices]), method)
 
+    def seems_to_apply(self, theta: Array) -> bool:
+        """Tell whether the known vectors leave a phase at each of some θ."""
+        return bool((self._constants(theta) > 0).all())
+
     def is_marginal(self, box: Box) -> bool:
         """Tell whether the quotients at the centre only just fit on one side of a line."""
         quotients = self._quotients(box.theta_at_centre[None])
