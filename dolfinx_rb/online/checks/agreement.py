@@ -8,9 +8,11 @@ import numpy as np
 from dolfinx_rb.online.checks import limits
 from dolfinx_rb.online.checks.expressions import check_trees
 from dolfinx_rb.online.checks.fields import length_of, require_shape
+from dolfinx_rb.online.checks.stability import saddle_bound_fits
 from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.reduced import stability
 from dolfinx_rb.online.reduced.outputs import Output
+from dolfinx_rb.online.reduced.saddle import SaddleBound
 from dolfinx_rb.online.reduced.system import ReducedSystem, Span
 
 
@@ -72,5 +74,7 @@ def stability_fits(bound: Any, dim: int, terms: int) -> None:
             if bound.groups and bound.groups.dim != dim:
                 raise ValueError(f"BoxBound.groups must read {dim} parameter components")
             stability_fits(bound.sharper, dim, terms)
+        case SaddleBound():
+            saddle_bound_fits(bound, dim, terms)
         case stability.InterpolatedBound():
             require_shape("InterpolatedBound.transform", bound.transform, (dim, None))
