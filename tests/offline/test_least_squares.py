@@ -60,7 +60,8 @@ def test_error_is_near_the_best_in_the_basis(build, options):
 def test_solution_has_the_least_residual():
     s, problem = control(4, **UNPROVEN)
     points, dense = problem.parameter_space.sample(8)[:], Dense(s)
-    model, basis = rb.reduce(problem, points[1:]), np.linalg.qr(dense.solutions(points[1:]))[0]
+    model = rb.reduce(problem, points[1:], projection="least-squares")
+    basis = np.linalg.qr(dense.solutions(points[1:]))[0]
     A = dense.operator(points[0])
     load, bounds = A @ dense.solutions(points[:1])[:, 0], []
     for n in range(8):
@@ -70,6 +71,15 @@ def test_solution_has_the_least_residual():
         bounds.append(small.solve(points[0]).error_bound)
         assert bounds[-1] == pytest.approx(np.linalg.norm(load - A @ least), rel=1e-6)
     assert (np.diff(bounds) <= 0).all()
+
+
+@pytest.mark.serial
+def test_default_sees_the_errors_that_the_residual_hides():
+    problem = control(4, **UNPROVEN)[1]
+    points, mus = (problem.parameter_space.sample(n, seed=n)[:] for n in (20, 6))
+    models = [rb.reduce(problem, points, projection=each) for each in (None, "least-squares")]
+    default, plain = (rb.error_analysis(problem, m, mus, sizes=[20]).errors.max() for m in models)
+    assert default < plain / 3
 
 
 def coupled(forth, back, sign):

@@ -64,3 +64,17 @@ def is_saddle_point(truth: Discretisation) -> bool:
         ):
             return True
     return False
+
+
+def central_operator(truth: Discretisation) -> Operator | None:
+    """Return the operator in the middle of the ranges, if random tests can be solved for with it.
+
+    A positive parameter mostly enters as a factor, so its middle is the geometric one.
+    """
+    space, X = truth.space, truth.X
+    if truth.iterative is not None or not (X.real and X.elementwise):
+        return None
+    geometric = np.clip(np.sqrt(np.abs(space.lower * space.upper)), space.lower, space.upper)
+    (mu,) = space.moved_inside(np.where(space.lower > 0, geometric, space.centre)[None])
+    A = truth.forms.operator(mu)
+    return A if truth.forms.is_finite(A) else None

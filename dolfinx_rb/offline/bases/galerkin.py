@@ -11,6 +11,7 @@ from dolfinx_rb.offline.bases.dual_norm import Norm
 from dolfinx_rb.offline.bases.outputs import ReducedOutput
 from dolfinx_rb.offline.bases.projection import Projection
 from dolfinx_rb.online.reduced.system import columns
+from dolfinx_rb.truth.algebra.operator import Operator
 
 
 class GalerkinBases:
@@ -20,6 +21,7 @@ class GalerkinBases:
         dual: Whether outputs that are neither compliant nor self-dual get dual bases.
         goal: The output to which the tolerance applies, if any.
         measure: How the residuals' norms are measured.
+        central: As for ``least_squares.Objective``.
         least_squares: Whether the solutions minimise those norms.
 
     Attributes:
@@ -33,11 +35,17 @@ class GalerkinBases:
         dual: bool,
         goal: str | None,
         measure: Norm,
+        central: Operator | None,
         least_squares: bool,
     ) -> None:
         self._expansion = expansion
         self.primal = Projection(
-            expansion, expansion.f, adjoint=False, measure=measure, least_squares=least_squares
+            expansion,
+            expansion.f,
+            adjoint=False,
+            measure=measure,
+            central=central,
+            least_squares=least_squares,
         )
         self.outputs = {
             name: ReducedOutput(

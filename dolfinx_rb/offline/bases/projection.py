@@ -6,10 +6,11 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import AffineSum, Expansion
 from dolfinx_rb.offline.bases.dual_norm import ExactNorm, Norm, SketchedNorm
-from dolfinx_rb.offline.bases.least_squares import RandomTests, minimising
+from dolfinx_rb.offline.bases.least_squares import Objective
 from dolfinx_rb.offline.bases.on_mesh import NoCoordinates
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.system import ReducedSystem, columns
+from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.algebra.orthonormal import padded
 from dolfinx_rb.truth.assembly.forms import OPERATOR
 
@@ -36,6 +37,9 @@ class Projection:
     It keeps the coordinates of each f_q and each A_q v_n in which the Euclidean norm is the dual
     norm, less their parts along the basis. The residual's norm is that of a sum of those.
 
+    Args:
+        central: As for ``Objective``.
+
     Attributes:
         basis: The X-orthonormal basis v_n.
         load: The load.
@@ -50,6 +54,7 @@ class Projection:
         adjoint: bool,
         measure: Norm,
         least_squares: bool,
+        central: Operator | None = None,
     ) -> None:
         self._expansion, self.load, self._adjoint = expansion, load, adjoint
         self._X, self._round_off = expansion.X, expansion.round_off
@@ -61,9 +66,12 @@ class Projection:
             self._norm = NoCoordinates(expansion, load.values, dtype, adjoint=adjoint)
         else:
             self._norm = SketchedNorm(self._X, dtype, cautious=measure is Norm.CAUTIOUS_SKETCH)
-        self.least_squares, self._tests = least_squares, None
-        if least_squares and measure is not Norm.EXACT:
-            self._tests = RandomTests(expansion, load.values, dtype, adjoint=adjoint)
+        self.least_squares, self._objective = least_squares, None
+        if least_squares:
+            exact = measure is Norm.EXACT
+            self._objective = Objective(
+                expansion, load.values, adjoint=adjoint, exact=exact, central=central
+            )
         self.basis = self._X.orthonormal(dtype)
         terms = len(expansion.a.values)
         self._matrices = np.zeros((terms, 0, 0), dtype)
@@ -111,8 +119,8 @@ class Projection:
         images = self.images(v)
         self._extend_system(v, images)
         self._extend_residual(v, images, np.full(len(images), allowances / abs(coordinates[0, n])))
-        if self._tests:
-            self._tests.follow(self.basis.vectors, images)
+        if self._objective:
+            self._objective.follow(self.basis.vectors, images)
         return True
 
     def _extend_system(self, v: Array, images: Array) -> None:
@@ -199,7 +207,7 @@ class Projection:
         )
         if isinstance(self._norm, NoCoordinates):
             system = self._norm.completed(system)
-        return minimising(system, probes, self._tests) if self.least_squares else system
+        return self._objective.minimised(system, probes) if self._objective else system
 
     def _definite(self, theta: Array) -> bool:
         try:

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.offline.affine import snapshot_check, symmetry
-from dolfinx_rb.offline.affine.saddle_point import is_saddle_point
+from dolfinx_rb.offline.affine.saddle_point import central_operator, is_saddle_point
 from dolfinx_rb.offline.affine.snapshots import SnapshotSolver
 from dolfinx_rb.offline.bases import compression, monotonicity
 from dolfinx_rb.offline.bases.dual_norm import Norm
@@ -53,8 +53,9 @@ class SteadySurrogate(Surrogate):
         if truth.iterative and truth.dofs.fine:
             with job.timed("truth"):
                 truth.set_up_solver()
-        if job.projection is None:
-            job = replace(job, projection=LEAST_SQUARES if is_saddle_point(truth) else GALERKIN)
+        saddle_point = job.projection is None and is_saddle_point(truth)
+        self._central = central_operator(truth) if saddle_point else None
+        job = replace(job, projection=LEAST_SQUARES if saddle_point else job.projection or GALERKIN)
         super().__init__(truth, job, _duality(truth, job))
         self._factor, self._clean_record = 1.0, True
         self._probes = truth.space.sample(_PROBES, seed=2)[:]
@@ -71,6 +72,7 @@ class SteadySurrogate(Surrogate):
                 dual=self.job.dual,
                 goal=goal,
                 measure=measure,
+                central=self._central,
                 least_squares=self.job.projection == LEAST_SQUARES,
             )
         self._probe_theta, self._deflated_at = expansion.coefficients(self._probes), 0

@@ -7,9 +7,7 @@ from dolfinx_rb.online.reduced.system import LeastSquares
 def record(fields: Fields) -> None:
     """Check ``LeastSquares``."""
     terms = len(fields.array("typical", REAL, None))
-    if fields.take("tested_a") is None:
-        fields.require(fields.take("tested_f") is None, "tested_f", "be absent too")
-        return
+    fields.instance("with_coordinates", bool)
     tested = fields.array("tested_a", REAL_OR_COMPLEX, None, terms, None)
     loads = fields.array("tested_f", REAL_OR_COMPLEX, None, tested.shape[2])
     fields.require(loads.dtype == tested.dtype, "tested_f", "have the type of tested_a")
@@ -22,7 +20,6 @@ def fits_system(system: Fields) -> None:
     matrices, label = system.take("matrices"), system.label("least_squares")
     system.require(not system.take("positive"), "positive", "be false for least squares")
     require_shape(f"{label}.typical", given.typical, (len(matrices),))
-    if given.tested_a is not None:
-        require_shape(f"{label}.tested_a", given.tested_a, (matrices.shape[1], None, None))
-        require_shape(f"{label}.tested_f", given.tested_f, (len(system.take("vectors")), None))
-        system.require(given.tested_a.dtype == matrices.dtype, "least_squares", "have its type")
+    require_shape(f"{label}.tested_a", given.tested_a, (matrices.shape[1], None, None))
+    require_shape(f"{label}.tested_f", given.tested_f, (len(system.take("vectors")), None))
+    system.require(given.tested_a.dtype == matrices.dtype, "least_squares", "have its type")

@@ -21,22 +21,19 @@ def columns(theta: Array, span: Span) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
-    """Marks a system whose solution minimises the residual's dual norm.
+    """The numbers whose squares a least-squares solution minimises.
 
     Attributes:
         typical: ``(Q_a,)``, the operator's θ at a point in the middle of the ranges.
-        tested_a: None if the residual's own coordinates are minimised. Where those are not exact,
-            the residual's terms tested with random vectors instead, as ``(N, Q_a, tests)``.
-        tested_f: Likewise, ``(Q_f, tests)``.
+        with_coordinates: Whether the residual's own coordinates are among them.
+        tested_a: ``(N, Q_a, tests)``. The others are the residual's values at some test vectors.
+        tested_f: ``(Q_f, tests)``.
     """
 
     typical: Array
-    tested_a: Array | None = None
-    tested_f: Array | None = None
-
-    def truncate(self, n: int) -> "LeastSquares":
-        """Keep ``n`` basis functions."""
-        return self if self.tested_a is None else replace(self, tested_a=self.tested_a[:n])
+    with_coordinates: bool
+    tested_a: Array
+    tested_f: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,9 +101,10 @@ class ReducedSystem:
     def _minimiser(self) -> BatchLeastSquares:
         given = self.least_squares
         assert given is not None
-        if given.tested_a is None or given.tested_f is None:
-            return BatchLeastSquares(self.residual_a, self.residual_f, given.typical)
-        return BatchLeastSquares(given.tested_a, given.tested_f, given.typical)
+        a, f = given.tested_a, given.tested_f
+        if given.with_coordinates:
+            a, f = np.concatenate([self.residual_a, a], axis=2), np.hstack([self.residual_f, f])
+        return BatchLeastSquares(a, f, given.typical)
 
     def solve(self, theta: Array) -> Array:
         """Return the ``(n, N)`` coefficients; NaN where the system is singular."""
@@ -182,11 +180,12 @@ class ReducedSystem:
 
     def _cut(self, n: int) -> Self:
         """Cut the arrays to ``n`` basis functions."""
+        given = self.least_squares
         return replace(
             self,
             matrices=self.matrices[:, :n, :n].copy(),
             vectors=self.vectors[:, :n].copy(),
             residual_a=self.residual_a[:n],
             omitted=self.omitted[:n],
-            least_squares=self.least_squares and self.least_squares.truncate(n),
+            least_squares=given and replace(given, tested_a=given.tested_a[:n]),
         )
