@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.files import migration
-from dolfinx_rb.online.checks import least_squares, limits, on_mesh, records
+from dolfinx_rb.online.checks import least_squares, limits, on_mesh, polynomial, records
 from dolfinx_rb.online.checks import stability as stability_checks
 from dolfinx_rb.online.checks.fields import Fields, brief, is_integer
 from dolfinx_rb.online.coefficients.polynomial import Polynomial
@@ -24,7 +24,11 @@ from dolfinx_rb.online.reduced.basis import StoredBasis
 from dolfinx_rb.online.reduced.on_mesh import MeshResidual, SparseTerms, SystemOnMesh
 from dolfinx_rb.online.reduced.outputs import Dual, Output
 from dolfinx_rb.online.reduced.partition import Partition
+<<<<<<< ours
 from dolfinx_rb.online.reduced.saddle import SaddleBound
+=======
+from dolfinx_rb.online.reduced.polynomial import OutputPart, PolynomialOutput
+>>>>>>> theirs
 from dolfinx_rb.online.reduced.system import LeastSquares, ReducedSystem
 
 # Each record's class, and the check of its fields.
@@ -38,9 +42,11 @@ _RECORDS: dict[str, tuple[Any, Callable[[Fields], None]]] = {
     "MeshResidual": (MeshResidual, on_mesh.mesh_residual),
     "MinThetaBound": (stability.MinThetaBound, stability_checks.min_theta_bound),
     "Output": (Output, records.output),
+    "OutputPart": (OutputPart, polynomial.output_part),
     "ParameterSpace": (ParameterSpace, records.parameter_space),
     "Partition": (Partition, stability_checks.partition),
     "Polynomial": (Polynomial, records.polynomial),
+    "PolynomialOutput": (PolynomialOutput, polynomial.polynomial_output),
     "ProgramBound": (stability.ProgramBound, stability_checks.program_bound),
     "ReducedSystem": (ReducedSystem, records.reduced_system),
     "SaddleBound": (SaddleBound, stability_checks.saddle_bound),

@@ -9,6 +9,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.online.kinds.steady import SteadyEvaluator
 from dolfinx_rb.online.reduced.coordinates import row_norms
+from dolfinx_rb.online.reduced.outputs import Output
 from dolfinx_rb.online.reduced.system import ReducedSystem, columns
 
 _LARGEST_FACTORISATION = 4e9  # Multiply-adds; beyond this the scan would not win them back.
@@ -30,7 +31,9 @@ def negligible_error(
     small = _NEGLIGIBLE * goal.tol
     if goal.output is None:
         return (0.0, small) if goal.relative else (small, 0.0)
-    output = evaluator.outputs[goal.output]  # Its bound is at most ‖l‖' Δ.
+    output = evaluator.outputs[goal.output]  # If it is linear, its bound is at most ‖l‖' Δ.
+    if not isinstance(output, Output):
+        return 0.0, 0.0
     dual_norm = float(row_norms(columns(theta, output.terms) @ output.riesz).max())
     return small / dual_norm if dual_norm else 0.0, 0.0
 
