@@ -24,11 +24,8 @@ from dolfinx_rb.online.reduced.basis import StoredBasis
 from dolfinx_rb.online.reduced.on_mesh import MeshResidual, SparseTerms, SystemOnMesh
 from dolfinx_rb.online.reduced.outputs import Dual, Output
 from dolfinx_rb.online.reduced.partition import Partition
-<<<<<<< ours
-from dolfinx_rb.online.reduced.saddle import SaddleBound
-=======
 from dolfinx_rb.online.reduced.polynomial import OutputPart, PolynomialOutput
->>>>>>> theirs
+from dolfinx_rb.online.reduced.saddle import SaddleBound
 from dolfinx_rb.online.reduced.system import LeastSquares, ReducedSystem
 
 # Each record's class, and the check of its fields.
