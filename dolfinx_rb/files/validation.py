@@ -58,7 +58,8 @@ def _check_functions_of_parameters(evaluator: Evaluator, space: ParameterSpace) 
     for each in table.interpolants:
         if isinstance(each, Polynomial):
             ranges = np.array([space.lower, space.upper])[:, list(each.axes)]
-            if not np.array_equal([each.lower, each.upper], ranges):
+            own = np.array([each.lower, each.upper])  # Constraints may narrow them.
+            if not np.array_equal(own, own.clip(*ranges) if space.constraints else ranges):
                 raise ValueError("Polynomial.lower and upper must be the parameters' ranges")
         axes = each.axes if isinstance(each, Polynomial) else range(space.dim)
         if each.logarithmic != space.scales.logarithmic_among(axes):

@@ -12,12 +12,14 @@ from dolfinx_rb.online.coefficients.polynomial import Polynomial
 from dolfinx_rb.online.parameters.sampling import Samples
 from dolfinx_rb.online.parameters.scales import Scales
 from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.truth.affine import feasible_ranges
 
 _LARGEST = 4000
 _LARGEST_DEGREE = 400
 _OVERSAMPLING = 3
 _GROWTH = 1.6
 _UNSEEN = 256
+_RIDGE = 1e-11
 
 type _Degrees = set[tuple[int, ...]]
 
@@ -35,15 +37,24 @@ def _widen(known: _Degrees, active: _Degrees) -> _Degrees:
 
 
 def _least_squares(basis: Array, values: Array) -> Array:
-    """Use the normal equations, which these samples keep well conditioned, and refine once.
-
-    Constraints spoil that. Then the diagonal's excess keeps the weights small that they leave open.
-    """
+    """Use the normal equations, which these samples keep well conditioned, and refine once."""
     gram = basis @ basis.T
     gram[np.diag_indices_from(gram)] *= 1 + 1e-12
     factor = scipy.linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
     weights = scipy.linalg.cho_solve(factor, basis @ values)
     return weights + scipy.linalg.cho_solve(factor, basis @ (values - basis.T @ weights))
+
+
+def _regularised_least_squares(basis: Array, values: Array) -> Array:
+    """Minimise ‖Bᵀ w - values‖² + ε² ‖w‖² by QR.
+
+    On the part of a box that constraints leave, Chebyshev polynomials are nearly dependent.
+    """
+    terms, count = basis.shape
+    matrix = np.hstack([basis, _RIDGE * count**0.5 * np.eye(terms)]).T
+    loads = np.vstack([values, np.zeros((terms, values.shape[1]))])
+    projected, triangle = scipy.linalg.qr_multiply(matrix, loads.T, overwrite_a=True)
+    return scipy.linalg.solve_triangular(triangle, projected.T)
 
 
 def fit(
@@ -54,7 +65,8 @@ def fit(
 ) -> Polynomial | None:
     """Return a polynomial within ``tol`` (Euclidean) at unseen points, or None if none is found."""
     axes = [k for k in components if space.lower[k] < space.upper[k]]
-    lower, upper = space.lower[axes], space.upper[axes]
+    lower, upper = (end[axes] for end in feasible_ranges.hull(space))
+    solve = _regularised_least_squares if space.constraints else _least_squares
     unseen = space.survey(_UNSEEN)
     expected = function(unseen)
     constant, logarithmic = np.zeros((1, len(axes)), int), space.scales.logarithmic_among(axes)
@@ -84,7 +96,7 @@ def fit(
         needed = _OVERSAMPLING * len(table) + _UNSEEN
         values = np.vstack([values, function(mus[len(values) : needed])])
         polynomial = replace(polynomial, degrees=table)
-        weights = _least_squares(polynomial.basis(mus[:needed]), values)
+        weights = solve(polynomial.basis(mus[:needed]), values)
         polynomial = replace(polynomial, weights=weights)
         errors.append(error(polynomial))
         sizes.append(len(table))

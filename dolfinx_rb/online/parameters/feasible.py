@@ -29,7 +29,7 @@ _FAIR_SHARE = 1 / 32
 _SURVIVORS = _POPULATION // 4
 _MOST_LEVELS = 100  # So the share may be as small as 4⁻¹⁰⁰.
 _STEPS_OF_A_LEVEL, _STEPS_OF_A_WALK = 12, 24
-_BISECTIONS = 12
+_BISECTIONS, _FEW_AXES = 12, 8
 _STREAMS = 1 << 20  # Other users of the hashed numbers have streams below this.
 
 
@@ -138,7 +138,16 @@ class FeasibleSet:
         return self._holds(unit[:, self.axes])
 
     def towards(self, inside: Array, outside: Array) -> Array:
-        """Return points just short of where the ways from inside to outside leave the set."""
+        """Go from points of the set towards others, and stop just short of leaving it.
+
+        The way goes on along the axes, which leads into the set's own corners.
+        """
+        inside = self._last_inside(inside, outside)
+        for k in 2 * self.axes if len(self.axes) <= _FEW_AXES else []:
+            inside = self._last_inside(inside, np.where(np.arange(self._dim) == k, outside, inside))
+        return inside
+
+    def _last_inside(self, inside: Array, outside: Array) -> Array:
         for _ in range(_BISECTIONS):
             middle = (inside + outside) / 2
             holds = self.holds(middle)[:, None]

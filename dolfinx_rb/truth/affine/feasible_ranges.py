@@ -160,6 +160,12 @@ def lifted(functions: Sequence[Expr], space: ParameterSpace, lower: Array, upper
     return Lifted(restated, formulas, np.column_stack(lows), np.column_stack(highs))
 
 
+def hull(space: ParameterSpace) -> Interval:
+    """Return the corners of a part of the box that holds all feasible points."""
+    _, _, lower, upper = lifted([], space, space.lower[None], space.upper[None])
+    return lower[0], upper[0]
+
+
 def enclose(expr: Expr, space: ParameterSpace, lower: Array, upper: Array) -> Interval:
     """Enclose the values at the feasible points of each of ``n`` boxes."""
     if space.constraints:
