@@ -14,11 +14,15 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_rb._support import Array, Comm
-from dolfinx_rb._support.collective import anywhere, total
+from dolfinx_rb._support import Array, Comm, hashing
+from dolfinx_rb._support.collective import anywhere, norms, total
 from dolfinx_rb.truth.algebra import petsc_matrices
 from dolfinx_rb.truth.algebra.complement import Complement, orthonormal_rows
 from dolfinx_rb.truth.algebra.operator import Operator
+
+type _Map = Callable[[Array], Array]
+
+CONTRACTION = 0.05
 
 
 class Border:
@@ -31,9 +35,7 @@ class Border:
         LinAlgError: K is singular on W.
     """
 
-    def __init__(
-        self, complement: Complement, springs: Array, solve: Callable[[Array], Array]
-    ) -> None:
+    def __init__(self, complement: Complement, springs: Array, solve: _Map) -> None:
         self._comm, self._springs = complement.comm, len(springs)
         left, right = (np.vstack([springs, Y]) for Y in (complement.duals, complement.reactions))
         corner, solved = 1.0 * (np.arange(len(left)) < len(springs)), solve(right)
@@ -46,9 +48,6 @@ class Border:
         self._schur = self._corner - total(self._comm, self._left.conj() @ self._solved.T)
         self._inverse = np.linalg.inv(self._schur)
 
-    def __len__(self) -> int:
-        return len(self._schur)
-
     def _tested(self, x: Array) -> Array:
         return total(self._comm, x @ self._left.conj().T)
 
@@ -57,9 +56,32 @@ class Border:
         y = (c - self._tested(x)) @ self._inverse.T
         return x - y @ self._solved, y
 
-    def times(self, image: Array, x: Array, y: Array) -> tuple[Array, Array]:
-        """Return M (x, y), given the image (K + E Eᴴ) x."""
-        return image + y @ self._right, self._tested(x) + y @ self._corner
+    def reproduces(self, sprung: _Map, solve: _Map, scale: Array) -> bool:
+        """Tell whether the elimination, with its round-off, is of a matrix F with M's inertia.
+
+        If I - F⁻¹ M contracts, no matrix between M and F is singular.
+
+        Args:
+            sprung: Applies K + E Eᴴ to a vector.
+            scale: Balances that matrix.
+        """
+        comm = self._comm
+        start = sum(comm.allgather(len(scale))[: comm.rank])
+        labels = start + np.arange(len(scale)), np.arange(len(self._schur))
+        x, y = (hashing.uniform(each, 1, 0, stream=18)[:, 0] - 0.5 for each in labels)
+
+        def length(x: Array, y: Array) -> float:
+            return comm.bcast(float(np.hypot(norms(comm, x / scale), np.linalg.norm(y))))
+
+        size = length(x := scale * x, y)
+        for _ in range(3):
+            x, y = x / size, y / size
+            b, c = sprung(x) + y @ self._right, self._tested(x) + y @ self._corner
+            found = self.complete(solve(b[None])[0], c)
+            x, y = x - found[0], y - found[1]
+            if not (size := length(x, y)) > 1e-12:
+                break
+        return size < CONTRACTION
 
     def surplus(self) -> int:
         """Return how many more negative eigenvalues a Hermitian K has on W than K + E Eᴴ has.
@@ -68,7 +90,7 @@ class Border:
         ones of K on W, and one for each constraint.
         """
         values = np.linalg.eigvalsh((self._schur + self._schur.conj().T) / 2)
-        return self._comm.bcast(int((values < 0).sum())) - (len(self) - self._springs)
+        return self._comm.bcast(int((values < 0).sum())) - (len(self._schur) - self._springs)
 
 
 def null_space(comm: Comm, rows: Array, block: int = 1) -> PETSc.NullSpace:

@@ -7,7 +7,7 @@ of SuperLU_DIST are counted, with row exchanges turned off.
 Given the complement of a null space, the eigenvalues are those of K on it; see ``border``.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -15,8 +15,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_rb._support import Array, Comm, hashing
-from dolfinx_rb._support.collective import anywhere, norms, total
-from dolfinx_rb.truth.algebra.border import Border
+from dolfinx_rb._support.collective import anywhere, total
+from dolfinx_rb.truth.algebra.border import CONTRACTION, Border
 from dolfinx_rb.truth.algebra.complement import Complement
 from dolfinx_rb.truth.algebra.operator import Operator, Origin
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
@@ -29,7 +29,6 @@ _OPTIONS: dict[str, dict[str, object]] = {
 }
 # PETSc wants the imaginary parts of SuperLU_DIST's pivots below 10 ε, whatever the pivots' size.
 _SHRINK = 2.0**-40
-_CONTRACTION = 0.05
 
 
 def package(comm: Comm) -> str | None:
@@ -56,23 +55,7 @@ def _reproduces(K: PETSc.Mat, factors: PETSc.PC) -> bool:
         error.axpy(-1, solved)
         if error.norm() < 1e-12:
             break
-    return bool(error.norm() < _CONTRACTION)
-
-
-def _border_reproduces(K: Operator, border: Border, solve: Callable[[Array], Array]) -> bool:
-    """As ``_reproduces``, for the bordered matrix and its elimination by blocks."""
-    counts = K.comm.allgather(len(K.diagonal()))
-    labels = sum(counts[: K.comm.rank]) + np.arange(counts[K.comm.rank])
-    x, y = (hashing.uniform(k, 1, 0, 18)[:, 0] - 0.5 for k in (labels, np.arange(len(border))))
-    size = np.hypot(norms(K.comm, x), np.linalg.norm(y))
-    for _ in range(3):
-        x, y = x / size, y / size
-        b, c = border.times(K(x), x, y)
-        found = border.complete(solve(b[None])[0], c)
-        x, y = x - found[0], y - found[1]
-        if not (size := K.comm.bcast(np.hypot(norms(K.comm, x), np.linalg.norm(y)))) > 1e-12:
-            break
-    return bool(size < _CONTRACTION)
+    return bool(error.norm() < CONTRACTION)
 
 
 def _solve(factors: PETSc.PC, rows: Array) -> Array:
@@ -122,7 +105,8 @@ def negatives(
         if complement and not zero:
             solve = partial(_solve, factors)
             border = Border(complement, springs, solve)
-            return negative + border.surplus() if _border_reproduces(K, border, solve) else None
+            faithful = border.reproduces(K, solve, np.ones(len(scale)))
+            return negative + border.surplus() if faithful else None
         # Elimination is stable on a definite matrix, but on others that has to be seen.
         return None if zero or (indefinite and not _reproduces(mat, factors)) else negative
     except (PETSc.Error, np.linalg.LinAlgError):  # A pivot was zero, or not real.

@@ -40,6 +40,8 @@ class Chooser:
 
     def _indefinite(self, vertex: Vertex) -> Factors | None:
         """Factorise the Hermitian part, if it is definite but for a few modes."""
+        if self._matrices.complement:  # The polar factor's modes know nothing of a null space.
+            return None
         H = hermitian_parts(self._matrices, vertex.A, vertex.round_off)[0]
         factors = Factors.of(H) if (abs(H.diagonal()) > vertex.round_off).all() else None
         return factors if factors and 0 < factors.negatives <= polar.MOST_MODES else None

@@ -155,6 +155,20 @@ def lowest(G: Map, M: Map, precondition: Map, start: Array, steps: int) -> tuple
     return value, x
 
 
+def regular_solver(A: Matrix, scale: Array) -> tuple[Map, Map] | None:
+    """Return A⁻¹ and its adjoint, or None if a pivot is zero."""
+    S, real = sparse.diags_array(scale), A.dtype.kind != "c"
+    try:
+        lu = splu((S @ A @ S).tocsc(), "NATURAL", diag_pivot_thresh=1e-3)
+    except RuntimeError:
+        return None
+
+    def solve(b: Array, trans: str = "N") -> Array:
+        return (scale * _solve(lu, real, (scale * b.T).T, trans).T).T
+
+    return solve, functools.partial(solve, trans="H")
+
+
 class LeastStable(NamedTuple):
     """An estimate of the inf-sup constant β, and unit vectors with A w = β X y.
 
@@ -168,25 +182,17 @@ class LeastStable(NamedTuple):
     precondition: Map
 
     @classmethod
-    def of(cls, A: Matrix, X: Matrix, scale: Array) -> Self | None:
-        """Use inverse iteration; return None if the matrix is singular."""
-        S, real = sparse.diags_array(scale), A.dtype.kind != "c"
-        try:
-            lu = splu((S @ A @ S).tocsc(), "NATURAL", diag_pivot_thresh=1e-3)
-        except RuntimeError:
-            return None
-
-        def solve(b: Array, trans: str = "N") -> Array:
-            return scale * _solve(lu, real, scale * b, trans)
-
+    def of(cls, solves: tuple[Map, Map], X: Matrix, scale: Array) -> Self | None:
+        """Use inverse iteration, given A⁻¹ and its adjoint; return None if A is singular."""
+        solve, adjoint = solves
         w = scale * noise(len(scale), 1)[:, 0]
         with np.errstate(all="ignore"):
             for _ in range(_INVERSE_ITERATIONS):
-                y = solve(times(X, w), "H")
+                y = adjoint(times(X, w))
                 y = y / np.sqrt(form(X, y))
                 w = solve(times(X, y))
                 beta = 1 / np.sqrt(form(X, w))
                 w = w * beta
         if not 0 < beta < np.inf:
             return None
-        return cls(float(beta), w, y, lambda b: solve(times(X, solve(b, "H"))))
+        return cls(float(beta), w, y, lambda b: solve(times(X, adjoint(b))))

@@ -3,12 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.stability.method import NoProofError
-from dolfinx_rb.offline.stability.pointwise.factors import Factors, Matrix, elimination_order
+from dolfinx_rb.offline.stability.pointwise.confined import ConfinedFactors, confined_solver
+from dolfinx_rb.offline.stability.pointwise.factors import (
+    Factors,
+    Map,
+    Matrix,
+    elimination_order,
+    regular_solver,
+)
+from dolfinx_rb.truth.algebra.complement import Complement
 from dolfinx_rb.truth.algebra.operator import ROUND_OFF
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.pointwise.enclosure import PointCoefficients
@@ -40,6 +50,7 @@ class Matrices:
         X: The inner product.
         scale: Scales its rows and columns to a unit diagonal.
         fields: The field of each dof.
+        complement: That of a null space, on which all inequalities are then stated; or None.
     """
 
     def __init__(self, truth: Discretisation, form: PointwiseForm) -> None:
@@ -73,7 +84,12 @@ class Matrices:
         self.scale = self.X.diagonal().real ** -0.5
         self.fields = np.zeros(self.size, int)
         self.fields[numbers[free]] = joined(np.argmax(dofs.fields, axis=0)[dofs.free])
-        if (factors := Factors.of(self.X)) is None or factors.negatives:
+        self.complement = None
+        if own := truth.X.complement:
+            order = np.argsort(numbers[free])
+            basis, duals = (joined(each.T)[order].T for each in (own.basis, own.duals))
+            self.complement = Complement(MPI.COMM_SELF, basis, duals, duals)
+        if (factors := self.factors(self.X)) is None or factors.negatives:
             raise NoProofError("the inner product is not definite to working precision")
         self.riesz = factors.solve
 
@@ -83,6 +99,18 @@ class Matrices:
         rows, columns = np.divmod(pairs[pairs < self.size**2], self.size)
         starts = np.searchsorted(rows, np.arange(self.size + 1))
         self._pattern = columns.astype(np.int32), starts.astype(np.int32)
+
+    def factors(self, H: Matrix) -> Factors | ConfinedFactors | None:
+        """Factorise a Hermitian matrix; return None if it is singular."""
+        if self.complement:
+            return ConfinedFactors.of(H, self.scale, self.complement)
+        return Factors.of(H)
+
+    def solver(self, A: Matrix) -> tuple[Map, Map] | None:
+        """Return A⁻¹ and its adjoint; or None if the matrix is singular."""
+        if self.complement:
+            return confined_solver(A, self.scale, self.complement)
+        return regular_solver(A, self.scale)
 
     def assemble(self, values: Sequence[Array], patterns: Sequence[Array] | None = None) -> Matrix:
         """Return the matrix for each integral's ``(J, points)`` values of the c_j."""

@@ -75,6 +75,8 @@ class Natural:
             return (times(X, w) + self._transposed(times(X, self._T(w)))) / 2
 
         rough = self._matrices.scale * noise(len(self._weakest.w), 1)[:, 0]
+        if self._matrices.complement:
+            rough = self._matrices.complement.project(rough)
         start = self._weakest.w + rough / np.sqrt(form(X, rough))
         return lowest(G, M, self._weakest.precondition, start, _STEPS)
 
@@ -96,7 +98,7 @@ class Natural:
             (small, Operator(MPI.COMM_SELF, sparse.csr_array(A, copy=True), Origin()))
             for small, A in terms
         ]
-        return inertia.negative_blocks(blocks, self._matrices.scale) == 1
+        return inertia.negative_blocks(blocks, self._matrices.scale, self._matrices.complement) == 1
 
     def judge(self, vertex: Vertex) -> Verdict:
         """Prove a little less than the estimate."""

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.stability.boxes.phases import common_phase
 from dolfinx_rb.offline.stability.boxes.rotated import COERCIVITY
+from dolfinx_rb.offline.stability.pointwise.confined import ConfinedFactors
 from dolfinx_rb.offline.stability.pointwise.factors import (
     Factors,
     Map,
@@ -30,13 +31,13 @@ def _hermitian(matrices: Matrices, A: Matrix, phase: complex, round_off: Array) 
 
 
 def _least(
-    matrices: Matrices, H: Matrix, factors: Factors | None, otherwise: Map
+    matrices: Matrices, H: Matrix, factors: Factors | ConfinedFactors | None, otherwise: Map
 ) -> tuple[float, Array]:
     """Estimate the least eigenvalue. The factors of H precondition if it is definite."""
     start, precondition = matrices.riesz(noise(matrices.size, 1)[:, 0] / matrices.scale), otherwise
-    if factors and factors.negatives:
+    if isinstance(factors, Factors) and factors.negatives:
         start = factors.negative_direction()
-    elif factors:
+    elif factors and not factors.negatives:
         start, precondition = factors.solve(times(matrices.X, start)), factors.solve
     return lowest(
         lambda x: times(H, x), lambda x: times(matrices.X, x), precondition, start, _STEPS
@@ -46,7 +47,9 @@ def _least(
 class Rotated:
     """T = z. At a vertex, Herm (A_v / z) - (L + R) / 2 - g X must be positive definite."""
 
-    def __init__(self, matrices: Matrices, phase: complex, H: Matrix, factors: Factors) -> None:
+    def __init__(
+        self, matrices: Matrices, phase: complex, H: Matrix, factors: Factors | ConfinedFactors
+    ) -> None:
         self._matrices, self._precondition, self._z = matrices, factors.solve, phase
         self.phase: complex | None = phase
         self._last: tuple[Map, Array] | None = None
@@ -67,7 +70,7 @@ class Rotated:
         phase, vectors = 1 + 0j, [weak]
         for _ in range(_MOST_PHASES):
             for A in reversed(operators):
-                factors = Factors.of(H := _hermitian(matrices, A, phase, round_off))
+                factors = matrices.factors(H := _hermitian(matrices, A, phase, round_off))
                 if factors is None or factors.negatives:
                     vectors.append(_least(matrices, H, factors, matrices.riesz)[1])
                     break
@@ -94,7 +97,7 @@ class Rotated:
             )
             if estimate > 0 and (verdict := self._proven(N, _SHARE * estimate, w)):
                 return verdict
-        factors = Factors.of(N)
+        factors = matrices.factors(N)
         estimate, w = _least(matrices, N, factors, self._precondition)
         if factors and not factors.negatives:
             for halvings in _HALVINGS:
@@ -103,7 +106,7 @@ class Rotated:
         return Verdict(min(estimate, 0), w, self._z * w)
 
     def _proven(self, N: Matrix, value: float, w: Array) -> Verdict | None:
-        factors = Factors.of(N - value * self._matrices.X)
+        factors = self._matrices.factors(N - value * self._matrices.X)
         if factors is None or factors.negatives or not value > 0:
             return None
         self._last = factors.solve, w

@@ -43,7 +43,10 @@ def turn_fields(matrices: Matrices, mu: Array) -> None:
         used, own = integral.basis.any(axis=1), np.append(fields, -1)[integral.dofs][:, None]
         reads.append(np.array([(used & (own == f)).any((0, 2)) for f in range(fields.max() + 1)]))
     rows, columns = matrices.X.nonzero()
-    if (fields[rows] != fields[columns]).any() or any((x.sum(axis=0) > 1).any() for x in reads):
+    coupled = (fields[rows] != fields[columns]).any()
+    if matrices.complement:  # Phases must map it to itself.
+        coupled |= np.ptp(fields[matrices.complement.duals.any(axis=0)]) > 0
+    if coupled or any((x.sum(axis=0) > 1).any() for x in reads):
         fields, reads = 0 * fields, [np.ones_like(x[:1]) for x in reads]
     phases = _phases(S @ matrices.at(mu) @ S, fields)
     matrices.integrals = [

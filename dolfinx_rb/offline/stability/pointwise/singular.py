@@ -18,7 +18,8 @@ def least_stable(matrices: Matrices, mu: Array) -> LeastStable | None:
     values = matrices.values(mu)
     if not all(np.isfinite(c).all() for c in values):
         return None
-    if (pair := LeastStable.of(matrices.assemble(values), matrices.X, matrices.scale)) is None:
+    solves = matrices.solver(matrices.assemble(values))
+    if not solves or (pair := LeastStable.of(solves, matrices.X, matrices.scale)) is None:
         return None
     noise = round_off(matrices, [np.abs(c) for c in values])
     allowance = noise @ (np.abs(pair.w) ** 2 + np.abs(pair.y) ** 2) / 2
