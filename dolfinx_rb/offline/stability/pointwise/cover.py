@@ -22,6 +22,7 @@ from dolfinx_rb.offline.stability.boxes.tree import (
 )
 from dolfinx_rb.offline.stability.method import NoProofError, PreparedBound
 from dolfinx_rb.offline.stability.pointwise.answers import NOTHING, Answer, Task
+from dolfinx_rb.offline.stability.pointwise.constrained import ConstrainedProver
 from dolfinx_rb.offline.stability.pointwise.matrices import Matrices
 from dolfinx_rb.offline.stability.pointwise.prover import Prover
 from dolfinx_rb.online.parameters.space import describe
@@ -163,6 +164,7 @@ class _Cover:
             text += f"; {gaps}"
         else:
             text += ", positive on the whole box"
+            text += ", within its constraints" * bool(self._root.box.space.constraints)
         return PreparedBound(BoxBound(partition_of(self._root), None, None), text)
 
 
@@ -178,5 +180,5 @@ def pointwise_proof(truth: Discretisation, job: Job) -> PreparedBound:
     except NotPointwiseError as obstacle:
         raise NoProofError(f"the form a cannot be enclosed, since {obstacle}") from None
     with together(truth.comm):
-        prover = Prover(matrices)
+        prover = (ConstrainedProver if truth.space.constraints else Prover)(matrices)
     return _Cover(truth, job, prover).run()
