@@ -107,7 +107,7 @@ class Discretisation(ABC):
     def _require_all_parameters_used(self) -> None:
         forms, binding = self.forms, self.forms.binding
         used = binding.components([c for f in filter(None, forms.sources) for c in f.constants()])
-        used |= {theta[1] for theta, _ in self.split.boundary if theta[0] == "mu"}
+        used |= {theta[1] for theta, *_ in self.split.boundary if theta[0] == "mu"}
         if deformation := self.settings.deformation:
             used |= binding.components(backend.extract_constants(deformation.displacement))
         for parameter in binding.parameters:

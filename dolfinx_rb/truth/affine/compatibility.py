@@ -157,7 +157,7 @@ class Compatibility:
 
     def _require_compatible(self, mus: Array, operator: list[Any], load: list[Any]) -> None:
         parts = [self._tested(theta, f, np.abs(f)) for theta, f in load]
-        for weight, g in self._split.boundary:
+        for weight, g, *_ in self._split.boundary:
             for theta, A in operator:
                 product = expression.multiply(theta, weight)
                 parts.append(self._tested(product, -A(g), A.absolute()(np.abs(g)), lifted=True))
