@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from dolfinx.fem.forms import get_integration_domains
 from petsc4py import PETSc
 from ufl.algorithms.analysis import (
@@ -99,6 +99,16 @@ def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     return V._cpp_object.contains(bc.function_space)
 
 
+def mesh_of(domain: ufl.Mesh) -> mesh.Mesh:
+    """Return the mesh behind a UFL domain."""
+    return mesh.Mesh(domain.ufl_cargo(), domain)
+
+
+def same_topology(first: mesh.Topology, second: mesh.Topology) -> bool:
+    """Tell whether two topologies are one object."""
+    return first._cpp_object is second._cpp_object
+
+
 def compiled_integrals(form: fem.Form) -> Iterator[tuple[fem.IntegralType, int, int]]:
     """Yield each integral's kind, its position among that kind, and its position among all."""
     for number, kind in enumerate(fem.IntegralType):
@@ -142,7 +152,7 @@ def entities(
     if (tag := form.ufcx_form.form_integral_ids[position]) >= 0:
         tags = source.subdomain_data()[source.ufl_domain()][kind.name][0]
         return dict(get_integration_domains(kind, tags, [tag]))[tag]
-    topology = source.arguments()[0].ufl_function_space().mesh.topology
+    topology = mesh_of(source.ufl_domain()).topology
     dim = 0 if kind == fem.IntegralType.vertex else topology.dim - 2
     owned = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
     return fem.compute_integration_domains(kind, topology, owned)

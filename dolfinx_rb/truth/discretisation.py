@@ -81,7 +81,7 @@ class Discretisation(ABC):
         forms = self.forms
         self._checksum: int | None = None  # If this fails, any data must be derived anew.
         if deformation := self.settings.deformation:
-            forms.motion = motion_of(deformation, forms.V.mesh, forms.binding)
+            forms.motion = motion_of(deformation, forms.mesh, forms.binding)
         self.own_bound()
         self.split = SplitForms(forms)
         if self.settings.energy_norm:

@@ -1,5 +1,6 @@
 """What users can do with a problem of any kind: a thin face over its discretisation."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -29,16 +30,20 @@ class ProblemBase:
         return self._truth.space
 
     @property
-    def function_space(self) -> fem.FunctionSpace:
-        """The space of the solutions."""
-        return self._truth.forms.V
+    def function_space(self) -> Any:
+        """The space of the solutions; for blocks, the list of their spaces."""
+        spaces = self._truth.dofs.spaces
+        return list(spaces) if spaces.blocked else spaces[0]
 
     def at(self, mu: Any) -> AbstractContextManager[None]:
         """Within a ``with`` block, set the constants to a point and deform the mesh to it."""
         return self._truth.forms.at(self._point(mu))
 
-    def solve(self, mu: Any) -> fem.Function:
-        """Return the truth solution: that of the forms as given, as a new function."""
+    def solve(self, mu: Any) -> Any:
+        """Return the truth solution: that of the forms as given.
+
+        It is a new function; for blocks, a list with one for each.
+        """
         return self._truth.function(self._truth.solve(self._point(mu)))
 
     def outputs(self, mu: Any) -> dict[str, Any]:
@@ -46,23 +51,17 @@ class ProblemBase:
         point = self._point(mu)
         return self._truth.outputs(point, self._truth.solve(point))
 
-    def reconstruct(self, model: Model, mu: Any) -> fem.Function:
-        """Return a model's solution at a point as a new function."""
+    def reconstruct(self, model: Model, mu: Any) -> Any:
+        """Return a model's solution at a point, in the form that ``solve`` gives."""
         contents = contents_of(model)
         self._truth.require_own(contents, fingerprint.SOLUTION)
         return self._truth.function(self._truth.reduced_solution(contents, self._point(mu)))
 
-    def norm(self, function: fem.Function) -> float:
-        """Return the X norm of a function of the problem's space."""
-        dofs = self._truth.dofs
-        with together(dofs.comm):
-            if not isinstance(function, fem.Function):
-                raise TypeError(f"norm takes a fem.Function, not a {type(function).__name__}")
-            space = function.function_space
-            if space.ufl_element() != dofs.V.ufl_element() or space.mesh is not dofs.V.mesh:
-                raise ValueError("The function is not in the problem's function space")
+    def norm(self, function: fem.Function | Sequence[fem.Function | None]) -> float:
+        """Return the X norm of a function of the problem's space; for blocks, of a list of them."""
+        vector = self._truth.dofs.vector(function, "The function that norm takes")
         self._truth.refresh(moved_is_fine=True)
-        return float(self._truth.X.norms(function.x.array[: dofs.owned], full=True))
+        return float(self._truth.X.norms(vector, full=True))
 
     def stability_constant(self, mu: Any, *, kind: str = "inf-sup") -> float:
         """Return the ``"inf-sup"`` or the ``"coercivity"`` constant, from SLEPc.

@@ -4,11 +4,12 @@ import basix.ufl
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
 from helpers import MUMPS, WORLD, Square
 from ufl import div, ds, dx, grad, inner, sym
 
 import dolfinx_rb as rb
-from dolfinx_rb.truth.assembly import assemble
+from dolfinx_rb.truth.algebra.operator import Operator
 
 P1 = basix.ufl.element("Lagrange", "triangle", 1)
 TAYLOR_HOOD = basix.ufl.mixed_element(
@@ -96,7 +97,9 @@ def test_hermitian_whatever_the_scales(weights, hermitian):
     u, v, c = s.u, s.v, s.constant(weights)
     terms = [first, second, inner(u[0], v[1]), inner(u[1], v[0]), inner(u[1].dx(0), v[1])]
     form = fem.form(sum(c[k] * term for k, term in enumerate(terms)) * dx)
-    assert assemble.operator(form).hermitian == hermitian
+    matrix = assemble_matrix(form)
+    matrix.assemble()
+    assert Operator.from_petsc(form.mesh.comm, matrix).hermitian == hermitian
 
 
 def test_poroelasticity_in_si_units():

@@ -21,10 +21,13 @@ from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.monomials import Expansion, Monomial
 from dolfinx_rb.truth.affine.products import Algebra, Product, tidy
+from dolfinx_rb.truth.affine.pullback import submesh_obstacle
 from dolfinx_rb.truth.affine.region_maps import FacetMap, RegionMap, RegionSplitter
 from dolfinx_rb.truth.affine.regions import Normals, Regions, find_regions
 from dolfinx_rb.truth.affine.symbolic import Key
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
+from dolfinx_rb.truth.assembly.assemble import CompiledForm
+from dolfinx_rb.truth.assembly.blocks import block_of, tags_of
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 
 type Terms = dict[Expr, Expansion]
@@ -49,7 +52,7 @@ class PiecewiseSplitter:
     """
 
     def __init__(self, forms: ParametrisedForms, regions: Regions, thetas: list[Expr]) -> None:
-        self._forms, self._mesh, self._of_cells = forms, forms.V.mesh, regions.of_cells
+        self._forms, self._mesh, self._of_cells = forms, forms.mesh, regions.of_cells
         self.round_off, space = regions.round_off, forms.space
         tolerance = min(max(16 * regions.round_off, _FINEST_TOLERANCE), _COARSEST_TOLERANCE)
         # One further parameter stands for the stretch of facets that have many directions.
@@ -65,7 +68,7 @@ class PiecewiseSplitter:
         """Return the splitter, if the motion has regions and is proven to invert none of them."""
         if not (forms.motion and (modes := forms.motion.modes)):
             return None
-        regions = find_regions(forms.V.mesh, forms.dofs.cell_labels, [mode for _, mode in modes])
+        regions = find_regions(forms.mesh, forms.dofs.cell_labels, [mode for _, mode in modes])
         if regions is None:
             _LOG.info("The deformation is not affine on each of a few regions")
             return None
@@ -90,20 +93,29 @@ class PiecewiseSplitter:
         return np.unique([*space.ends, mus[sizes.argmax()]], axis=0)
 
     def split(
-        self, parts: dict[Key, ufl.Form], compiled: fem.Form, source: ufl.Form
+        self, parts: dict[Key, ufl.Form], compiled: CompiledForm
     ) -> tuple[dict[Expr, ufl.Form], dict[Key, ufl.Form]]:
         """Return the exact terms on the undeformed mesh, and what is left on the moved one.
 
         Args:
-            parts: The ``Splitter``'s terms of the form ``source``.
+            parts: The ``Splitter``'s terms of the form ``compiled``.
         """
-        entities = backend.entities_by_subdomain(compiled, source)
+        entities = {
+            (piece.blocks, *where, id(tags_of(piece.source, where[0]))): found
+            for piece in compiled.pieces
+            if piece.mesh is self._mesh
+            for where, found in backend.entities_by_subdomain(piece.form, piece.source).items()
+        }
         found: dict[Expr, list[tuple[_Piece, Expansion]]] = defaultdict(list)
         left: dict[Key, list[ufl.Integral]] = defaultdict(list)
         for key, form in parts.items():
             for integral in form.integrals():
-                own = entities[integral.integral_type(), integral.subdomain_id()]
-                pieces = None if key.varying else self._pieces(integral, own)
+                pieces = None
+                if not key.varying and self._has_pullback(integral):
+                    blocks = tuple(map(block_of, backend.extract_arguments(integral)))
+                    where = (integral.integral_type(), integral.subdomain_id())
+                    own = entities[blocks, *where, id(integral.subdomain_data())]
+                    pieces = self._pieces(integral, own)
                 if pieces is None:
                     left[key].append(integral)
                 for piece in pieces or []:
@@ -112,6 +124,13 @@ class PiecewiseSplitter:
                         found[whole].append((piece, {m: number * c for m, c in expansion.items()}))
         exact = {theta: self._form(found[theta]) for theta in sorted(found, key=repr)}
         return exact, {key: ufl.Form(integrals) for key, integrals in left.items()}
+
+    def _has_pullback(self, integral: ufl.Integral) -> bool:
+        """Tell whether an integral is over the parent mesh, and F acts on all of its functions."""
+        domain = self._mesh.ufl_domain()
+        return integral.ufl_domain() == domain and not submesh_obstacle(
+            integral.integrand(), domain
+        )
 
     def _by_regions(self, entities: Array) -> Iterator[tuple[list[RegionMap], Array]]:
         """Group entities by the region of their cell, or by those of their two cells."""

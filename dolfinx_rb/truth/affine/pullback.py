@@ -21,7 +21,7 @@ from dolfinx_rb.truth.affine.cell_map import (
     tensor_of,
 )
 
-__all__ = ["NoPullbackError", "pulled_back"]
+__all__ = ["NoPullbackError", "pulled_back", "submesh_obstacle"]
 
 type Side = str | None  # "+" or "-" on an interior facet.
 
@@ -78,8 +78,26 @@ def pulled_back(
     Raises:
         NoPullbackError: The integrand holds something that F does not determine.
     """
+    if obstacle := submesh_obstacle(integrand, domain):
+        raise NoPullbackError(obstacle)
     walk = _Pullback(integral_type, domain, F, displacement, normal, stretch)
     return walk.visit(integrand, walk.first_side) * walk.measure()
+
+
+def submesh_obstacle(integrand: Any, domain: ufl.Mesh) -> str | None:
+    """Name what F does not act on in the usual way, because it belongs to another mesh."""
+    for e in backend.unique_pre_traversal(integrand):
+        terminal = e.ufl_operands[0] if isinstance(e, node.Grad) else e
+        if not isinstance(terminal, node.FormArgument | node.GeometricQuantity):
+            continue
+        if (own := ufl.domain.extract_unique_domain(terminal)) == domain:
+            continue
+        if isinstance(terminal, node.GeometricQuantity):
+            return f"the {type(terminal).__name__} of a submesh"
+        is_value = e is terminal and terminal.ufl_element().pullback.is_identity
+        if own.topological_dimension < domain.topological_dimension and not is_value:
+            return "a gradient or a Piola map on a submesh of facets"
+    return None
 
 
 def _restricted(e: Any, side: Side, known: dict[Any, Any]) -> Any:

@@ -18,6 +18,7 @@ from dolfinx_rb.truth.affine import centring, feasible_ranges, symbolic, verbati
 from dolfinx_rb.truth.affine.symbolic import Key, Sum, each, is_uniform
 from dolfinx_rb.truth.affine.verbatim import Component, Entry, Indices
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
+from dolfinx_rb.truth.assembly.blocks import lowered_integrals
 from dolfinx_rb.truth.assembly.parameters import Binding
 
 _LARGEST_EXPANDED_POWER = 6
@@ -64,19 +65,10 @@ class Splitter:
 
     def split(self, form: ufl.Form) -> dict[Key, ufl.Form]:
         """Return the terms of a form. Each keeps the quadrature rule of its whole integral."""
-        domain = form.ufl_domain()
-        tags = {
-            kind: next((each for each in data if each is not None), None)
-            for kind, data in form.subdomain_data()[domain].items()
-        }
         integrals: dict[Key, list[ufl.Integral]] = {}
-        for integral, metadata in backend.lowered_integrals(form):
-            kind = integral.integral_type()
+        for integral in lowered_integrals(form):
             for key, integrand in self.terms(integral.integrand()).items():
-                for where in integral.subdomain_id():
-                    where = "everywhere" if where == "otherwise" else where
-                    term = ufl.Integral(integrand, kind, domain, where, dict(metadata), tags[kind])
-                    integrals.setdefault(key, []).append(term)
+                integrals.setdefault(key, []).append(integral.reconstruct(integrand))
         return {key: ufl.Form(integrals[key]) for key in sorted(integrals, key=repr)}
 
     def terms(self, integrand: Any) -> Sum:

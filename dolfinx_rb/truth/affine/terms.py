@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
@@ -21,6 +20,7 @@ from dolfinx_rb.truth.affine.piecewise import PiecewiseSplitter
 from dolfinx_rb.truth.affine.splitting import Splitter
 from dolfinx_rb.truth.affine.symbolic import Key
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator, combine
+from dolfinx_rb.truth.assembly.assemble import CompiledForm
 from dolfinx_rb.truth.assembly.forms import OPERATOR, ParametrisedForms
 
 type _Setter = Callable[[Array], AbstractContextManager[None]]  # Goes to a point, and back.
@@ -37,15 +37,13 @@ class Term:
     """θ(μ) times a form.
 
     Attributes:
-        constants: The form's constants, in the order in which it packs them.
         components: The parameter components that the form itself still depends on.
         value: If there are none, the full matrix or vector. The form of such a term belongs to the
             undeformed mesh, and that of any other to the moved one.
     """
 
     theta: Expr
-    form: fem.Form
-    constants: tuple[fem.Constant, ...]
+    form: CompiledForm
     components: tuple[int, ...]
     value: Any
 
@@ -108,7 +106,7 @@ class SplitForms:
     ) -> None:
         self._forms = forms
         self._piecewise = PiecewiseSplitter.of(forms) if by_regions else None
-        self._mesh_points = centring.bounding_points(forms.V.mesh) if centred else None
+        self._mesh_points = centring.bounding_points(forms.mesh) if centred else None
         self.distortion = 0.0
         splits = [self._split(k) for k in range(len(forms.sources))]
         self.terms = [terms for terms, _ in splits]
@@ -151,13 +149,11 @@ class SplitForms:
     ) -> tuple[list[Term], float] | None:
         """Make exact terms of the integrals that separate on a moving mesh, if there are any."""
         forms = self._forms
-        exact, left = piecewise.split(parts, forms.compiled[index], forms.sources[index])
+        exact, left = piecewise.split(parts, forms.compiled[index])
         terms, compiler = [], forms.compile if forms.dofs.fine else forms.compile.unoptimised()
         for theta, form in exact.items():
             compiled = compiler(form)
-            terms.append(
-                Term(theta, compiled, tuple(form.constants()), (), forms.assemble(compiled))
-            )
+            terms.append(Term(theta, compiled, (), forms.assemble(compiled)))
         # A material's indicator function makes the terms of all other regions zero.
         terms = [term for term in terms if not self._is_zero(term.value)] or terms[:1]
         if not terms:
@@ -187,7 +183,7 @@ class SplitForms:
         compiled, value = forms.compile(form), None
         if not components and not forms.motion:
             value = forms.assemble(compiled)
-        return Term(key.theta, compiled, tuple(form.constants()), tuple(sorted(components)), value)
+        return Term(key.theta, compiled, tuple(sorted(components)), value)
 
     def _worst_mismatch(
         self, index: int, terms: list[Term], at: _Setter, further: Iterable[Array] = ()
@@ -198,7 +194,7 @@ class SplitForms:
     def _mismatch(
         self, index: int, terms: list[Term], at: _Setter, mu: Array, inside: bool
     ) -> float:
-        forms = self._forms
+        forms, rank = self._forms, self._forms.compiled[index].rank
         with at(mu):
             parts = [forms.assemble(forms.compiled[index])]
             parts += [forms.assemble(t.form) if t.value is None else t.value for t in terms]
@@ -212,4 +208,4 @@ class SplitForms:
         weights = [-1.0, *(expression.evaluate(term.theta, mu[None])[0] for term in terms)]
         if not np.isfinite(weights).all() or not all(map(forms.is_finite, parts[1:])):
             return np.inf
-        return (_vector_mismatch if index else _matrix_mismatch)(forms, weights, parts)
+        return (_matrix_mismatch if rank == 2 else _vector_mismatch)(forms, weights, parts)

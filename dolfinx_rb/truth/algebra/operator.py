@@ -18,6 +18,7 @@ from scipy import sparse
 from dolfinx_rb._support import Array, Comm
 from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.truth.algebra import petsc_matrices
+from dolfinx_rb.truth.algebra.field_split import Split
 from dolfinx_rb.truth.algebra.halo import Halo
 
 UNIT_ROUND_OFF = float(np.finfo(float).eps) / 2
@@ -51,10 +52,12 @@ class Origin(NamedTuple):
     Attributes:
         block: The number of dofs at each node, for multigrid.
         dim: The dimension of the mesh, for the order of elimination.
+        splits: The blocks of a block problem, for a field split.
     """
 
     block: int = 1
     dim: int = 3
+    splits: tuple[Split, ...] = ()
 
 
 _UNKNOWN = Origin()

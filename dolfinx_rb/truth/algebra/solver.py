@@ -1,7 +1,7 @@
 """PETSc's linear solvers, on NumPy arrays, with their failures turned into errors."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, norms
 from dolfinx_rb.truth.algebra.border import Border, SprungMatrix, null_space
 from dolfinx_rb.truth.algebra.complement import Complement
+from dolfinx_rb.truth.algebra.field_split import Split, set_splits
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
 
@@ -87,6 +88,8 @@ class Solver:
         options: PETSc options; None takes MUMPS.
         symmetric: Whether the matrix is real symmetric.
         rtol: An iterative solver's tolerance, unless the options give one.
+        splits: The blocks of a PETSc matrix, for a field split. An operator knows its own.
+        preconditioner: The PETSc matrix that the preconditioner is built from, if it is another.
     """
 
     def __init__(
@@ -97,8 +100,12 @@ class Solver:
         prefix: str | None = None,
         symmetric: bool = False,
         rtol: float = 1e-10,
+        splits: Sequence[Split] = (),
+        preconditioner: PETSc.Mat | None = None,
     ) -> None:
+        self._splits = matrix.origin.splits if isinstance(matrix, Operator) else splits
         self.mat = matrix.to_petsc() if isinstance(matrix, Operator) else matrix
+        self._preconditioner = self.mat if preconditioner is None else preconditioner
         self.comm = matrix.comm if isinstance(matrix, Operator) else matrix.getComm().tompi4py()
         if self.comm.size > 1:  # There, PETSc frees discarded solvers only when all ranks ask.
             PETSc.garbage_cleanup(self.mat.getComm())
@@ -113,7 +120,7 @@ class Solver:
         self._sprung: SprungMatrix | None = None
         self._borders: dict[bool, Border] = {}
         self._start_afresh()
-        self.direct = self._ksp.getPC().getType() in _DIRECT
+        self.direct = self._ksp.getPC().getType() in _DIRECT and preconditioner is None
 
     def confine(self, complement: Complement | None, kernel: Array | None = None) -> None:
         """Solve on the complement W of a null space Z from now on, as ``Complement`` says.
@@ -140,7 +147,7 @@ class Solver:
         """Tell multigrid of some rows on which the matrix is small."""
         if len(near_null_space) and not self.direct:
             space = null_space(self.comm, near_null_space, self.mat.getBlockSize())
-            self.mat.setNearNullSpace(space)
+            self._preconditioner.setNearNullSpace(space)
             space.destroy()
 
     def _follow_matrix(self) -> None:
@@ -148,7 +155,7 @@ class Solver:
         if self._complement is None or not self._needs_springs:
             return
         if self._sprung is None:
-            self._sprung = SprungMatrix(self.comm, self.mat)
+            self._sprung = SprungMatrix(self.comm, self._preconditioner)
             self._ksp.setOperators(self.mat, self._sprung.mat)
         if self._sprung.update(self._complement):
             self._borders.clear()
@@ -172,12 +179,13 @@ class Solver:
 
     def _start_afresh(self) -> None:
         self._ksp = ksp = PETSc.KSP().create(self.comm)
-        ksp.setOperators(self.mat, self._sprung.mat if self._sprung else self.mat)
+        ksp.setOperators(self.mat, self._sprung.mat if self._sprung else self._preconditioner)
         ksp.setOptionsPrefix(self._prefix)
         ksp.setTolerances(rtol=self._rtol)
         try:
             with options_set(self._prefix, self._options):
                 ksp.setFromOptions()
+                set_splits(ksp, self._splits, self.settings())
         except PETSc.Error as error:
             raise SolveError(f"The linear solve failed in PETSc: {error}") from error
         self._first = True

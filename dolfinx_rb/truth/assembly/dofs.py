@@ -4,13 +4,19 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_rb._support import Array, Comm, hashing
-from dolfinx_rb._support.collective import norms
+from dolfinx_rb._support.collective import anywhere, norms
+from dolfinx_rb.truth import backend
+from dolfinx_rb.truth.algebra.field_split import Split
 from dolfinx_rb.truth.algebra.operator import Operator, Origin, combine
+from dolfinx_rb.truth.assembly.blocks import Spaces
+from dolfinx_rb.truth.assembly.labels import cell_labels, facet_turns
+from dolfinx_rb.truth.assembly.layout import Layout
+from dolfinx_rb.truth.assembly.meshes import Meshes
 from dolfinx_rb.truth.assembly.orientation import Orientation, field_places, transformations
 
 _COARSE = 5_000
@@ -28,31 +34,45 @@ def gather_sorted(comm: Comm, labels: Array, rows: Array) -> tuple[Array, Array]
     return labels[order], whole
 
 
-class Dofs:
+class Dofs(Layout):
     """A *full* vector has an entry per owned dof; a *free* one leaves out the Dirichlet dofs.
 
     Attributes:
+        conditions: For each block, its Dirichlet conditions.
         fine: Whether there are so many free dofs that solves and long vectors are worth saving.
     """
 
-    def __init__(self, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> None:
-        self.V, self.comm = V, V.mesh.comm
-        self._map, self._block = V.dofmap.index_map, V.dofmap.index_map_bs
-        self.owned = self._map.size_local * self._block
-        self.size = self._map.size_global * self._block
-        self.start = self._map.local_range[0] * self._block
+    def __init__(self, spaces: Spaces, meshes: Meshes, bcs: Sequence[fem.DirichletBC]) -> None:
+        super().__init__(spaces, meshes)
+        self.conditions = [[bc for bc in bcs if backend.constrains(bc, V)] for V in spaces]
         is_free = np.ones(self.owned, bool)
-        for bc in bcs:
-            indices, owned = bc.dof_indices()
-            is_free[indices[:owned]] = False
+        for own, conditions in zip(self.slices, self.conditions, strict=True):
+            for bc in conditions:
+                indices, owned = bc.dof_indices()
+                is_free[own][indices[:owned]] = False
         self.free = np.flatnonzero(is_free)
         self.free_size = self.comm.allreduce(len(self.free))
         self.fine = self.free_size > _COARSE
         if not self.free_size:
             raise ValueError("The Dirichlet conditions fix every degree of freedom")
-        whole_nodes = is_free.reshape(-1, self._block)
-        blocked = not self.comm.allreduce(int((whole_nodes != whole_nodes[:, :1]).any()))
-        self._origin = Origin(self._block if blocked else 1, V.mesh.topology.dim)
+        splits, dim = self._splits(is_free), self.mesh.topology.dim
+        self._origin = Origin(1, dim, splits) if spaces.blocked else Origin(splits[0].block, dim)
+        self.splits = self._splits(np.ones(self.owned, bool)) if spaces.blocked else ()
+
+    def _splits(self, kept: Array) -> tuple[Split, ...]:
+        """Describe the blocks of the matrix of some dofs."""
+        splits = []
+        for V, own in zip(self.spaces, self.slices, strict=True):
+            nodes = kept[own].reshape(-1, V.dofmap.index_map_bs)
+            broken = anywhere(self.comm, (nodes != nodes[:, :1]).any())
+            splits.append(Split(int(nodes.sum()), 1 if broken else nodes.shape[1]))
+        return tuple(splits)
+
+    def set_boundary_values(self, full: Array) -> None:
+        """Put the conditions' present values into a full vector."""
+        for own, conditions in zip(self.slices, self.conditions, strict=True):
+            for bc in conditions:
+                bc.set(full[own])
 
     def restrict(self, matrix: Operator) -> Operator:
         """Return the matrix of the free rows and columns."""
@@ -64,93 +84,75 @@ class Dofs:
         full[..., self.free] = free
         return full
 
-    def function(self, full: Array) -> fem.Function:
-        """Return a new function with these values."""
-        u = fem.Function(self.V, name="u")
-        u.x.array[: self.owned] = full
-        u.x.scatter_forward()
-        return u
-
-    def of_cells(self, cells: Array) -> Array:
-        """Return the local dofs of cells, with blocks unrolled, along a new last axis."""
-        block = self.V.dofmap.bs
-        nodes = self.V.dofmap.list[cells].astype(np.int64)
-        unrolled = nodes[..., None] * block + np.arange(block)
-        return unrolled.reshape(*cells.shape, nodes.shape[-1] * block)
-
-    @cached_property
-    def global_index(self) -> Array:
-        """PETSc's index of each local dof, ghosts included."""
-        blocks = np.concatenate([np.arange(*self._map.local_range), self._map.ghosts])
-        return (blocks[:, None] * self._block + np.arange(self._block)).ravel()
-
-    def accumulate(self, local: Array, combine: np.ufunc) -> Array:
-        """Merge the ghost rows of an array into their owners, and return the owned rows."""
-        owners = np.repeat(self._map.owners, self._block)
-        ghosts, indices = local[self.owned :], self.global_index[self.owned :]
-        sent = [(indices[owners == r], ghosts[owners == r]) for r in range(self.comm.size)]
-        result = local[: self.owned]
-        for rows, values in self.comm.alltoall(sent):
-            combine.at(result, rows - self.start, values)
-        return result
-
     @cached_property
     def cell_labels(self) -> Array:
-        """For each local cell, ghosts included, its number in the mesh's input."""
-        msh = self.V.mesh
-        try:
-            return msh.topology.original_cell_index
-        except RuntimeError:  # A submesh has no input: order its cells by their nodes' numbers.
-            nodes = np.asarray(msh.geometry.input_global_indices)[msh.geometry.dofmaps[0]]
-        if parts := self.comm.gather(np.sort(nodes, axis=1)):
-            labels = np.unique(np.vstack(parts), axis=0, return_inverse=True)[1].ravel()
-            parts = np.split(labels, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
-        return self.comm.scatter(parts)
+        """For each local cell of the parent mesh, ghosts included, its number in the input."""
+        return cell_labels(self.mesh)
 
-    def _places(self) -> tuple[Array, Array]:
-        """The local dofs of each owned cell, and a number for each (input cell, place in it)."""
-        topology = self.V.mesh.topology
-        cells = np.arange(topology.index_map(topology.dim).size_local)
-        dofs = self.of_cells(cells)
-        return dofs, self.cell_labels[cells, None] * dofs.shape[1] + np.arange(dofs.shape[1])
+    @cached_property
+    def _turns(self) -> list[tuple[Array, Array] | None]:
+        """For each block on a submesh of facets or edges, its ``facet_turns``."""
+        dim = self.mesh.topology.dim
+        return [facet_turns(V) if V.mesh.topology.dim < dim else None for V in self.spaces]
+
+    def _only_reorders(self, block: int) -> bool:
+        """Tell whether turning a block's cells just permutes their basis functions."""
+        turns = self._turns[block]
+        return turns is None or bool(np.isin(turns[0], (0, 1)).all())
+
+    def _places(self, block: int) -> tuple[Array, Array]:
+        """The local dofs of a block's owned cells, and a number for each (input cell, place)."""
+        msh, turns = self.spaces[block].mesh, self._turns[block]
+        cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local)
+        dofs = self.of_block_cells(block, cells)
+        places = np.arange(dofs.shape[1])
+        if turns is not None and self._only_reorders(block):
+            places = turns[0].argmax(axis=2)[turns[1][cells]]
+        places = cell_labels(msh)[cells, None] * dofs.shape[1] + places
+        return dofs, places * len(self.spaces) + block
 
     @cached_property
     def keys(self) -> Array:
-        """For each owned dof, the first (input cell, place in that cell) at which it stands."""
-        dofs, places = self._places()
+        """For each owned dof, the first (input cell, place in it, block) at which it stands."""
         keys = np.full(len(self.global_index), np.iinfo(np.int64).max)
-        np.minimum.at(keys, dofs.ravel(), places.ravel())
+        for dofs, places in map(self._places, range(len(self.spaces))):
+            np.minimum.at(keys, dofs.ravel(), places.ravel())
         return self.accumulate(keys, np.minimum)
 
     @cached_property
     def fields(self) -> list[Array]:
-        """For each field of a mixed space, which owned dofs belong to it."""
-        places = self.keys % self.V.element.space_dimension
-        return [np.isin(places, own) for own in field_places(self.V)]
-
-    def with_ghosts(self, owned: Array) -> Array:
-        """Return a full vector followed by this rank's ghost entries."""
-        vector = la.vector(self._map, self._block, dtype=owned.dtype)
-        vector.array[: self.owned] = owned
-        vector.scatter_forward()
-        return vector.array.copy()
+        """Which owned dofs belong to each field: block by block, the parts of a mixed element."""
+        places, blocks = np.divmod(self.keys, len(self.spaces))
+        return [
+            (blocks == k) & np.isin(places % V.element.space_dimension, own)
+            for k, V in enumerate(self.spaces)
+            for own in field_places(V)
+        ]
 
     @cached_property
     def orientation(self) -> Orientation | None:
-        """The change to the portable orientation, for an element whose dofs have one."""
-        if not self.V.element.needs_dof_transformations:
+        """The change to the portable orientation, for elements whose dofs have one."""
+        blocks = range(len(self.spaces))
+        turned = any(V.element.needs_dof_transformations for V in self.spaces)
+        if not turned and all(map(self._only_reorders, blocks)):
             return None
-        keys = self.with_ghosts(self.keys)
-        dofs, places = self._places()
-        cells, rows = np.nonzero(keys[dofs] == places)
-        maps = []
+        keys, maps = self.with_ghosts(self.keys), []
         for inverse in (False, True):
-            table, which = transformations(self.V, cells, inverse=inverse)
-            weights = table[which, :, rows]  # Rows of the transpose.
-            entry, columns = np.nonzero(weights)
-            i, j = self.global_index[dofs[cells[entry], [rows[entry], columns]]]
-            maps.append(self._from_entries(i, j, weights[entry, columns]))
+            parts = (self._reorienting_entries(k, keys, inverse) for k in blocks)
+            maps.append(self._from_entries(*map(np.concatenate, zip(*parts, strict=True))))
         return Orientation(*maps)
+
+    def _reorienting_entries(self, block: int, keys: Array, inverse: bool) -> tuple[Array, ...]:
+        """Return the rows, columns and values of one block of ``orientation``."""
+        V, turns, (dofs, places) = self.spaces[block], self._turns[block], self._places(block)
+        cells, rows = np.nonzero(keys[dofs] == places)
+        table, which = transformations(V, cells, inverse=inverse)
+        if turns is not None and not self._only_reorders(block) and V.ufl_element().discontinuous:
+            table, which = np.linalg.inv(turns[0]) if inverse else turns[0], turns[1][cells]
+        weights = table[which, :, rows]  # Rows of the transpose.
+        entry, columns = np.nonzero(weights)
+        i, j = self.global_index[dofs[cells[entry], [rows[entry], columns]]]
+        return i, j, weights[entry, columns]
 
     def _from_entries(self, rows: Array, columns: Array, values: Array) -> Operator:
         """Return the matrix with these entries, which any rank may give."""

@@ -1,12 +1,14 @@
 """The user's forms, as functions of the parameters."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
+from petsc4py import PETSc
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, total
@@ -14,8 +16,10 @@ from dolfinx_rb.online.parameters.space import ParameterSpace, describe
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.algebra.operator import Operator, real_if_possible
 from dolfinx_rb.truth.algebra.solver import SolveError
-from dolfinx_rb.truth.assembly import assemble
+from dolfinx_rb.truth.assembly import assemble, elements
+from dolfinx_rb.truth.assembly.blocks import BlockForm, Spaces
 from dolfinx_rb.truth.assembly.dofs import Dofs
+from dolfinx_rb.truth.assembly.meshes import Meshes
 from dolfinx_rb.truth.assembly.parameters import Binding
 from dolfinx_rb.truth.assembly.validation import as_functional, require_form
 from dolfinx_rb.truth.geometry.motion import Motion
@@ -38,57 +42,82 @@ class ParametrisedForms:
 
     Attributes:
         sources: The UFL forms: ``a``, ``L`` (None if zero), then the outputs as functionals.
+            Each is one form, also if it has blocks; see ``blocks``.
         labels: Their names in messages and files.
         conjugating: The outputs that conjugate the solution.
+        mesh: The mesh; among several, the parent of the others.
         motion: Moves the mesh with the parameters, if anything does.
     """
 
     def __init__(
         self,
-        a: ufl.Form,
-        L: ufl.Form,
-        outputs: Mapping[str, ufl.Form],
+        a: BlockForm,
+        L: BlockForm,
+        outputs: Mapping[str, BlockForm],
         bcs: Sequence[fem.DirichletBC],
         binding: Binding,
         compiler: assemble.Compiler,
+        entity_maps: Sequence[mesh.EntityMap] = (),
     ) -> None:
-        require_form("The form a", a, 2)
-        self.V = V = a.arguments()[0].ufl_function_space()
-        self.comm, self.binding, self.space = V.mesh.comm, binding, binding.space
-        if isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, ufl.Form) and L.empty()):
-            L = None
-        else:
-            require_form("The form L", L, 1, V)
+        spaces, self.binding, self.space = Spaces.of(a), binding, binding.space
+        operator, load = spaces.whole("The form a", a), spaces.whole("The form L", L)
+        require_form("The form a", operator, 2)
+        if not load.empty():
+            require_form("The form L", load, 1)
         if not isinstance(outputs, Mapping) or not all(isinstance(k, str) for k in outputs):
             raise TypeError("outputs must be a dict from names to UFL forms")
-        functionals = {k: as_functional(f"Output {k!r}", s, V) for k, s in outputs.items()}
+        functionals = {
+            k: as_functional(f"Output {k!r}", spaces.whole(f"Output {k!r}", s))
+            for k, s in outputs.items()
+        }
         self.conjugating = [name for name, (_, conjugates) in functionals.items() if conjugates]
         self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
         if not all(
-            isinstance(bc, fem.DirichletBC) and backend.constrains(bc, V) for bc in self.bcs
+            isinstance(bc, fem.DirichletBC) and any(backend.constrains(bc, V) for V in spaces)
+            for bc in self.bcs
         ):
             raise ValueError("bcs must be a list of fem.dirichletbc on the forms' function space")
-        self.sources = [a, L, *(form for form, _ in functionals.values())]
+        self.sources: list[Any] = [operator, None if load.empty() else load]
+        self.sources += [form for form, _ in functionals.values()]
         self.labels = ["a", "L", *(f"output {name!r}" for name in outputs)]
-        self.compile = compiler
-        self.compiled = [None if form is None else compiler(form) for form in self.sources]
-        self.a: fem.Form = self.compiled[0]
+        self.meshes = Meshes([V.mesh for V in spaces], filter(None, self.sources), entity_maps)
+        self.mesh, self.comm = self.meshes.parent, self.meshes.parent.comm
+        self.dofs = Dofs(spaces, self.meshes, self.bcs)
+        self.compile = replace(compiler, dofs=self.dofs)
+        self.compiled: list[Any] = [
+            None if form is None else self.checked(f"The form {label}", form)
+            for label, form in zip(self.labels, self.sources, strict=True)
+        ]
+        self.a: assemble.CompiledForm = self.compiled[0]
         self.L = self.compiled[1]
         self.outputs = dict(zip(outputs, self.compiled[2:], strict=True))
-        self.dofs = Dofs(V, self.bcs)
         self.motion: Motion | None = None
+
+    def checked(self, name: str, form: ufl.Form) -> assemble.CompiledForm:
+        """Compile a form of the user's, if its arguments exist wherever it is integrated."""
+        compiled = self.compile(form)
+        elements.require_arguments_inside(name, compiled)
+        return compiled
 
     @contextmanager
     def at(self, mu: Array) -> Iterator[None]:
-        """Set the constants and move the mesh, then restore both."""
-        moved = self.motion.at(mu, describe(self.space, mu)) if self.motion else nullcontext()
+        """Set the constants and move the meshes, then restore both."""
+        moved: Any = nullcontext()
+        if self.motion:
+            moved = self.meshes.following(self.motion.at(mu, describe(self.space, mu)))
         with self.binding.at(mu), moved:
             yield
 
-    def assemble(self, form: fem.Form) -> Any:
-        """Return the full matrix or vector of a form, at the present constants and geometry."""
+    def at_rest(self) -> AbstractContextManager[None]:
+        """Give the meshes their undeformed shape for a while."""
+        return self.meshes.following(self.motion.at_rest()) if self.motion else nullcontext()
+
+    def assemble(self, form: assemble.CompiledForm) -> Any:
+        """Return a form's full matrix, full vector or value, at the present data and shape."""
         if form.rank == 2:
             return assemble.operator(form)
+        if form.rank == 0:
+            return assemble.scalar(form)
         return real_if_possible(self.comm, assemble.vector(form))
 
     def is_finite(self, value: Operator | Array) -> bool:
@@ -98,11 +127,10 @@ class ParametrisedForms:
 
     def boundary_values(self, mu: Array) -> Array:
         """Return the full vector of Dirichlet values."""
-        values = np.zeros(len(self.dofs.global_index), self.a.dtype)
+        values = np.zeros(self.dofs.owned, PETSc.ScalarType)
         with self.binding.at(mu):
-            for bc in self.bcs:
-                bc.set(values)
-        return values[: self.dofs.owned]
+            self.dofs.set_boundary_values(values)
+        return values
 
     def operator(self, mu: Array) -> Operator:
         """Return the matrix of the free dofs."""

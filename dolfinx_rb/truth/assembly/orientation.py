@@ -37,6 +37,11 @@ def field_places(V: fem.FunctionSpace) -> list[Array]:
     return [own for _, own in _parts(V, np.arange(V.element.space_dimension), blocks=False)]
 
 
+def scalar_parts(V: fem.FunctionSpace) -> Iterator[tuple[Any, Array]]:
+    """Yield the subspaces that have no further ones, and their places among a cell's dofs."""
+    return _parts(V, np.arange(V.element.space_dimension), blocks=True)
+
+
 def transformations(
     V: fem.FunctionSpace, cells: Array, *, inverse: bool = False
 ) -> tuple[Array, Array]:
@@ -50,7 +55,7 @@ def transformations(
     table = np.tile(np.eye(size), (len(kinds), 1, 1))
     # DOLFINx's T_apply crashes on a mixed element, and permutes dofs that the dofmap has
     # permuted already. So ask only the parts that need it, one at a time.
-    for part, places in _parts(V, np.arange(size), blocks=True):
+    for part, places in scalar_parts(V):
         if part.element.needs_dof_transformations and len(kinds):
             block = np.tile(np.eye(len(places)), (len(kinds), 1, 1))
             part.element.T_apply(block.reshape(-1), kinds, len(places))

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
+from dolfinx_rb.truth.assembly.blocks import arity_fault, rank_of
 
 
 def require_scalar_type(subject: str, data: Any) -> None:
@@ -22,28 +22,17 @@ def require_scalar_type(subject: str, data: Any) -> None:
         )
 
 
-def require_form(name: str, form: Any, rank: int, V: fem.FunctionSpace | None = None) -> None:
-    """Raise unless this is a linear (rank 1) or bilinear UFL form on the space V."""
+def require_form(name: str, form: ufl.Form, rank: int) -> None:
+    """Raise unless what ``Spaces.whole`` gave is a linear (rank 1) or a bilinear form."""
     kind = "bilinear in a trial and a test function" if rank == 2 else "linear in one argument"
-    if not isinstance(form, ufl.Form):
-        raise TypeError(
-            f"{name} must be a UFL form (an integrand times a measure, not compiled by fem.form); "
-            f"it is a {type(form).__name__}"
-        )
-    arguments = form.arguments()
-    if len(arguments) != rank:
+    if rank_of(form) != rank:
         raise ValueError(
-            f"{name} must be {kind}, but it has {len(arguments)} such arguments. Write the unknown "
+            f"{name} must be {kind}, but it has {rank_of(form)} such arguments. Write the unknown "
             "as ufl.TrialFunction: nonlinear problems are not supported."
         )
-    V = V or arguments[0].ufl_function_space()
-    if any(argument.ufl_function_space() != V for argument in arguments):
-        raise ValueError(f"{name} must have all its arguments in the problem's one function space")
-    if len(form.ufl_domains()) != 1 or form.ufl_domain() != V.mesh.ufl_domain():
-        raise ValueError(f"{name} must be integrated over the mesh of the function space")
     for data in (*form.constants(), *form.coefficients()):
         require_scalar_type(f"{name} has a fem.{type(data).__name__} that", data)
-    if fault := backend.arity_fault(form):
+    if fault := arity_fault(form):
         if "conjugate" in fault.lower():
             raise ValueError(
                 f"{name} must conjugate its test function in a complex PETSc build: write "
@@ -54,19 +43,19 @@ def require_form(name: str, form: Any, rank: int, V: fem.FunctionSpace | None = 
         )
 
 
-def as_functional(name: str, form: Any, V: fem.FunctionSpace) -> tuple[ufl.Form, bool]:
+def as_functional(name: str, form: ufl.Form) -> tuple[ufl.Form, bool]:
     """Rewrite an output as a form in the test function, whose entries are its values at the basis.
 
     Returns:
         That form, and whether the output conjugates the solution.
     """
-    if isinstance(form, ufl.Form) and len(form.arguments()) == 1:
-        (argument,) = form.arguments()
-        v = ufl.TestFunction(argument.ufl_function_space())
-        plain = ufl.replace(form, {argument: v})
-        if COMPLEX_BUILD and not backend.arity_fault(plain):
-            require_form(name, plain, 1, V)
+    if rank_of(form) == 1:
+        tests = {u: ufl.TestFunction(u.ufl_function_space(), u.part()) for u in form.arguments()}
+        plain = ufl.replace(form, tests)
+        if COMPLEX_BUILD and not arity_fault(plain):
+            require_form(name, plain, 1)
             return plain, True
-        form = ufl.replace(form, {argument: ufl.conj(v)}) if COMPLEX_BUILD else plain
-    require_form(name, form, 1, V)
+        conjugates = {u: ufl.conj(v) for u, v in tests.items()}
+        form = ufl.replace(form, conjugates) if COMPLEX_BUILD else plain
+    require_form(name, form, 1)
     return form, False

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import mesh
 from ufl import classes as node
 
-from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine import verbatim
 from dolfinx_rb.truth.affine.splitting import scalar_entry
 from dolfinx_rb.truth.affine.verbatim import Component, Indices
+from dolfinx_rb.truth.assembly.blocks import TEST, TRIAL, Spaces, block_of, lowered_integrals
 
 EVERYWHERE = "everywhere"
 # On an interior facet, w(±) = {w} ± [w] / 2. Unlike the sides, these do not mix in a penalty.
@@ -50,19 +50,23 @@ class Field(NamedTuple):
 
     element: Any
     components: list[Component]
+    block: int
+    mesh: mesh.Mesh
 
 
-def fields_of(V: fem.FunctionSpace) -> list[Field]:
+def fields_of(spaces: Spaces) -> list[Field]:
     """Return the fields, in the order of ``Dofs.fields``."""
 
     def leaves(element: Any) -> list[Any]:
         parts = element.sub_elements
         return [leaf for part in parts for leaf in leaves(part)] if element.is_mixed else [element]
 
-    fields, components = [], np.ndindex(V.value_shape)
-    for element in leaves(V.ufl_element()):
-        size = ufl.FunctionSpace(V.ufl_domain(), element).value_size
-        fields.append(Field(element, [next(components) for _ in range(size)]))
+    fields = []
+    for block, V in enumerate(spaces):
+        components = np.ndindex(V.value_shape)
+        for element in leaves(V.ufl_element()):
+            size = ufl.FunctionSpace(V.ufl_domain(), element).value_size
+            fields.append(Field(element, [next(components) for _ in range(size)], block, V.mesh))
     return fields
 
 
@@ -77,6 +81,11 @@ class Integrand:
     def kind(self) -> str:
         """UFL's name for what is integrated over, such as ``"cell"``."""
         return self.measure.integral_type()
+
+    @property
+    def domain(self) -> ufl.Mesh:
+        """The mesh that is integrated over."""
+        return self.measure.ufl_domain()
 
     @property
     def where(self) -> int | str:
@@ -114,26 +123,26 @@ def _sum(terms: list[Any]) -> Any:
     return _sum(terms[:half]) + _sum(terms[half:]) if half else terms[0]
 
 
-def as_form(V: fem.FunctionSpace, integrands: Iterable[Integrand]) -> ufl.Form:
+def as_form(spaces: Spaces, integrands: Iterable[Integrand]) -> ufl.Form:
     """Return the sum of some integrands as a bilinear form."""
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    u, v = ([spaces.argument(k, f.block) for f in fields_of(spaces)] for k in (TRIAL, TEST))
     integrals: list[ufl.Integral] = []
     for each in integrands:
-        terms = [c * b.of(u) * ufl.conj(a.of(v)) for (a, b), c in each.coefficients.items()]
+        terms = [
+            c * b.of(u[b.field]) * ufl.conj(a.of(v[a.field]))
+            for (a, b), c in each.coefficients.items()
+        ]
         integrals += (_sum(terms) * each.measure).integrals() if terms else ()
     return ufl.Form(integrals)
 
 
 def integrands_of(form: ufl.Form, fields: list[Field]) -> Iterator[Integrand]:
     """Yield a form's integrals, one subdomain at a time. Each keeps its quadrature rule."""
-    domain, expansion = form.ufl_domain(), _Expansion(fields)
-    for integral, metadata in backend.lowered_integrals(form):
-        kind = integral.integral_type()
-        tags = next((x for x in form.subdomain_data()[domain][kind] if x is not None), None)
-        coefficients = dict(sorted(expansion(integral.integrand(), (), {}).items()))
-        for where in integral.subdomain_id():
-            where = EVERYWHERE if where == "otherwise" else where
-            yield Integrand(ufl.Measure(kind, domain, where, metadata, tags), coefficients)
+    expansion = _Expansion(fields)
+    for each in lowered_integrals(form):
+        kind, where, tags = each.integral_type(), each.subdomain_id(), each.subdomain_data()
+        measure = ufl.Measure(kind, each.ufl_domain(), where, each.metadata(), tags)
+        yield Integrand(measure, dict(sorted(expansion(each.integrand(), (), {}).items())))
 
 
 def _collect(pairs: Iterable[tuple[Any, Any]]) -> _Polynomial:
@@ -152,7 +161,7 @@ class _Expansion:
     """Multiplies out an expression's entries, as far as they hold the test or trial function."""
 
     def __init__(self, fields: list[Field]) -> None:
-        self._field = {c: k for k, field in enumerate(fields) for c in field.components}
+        self._field = {(f.block, c): k for k, f in enumerate(fields) for c in f.components}
         self._linear: dict[Any, bool] = {}
         self._known: dict[Any, _Polynomial] = {}
 
@@ -175,7 +184,7 @@ class _Expansion:
         if not self._has_argument(e):
             return [((None, None), scalar_entry(e, component, indices))]
         if isinstance(e, node.Argument):
-            d = Derivative(self._field[component], component)
+            d = Derivative(self._field[block_of(e), component], component)
             return [((None, d) if e.number() else (d, None), ufl.as_ufl(1.0))]
         if isinstance(e, node.Grad):  # Derivatives have been worked out down to the arguments.
 

@@ -41,7 +41,7 @@ _NEGLIGIBLE = 1e-8  # Beside the eigenvalues of a matrix with a unit diagonal.
 
 def energy_product(forms: ParametrisedForms) -> ufl.Form:
     """Return the form of the energy norm, for the present data. Collective."""
-    centre, fields = forms.space.centre, fields_of(forms.V)
+    centre, fields = forms.space.centre, fields_of(forms.dofs.spaces)
     with forms.binding.at(centre):
         a, A = frozen(forms, forms.sources[OPERATOR]), forms.assemble(forms.a)
     if not forms.is_finite(A):
@@ -51,7 +51,7 @@ def energy_product(forms: ParametrisedForms) -> ufl.Form:
     norm = [each for parts in own for each in parts]
     if len(fields) > 1:
         norm += completion(forms, fields, integrands, own)
-    if (form := as_form(forms.V, norm)).empty():
+    if (form := as_form(forms.dofs.spaces, norm)).empty():
         raise refusal("a has no term like a stiffness or a mass")
     return form
 
@@ -88,10 +88,10 @@ def _own_norm(
     forms: ParametrisedForms, A: Operator, integrands: list[Integrand], field: int
 ) -> list[Integrand]:
     """Return the norm that a field has from its own block."""
-    squares = Squares(forms.V.mesh, integrands)
+    squares = Squares(forms.meshes, integrands)
     parts = {part: squares.positive(part) for part in squares.parts()}
     norm = [each for part in parts.values() for each in part]
-    if as_form(forms.V, norm).empty():
+    if as_form(forms.dofs.spaces, norm).empty():
         return []
     block = A.scaled(1.0 * forms.dofs.fields[field])
     sign = 1.0 if total(forms.comm, np.sign(block.diagonal()).sum()) >= 0 else -1.0
@@ -100,7 +100,7 @@ def _own_norm(
         mixing = {x.kind for x in integrands if not all(is_square(*ab) for ab in x.coefficients)}
         whole = norm + squares.remainder(sign) if mixing or not block.real else norm
         # This is the block, unless some square has been turned against the others.
-        X = forms.assemble(forms.compile(as_form(forms.V, whole)))
+        X = forms.assemble(forms.compile(as_form(forms.dofs.spaces, whole)))
         # Mixed orders on cells may make the longest waves negative, which Lanczos would miss.
         if block.dwarfs(combine([1, -1], [block, X]), _SAME) and (
             "cell" not in mixing or _semidefinite(forms, [x for x in whole if x.kind == "cell"])
@@ -116,7 +116,7 @@ def _own_norm(
 
 def _semidefinite(forms: ParametrisedForms, integrands: list[Integrand]) -> bool:
     """Tell whether some integrands add up to a matrix that is semi-definite on each element."""
-    form = as_form(forms.V, integrands)
+    form = as_form(forms.dofs.spaces, integrands)
     if form.empty():  # Only a diagonal entry gives a group its phase.
         return True
     return elementwise.semidefinite(forms.dofs, [(1.0, forms.compile(form))]) is not None

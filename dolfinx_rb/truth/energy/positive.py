@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 from dolfinx_rb.truth import backend
+from dolfinx_rb.truth.assembly.meshes import Meshes
 from dolfinx_rb.truth.energy.integrands import EVERYWHERE, Derivative, Integrand
 
 _TINY = 1e-300  # Makes the phase of 0 be 0.
@@ -50,13 +51,13 @@ def _square_entries(integrand: Integrand) -> list[tuple[Derivative, Derivative]]
 class Squares:
     """The squares of one field's integrands."""
 
-    def __init__(self, msh: mesh.Mesh, integrands: Sequence[Integrand]) -> None:
-        self._mesh, self._integrands = msh, integrands
+    def __init__(self, meshes: Meshes, integrands: Sequence[Integrand]) -> None:
+        self._meshes, self._integrands = meshes, integrands
         self._groups = {
             kind: _groups([each for each in integrands if each.kind == kind])
             for kind in {each.kind for each in integrands}
         }
-        self._indicators: dict[int | str, fem.Function] = {}
+        self._indicators: dict[Any, fem.Function] = {}
 
     def parts(self) -> list[tuple[str, int]]:
         """Return the kinds of integral and the orders that have a square."""
@@ -103,7 +104,8 @@ class Squares:
         total = ufl.zero()
         for other in self._integrands:
             t = sum((other.coefficients.get((a, a), 0) for a in group), ufl.zero())
-            apart = other.kind != own.kind or own.has_own_points or other.has_own_points
+            apart = (other.kind, other.domain) != (own.kind, own.domain)
+            apart = apart or own.has_own_points or other.has_own_points
             if isinstance(t, ufl.classes.Zero) or (apart and other is not own):
                 continue
             if other.where == own.where or (own.kind, other.where) == ("cell", EVERYWHERE):
@@ -114,11 +116,12 @@ class Squares:
 
     def _indicator(self, integrand: Integrand) -> fem.Function:
         """Return the function that is 1 on the cells of an integral, and 0 elsewhere."""
-        if (tag := integrand.where) not in self._indicators:
+        tag, domain = integrand.where, integrand.domain
+        if (tag, domain) not in self._indicators:
             tags = integrand.measure.subdomain_data()
             cells = tags.find(tag) if hasattr(tags, "find") else dict(tags or ()).get(tag, ())
-            inside = fem.Function(fem.functionspace(self._mesh, ("DG", 0)))
+            inside = fem.Function(fem.functionspace(self._meshes.of(domain), ("DG", 0)))
             inside.x.array[inside.function_space.dofmap.list[np.asarray(cells, int)]] = 1
             inside.x.scatter_forward()
-            self._indicators[tag] = inside
-        return self._indicators[tag]
+            self._indicators[tag, domain] = inside
+        return self._indicators[tag, domain]

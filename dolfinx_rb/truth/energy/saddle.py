@@ -18,13 +18,12 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
 from dolfinx_rb.truth import backend
-from dolfinx_rb.truth.assembly import assemble
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
+from dolfinx_rb.truth.energy import cellwise
 from dolfinx_rb.truth.energy.integrands import Coefficients, Derivative, Field, Integrand, blocks
 
 _FAR_ABOVE = 7.3  # No round number, so that round data cannot tie and leave round-off to decide.
@@ -47,10 +46,7 @@ def completion(
     """
     pairs = [(f, g) for f in range(len(fields)) for g in range(len(fields)) if f != g]
     couplings = [each for f, g in pairs for each in blocks(integrands, f, g)]
-    # All cell integrals of a form must share their tags.
-    tags = next((each.measure.subdomain_data() for each in integrands if each.kind == "cell"), None)
-    dx = ufl.Measure("dx", forms.V.mesh, subdomain_data=tags)
-    sizes = _Sizes(forms, [each for parts in own for each in parts] + couplings, dx)
+    sizes = _Sizes(forms, [each for parts in own for each in parts] + couplings)
     return _Completion(forms, fields, couplings, sizes).integrands()
 
 
@@ -60,45 +56,40 @@ def _ratio(x: Array, y: Array) -> Array:
 
 
 class _Sizes:
-    """The mean modulus of the coefficients of each block and order, on each of this rank's cells.
+    """The mean modulus of each block's coefficients of each order, on the parent's owned cells.
 
     Attributes:
         length: ℓ.
-        dx: The measure of all cells.
         volumes: Those of the cells.
     """
 
-    def __init__(
-        self, forms: ParametrisedForms, integrands: list[Integrand], dx: ufl.Measure
-    ) -> None:
-        self._comm, self.dx, msh = forms.comm, dx, forms.V.mesh
+    def __init__(self, forms: ParametrisedForms, integrands: list[Integrand]) -> None:
+        self._comm, msh = forms.comm, forms.mesh
+        self._dim = msh.topology.dim
         x = msh.geometry.x
         lows = np.min(self._comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
         highs = np.max(self._comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
         self.length = float(np.linalg.norm(highs - lows) / np.pi)
         terms = [(*term, each) for each in integrands for term in self._moduli(each)]
         keys = sorted({key for key, *_ in terms})
-        W = fem.functionspace(msh, ("DG", 0, (len(keys) + 1,)))
-        w = ufl.conj(ufl.TestFunction(W))
-        form = w[len(keys)] * dx
-        for key, modulus, each in terms:
-            test = w[keys.index(key)]
-            test = ufl.avg(test) if each.kind == "interior_facet" else test
-            form += modulus * test * each.measure
-        integrals = assemble.vector(forms.compile(form)).real.reshape(-1, len(keys) + 1)
-        *columns, self.volumes = integrals[W.dofmap.list[: len(integrals), 0]].T
+        whole = [(len(keys), ufl.as_ufl(1), ufl.dx(msh))]
+        whole += [(keys.index(key), modulus, each.measure) for key, modulus, each in terms]
+        *columns, self.volumes = cellwise.integrals(forms, whole, len(keys) + 1).T
         self._means = {
             key: column / self.volumes
             for key, column in zip(keys, columns, strict=True)
             if anywhere(self._comm, column.any())
         }
 
-    @staticmethod
-    def _moduli(integrand: Integrand) -> Iterator[tuple[_Key, Any]]:
+    def on_cells(self, integrand: Integrand) -> bool:
+        """Tell whether an integral is over cells of the parent, and not over facets."""
+        return integrand.kind == "cell" and integrand.domain.topological_dimension == self._dim
+
+    def _moduli(self, integrand: Integrand) -> Iterator[tuple[_Key, Any]]:
         moduli = defaultdict(list)
         for (a, b), c in integrand.coefficients.items():
             if a == b or a.field != b.field:
-                key = (a.field, b.field, integrand.kind == "cell", a.order + b.order)
+                key = (a.field, b.field, self.on_cells(integrand), a.order + b.order)
                 moduli[key].append(backend.modulus(c))
         return ((key, sum(each) / len(each)) for key, each in moduli.items())
 
@@ -128,7 +119,6 @@ class _Completion:
         self._forms, self._fields, self._couplings, self._sizes = forms, fields, couplings, sizes
         self._strengths = [sizes.strength(f, f) for f in range(len(fields))]
         self._orders = [max(sizes.orders(f, f), default=0) // 2 for f in range(len(fields))]
-        self._cellwise = fem.functionspace(forms.V.mesh, ("DG", 0))
 
     def integrands(self) -> list[Integrand]:
         """Return the terms to add."""
@@ -176,7 +166,7 @@ class _Completion:
         if sizes.orders(p, u) or sizes.orders(p, p):
             return _ratio(sizes.strength(p, u), self._strengths[u]) * sizes.strength(u, p)
         # A multiplier on facets meets waves as short as a cell. That gives h ‖p‖² on the facets.
-        h = sizes.volumes ** (1 / self._forms.V.mesh.topology.dim)
+        h = sizes.volumes ** (1 / self._forms.mesh.topology.dim)
         b, c = (sizes.strength(*k, cells=False, length=h) for k in both)
         return _ratio(b, sizes.strength(u, u, length=h)) * c
 
@@ -211,13 +201,14 @@ class _Completion:
             drowned = weak and self._anywhere(self._strengths[f] > _FAR_ABOVE * held)
             return order > self._orders[f] or drowned
 
-        terms = [each for each in blocks(self._couplings, g, f) if each.kind == "cell"]
+        terms = [each for each in blocks(self._couplings, g, f) if self._sizes.on_cells(each)]
         orders = sorted({b.order for each in terms for _, b in each.coefficients} - {0})
         return terms if any(map(lacks, orders)) else []
 
     def _graph_term(self, coupling: Integrand, g: int) -> Integrand:
         """Return Σ_a |Σ_b C_ab D_b u|² / (s_g ℓ^2|a|), with its real part for coefficients."""
-        weight = self._function(_ratio(np.ones(len(self._strengths[g])), self._strengths[g]))
+        weights = _ratio(np.ones(len(self._strengths[g])), self._strengths[g])
+        weight = cellwise.function(self._forms, self._forms.meshes.of(coupling.domain), weights)
         squared: Coefficients = defaultdict(ufl.zero)
         for (a, b), x in coupling.coefficients.items():
             scale = weight / self._sizes.length ** (2 * a.order)
@@ -229,12 +220,11 @@ class _Completion:
         return Integrand(exact, dict(squared))
 
     def _mass(self, f: int, weights: Array) -> Integrand:
-        weight = self._function(weights)
+        msh, volumes = self._fields[f].mesh, self._sizes.volumes
+        if msh.topology.dim == self._forms.mesh.topology.dim:
+            weight = cellwise.function(self._forms, msh, weights)
+        else:  # A facet carries the mass of a cell beside it.
+            areas = cellwise.integrals(self._forms, [(0, ufl.as_ufl(1), ufl.dx(msh))], 1)[:, 0]
+            weight = cellwise.function(self._forms, msh, weights * _ratio(volumes, areas))
         values = [Derivative(f, component) for component in self._fields[f].components]
-        return Integrand(self._sizes.dx, {(d, d): weight for d in values})
-
-    def _function(self, values: Array) -> fem.Function:
-        function = fem.Function(self._cellwise)
-        function.x.array[self._cellwise.dofmap.list[: len(values), 0]] = values
-        function.x.scatter_forward()
-        return function
+        return Integrand(ufl.dx(msh), {(d, d): weight for d in values})

@@ -7,12 +7,10 @@ their format.
 
 import zlib
 from collections.abc import Iterable, Sequence
-from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
@@ -79,22 +77,23 @@ class Fingerprint:
     """The fingerprints of a problem as it is now, computed when first asked for. Collective."""
 
     def __init__(
-        self, forms: ParametrisedForms, split: SplitForms, X_form: fem.Form, X: Operator
+        self,
+        forms: ParametrisedForms,
+        split: SplitForms,
+        X_form: assemble.CompiledForm,
+        X: Operator,
     ) -> None:
         self._forms, self._split, self._X_form, self._X = forms, split, X_form, X
 
-    def _at_rest(self) -> Any:
-        return self._forms.motion.at_rest() if self._forms.motion else nullcontext()
-
     @cached_property
     def _version_1(self) -> dict[str, Any]:
-        with self._at_rest():
+        with self._forms.at_rest():
             return fingerprint_v1.fingerprint(self._forms, self._X)
 
     @cached_property
     def record(self) -> dict[str, Any]:
         """For each aspect, an exact label and probes; for forms, their numbers and a sweep too."""
-        with self._at_rest(), np.errstate(all="ignore"):
+        with self._forms.at_rest(), np.errstate(all="ignore"):
             return self._take()
 
     def _take(self) -> dict[str, Any]:
@@ -102,7 +101,7 @@ class Fingerprint:
         space, dofs = forms.space, forms.dofs
         found: dict[str, list[Any]] = {aspect: [] for aspect in EVERYTHING}
         nodes, weights = fingerprint_v1.weighted_nodes(forms)
-        found["mesh"].append(probes.project(forms.V.mesh.geometry.x[nodes].ravel(), weights))
+        found["mesh"].append(probes.project(forms.mesh.geometry.x[nodes].ravel(), weights))
         found["boundary conditions"].append(probes.project(dofs.extend(np.ones(len(dofs.free)))))
         found["inner product"] += probes.matrix(self._X)[0]
         # The forms, by their aspect; outputs in the order of their names.
@@ -135,9 +134,7 @@ class Fingerprint:
             aspect: {"label": labels.get(aspect, ""), "probes": np.reshape(rows, (-1, 3))}
             for aspect, rows in found.items()
         }
-        record["inner product"]["numbers"] = numbers.of_forms(
-            forms, [assemble.source(self._X_form)]
-        )
+        record["inner product"]["numbers"] = numbers.of_forms(forms, [self._X_form.source])
         record["boundary conditions"]["numbers"] = numbers.of_boundary_values(forms)
         for aspect, chosen in indices.items():
             record[aspect]["numbers"] = numbers.of_forms(forms, [forms.sources[k] for k in chosen])
@@ -200,7 +197,8 @@ def _difference(aspect: str, ours: dict[str, Any], theirs: dict[str, Any]) -> st
 
 def data_checksum(forms: ParametrisedForms, others: list[Any]) -> int:
     """Digest what the forms and other UFL objects read on this rank, to notice any change."""
-    arrays = [forms.V.mesh.geometry.x, forms.boundary_values(forms.space.ends[0])]
+    arrays = [each.geometry.x for each in (forms.mesh, *forms.meshes.submeshes)]
+    arrays.append(forms.boundary_values(forms.space.ends[0]))
     for each in [*filter(None, forms.sources), *others]:
         arrays += [c.value for c in backend.extract_constants(each) if c not in forms.binding.slots]
         arrays += [f.x.array for f in backend.extract_coefficients(each)]

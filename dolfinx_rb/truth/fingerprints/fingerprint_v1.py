@@ -25,8 +25,9 @@ def labels(forms: ParametrisedForms) -> dict[str, str]:
     parameters = repr([space.labels, space.lower.tolist(), space.upper.tolist()])
     parameters += "".join(f", {space.labels[k]} on a log scale" for k in space.logarithmic)
     parameters += "".join(f", {each}" for each in spelled_constraints(space))
+    per_cell = " + ".join(str(V.element.space_dimension) for V in forms.dofs.spaces)
     return {
-        "space": f"{forms.dofs.size} dofs, {forms.V.element.space_dimension} per cell",
+        "space": f"{forms.dofs.size} dofs, {per_cell} per cell",
         "parameters": parameters,
         "outputs": repr(sorted(forms.outputs)),
     }
@@ -34,7 +35,7 @@ def labels(forms: ParametrisedForms) -> dict[str, str]:
 
 def weighted_nodes(forms: ParametrisedForms) -> tuple[Array, Array]:
     """Return the nodes of the owned cells, and a random weight for each of their coordinates."""
-    msh = forms.V.mesh
+    msh = forms.mesh
     cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local)
     nodes = msh.geometry.dofmaps[0][cells]
     weights = hashing.uniform(forms.dofs.cell_labels[cells], 3 * nodes.shape[1], 0, stream=10)
@@ -43,7 +44,7 @@ def weighted_nodes(forms: ParametrisedForms) -> tuple[Array, Array]:
 
 def fingerprint(forms: ParametrisedForms, X: Operator) -> dict[str, Any]:
     """Return, for each aspect, an exact label and random projections of its data."""
-    dofs, msh, space = forms.dofs, forms.V.mesh, forms.space
+    dofs, msh, space = forms.dofs, forms.mesh, forms.space
     left, right = dofs.random_vector(stream=8), dofs.random_vector(stream=9)
 
     def project(values: Array, weights: Array = left) -> list[float]:

@@ -3,10 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
@@ -16,8 +15,10 @@ from dolfinx_rb.truth.algebra.operator import Operator, real_if_possible
 from dolfinx_rb.truth.algebra.petsc_matrices import rows_of
 from dolfinx_rb.truth.algebra.solver import SMALL_RESIDUAL, SolveError, Solver
 from dolfinx_rb.truth.assembly import assemble
+from dolfinx_rb.truth.assembly.blocks import BlockForm
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms, naming_point
 from dolfinx_rb.truth.assembly.parameters import Binding, Parameter
+from dolfinx_rb.truth.assembly.validation import require_form
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.geometry.deformation import Deformation
 from dolfinx_rb.truth.geometry.rbf import RBFDeformation
@@ -32,6 +33,7 @@ class SteadyDiscretisation(Discretisation):
     Args:
         options: The truth solver's PETSc options.
         prefix: Its prefix among them.
+        P: The form that its preconditioner is built from, if that is not a.
     """
 
     kind = "steady"
@@ -42,9 +44,22 @@ class SteadyDiscretisation(Discretisation):
         settings: Settings,
         options: Mapping[str, Any] | None,
         prefix: str | None,
+        P: BlockForm | None = None,
     ) -> None:
-        self._matrix = dolfinx.fem.petsc.create_matrix(forms.a)
-        self._solver = Solver(self._matrix, options, prefix=prefix)
+        self._matrix = assemble.new_matrix(forms.a)
+        self._filled = [(forms.a, self._matrix)]
+        if P is not None:
+            whole = forms.dofs.spaces.whole("The form P", P)
+            require_form("The form P", whole, 2)
+            compiled = forms.checked("The form P", whole)
+            self._filled.append((compiled, assemble.new_matrix(compiled)))
+        self._solver = Solver(
+            self._matrix,
+            options,
+            prefix=prefix,
+            splits=forms.dofs.splits,
+            preconditioner=None if P is None else self._filled[1][1],
+        )
         self._solved_at: Array | None = None
         self._in_turns: SolverInTurns | None = None
         super().__init__(forms, settings, None if self._solver.direct else self._solver.settings())
@@ -56,24 +71,20 @@ class SteadyDiscretisation(Discretisation):
         that before training holds anything else.
         """
         with self.forms.at(self.space.centre):
-            self._solved_at = None
-            assemble.matrix(self.forms.a, self._matrix, self.forms.bcs)
+            self._fill_matrices()
         if np.isfinite(self._matrix.norm()):
             self._solver.set_up()
 
+    def _fill_matrices(self) -> None:
+        self._solved_at = None
+        for form, matrix in self._filled:
+            assemble.matrix(form, matrix, fixed=True)
+
     def _assemble(self, mu: Array) -> Array:
-        """Fill the solver's matrix, and return the right-hand side."""
-        forms = self.forms
-        with forms.at(mu):
-            self._solved_at = None
-            assemble.matrix(forms.a, self._matrix, forms.bcs)
-            load = fem.Function(forms.V).x if forms.L is None else fem.assemble_vector(forms.L)
-            if forms.bcs:
-                fem.apply_lifting(load.array, [forms.a], [forms.bcs])
-            b = assemble.owned(load)
-            for bc in forms.bcs:
-                bc.set(b)
-        return b
+        """Fill the solver's matrices, and return the right-hand side."""
+        with self.forms.at(mu):
+            self._fill_matrices()
+            return assemble.right_hand_side(self.forms.a, self.forms.L)
 
     def solve(self, mu: Array, guess: Array | None = None) -> Array:
         """Return the truth solution. An iterative solver starts from ``guess``, a full vector."""
@@ -138,7 +149,7 @@ class SteadyDiscretisation(Discretisation):
     def outputs(self, mu: Array, solution: Array) -> dict[str, Any]:
         return self.forms.evaluate(mu, solution)
 
-    def function(self, solution: Array) -> fem.Function:
+    def function(self, solution: Array) -> Any:
         return self.dofs.function(solution)
 
 
@@ -149,7 +160,8 @@ class Problem(ProblemBase):
     mesh as they found them.
 
     Args:
-        a: The bilinear form.
+        a: The bilinear form. With blocks, a form on a ``ufl.MixedFunctionSpace``, or a list of rows
+            of forms, with None for a zero block. The other forms may be written in the same ways.
         L: The linear form.
         parameters: The constants that vary.
         constraints: UFL conditions of the parameters that cut the box of their ranges, such as
@@ -164,6 +176,10 @@ class Problem(ProblemBase):
             as a number or a UFL expression of the parameters. Default: the strongest that applies.
         deformation: Moves the mesh with the parameters.
         mdeim: Settings for the terms that do not separate.
+        entity_maps: Relate the forms' submeshes to their parent, as for ``fem.form``.
+        P: The bilinear form that the truth solver's preconditioner is built from. Default: ``a``.
+        kind: None, ``"mpi"`` or ``"nest"``, as ``LinearProblem`` takes it. All three give one
+            matrix, whose blocks a field-split preconditioner is told.
         petsc_options: Options of the truth solver. Default: LU by MUMPS. Above 20,000 dofs, an
             iterative solver also serves the inner product.
         petsc_options_prefix: The truth solver's prefix in PETSc's options.
@@ -173,28 +189,33 @@ class Problem(ProblemBase):
 
     def __init__(
         self,
-        a: ufl.Form,
-        L: ufl.Form,
+        a: BlockForm,
+        L: BlockForm,
         *,
         parameters: Sequence[Parameter],
         constraints: Sequence[ufl.classes.Condition] = (),
         bcs: Sequence[fem.DirichletBC] = (),
-        outputs: Mapping[str, ufl.Form] | None = None,
-        inner_product: ufl.Form | Literal["energy"] | None = None,
+        outputs: Mapping[str, BlockForm] | None = None,
+        inner_product: BlockForm | Literal["energy"] | None = None,
         stability: Any = None,
         deformation: Deformation | RBFDeformation | None = None,
         mdeim: MDEIM | None = None,
+        entity_maps: Sequence[mesh.EntityMap] | None = None,
+        P: BlockForm | None = None,
+        kind: Literal["mpi", "nest"] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
+        if kind not in (None, "mpi", "nest", "aij"):
+            raise ValueError(f'kind must be None, "mpi" or "nest", not {kind!r}')
         settings = Settings(
             inner_product, stability, deformation, MDEIM() if mdeim is None else mdeim
         )
         compiler = assemble.Compiler(form_compiler_options, jit_options)
         outputs = {} if outputs is None else outputs
         binding = constrained(Binding(parameters), constraints)
-        forms = ParametrisedForms(a, L, outputs, bcs, binding, compiler)
-        self._truth = SteadyDiscretisation(forms, settings, petsc_options, petsc_options_prefix)
+        forms = ParametrisedForms(a, L, outputs, bcs, binding, compiler, entity_maps or ())
+        self._truth = SteadyDiscretisation(forms, settings, petsc_options, petsc_options_prefix, P)

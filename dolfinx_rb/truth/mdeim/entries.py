@@ -22,7 +22,7 @@ _FIELD_STEP = 256.0  # Fields of about one size are not scaled against each othe
 
 def has_moving_condition(forms: ParametrisedForms, term: Term) -> bool:
     """Tell whether a term can jump, because a condition in it depends on the parameters."""
-    conditions = backend.extract_type(assemble.source(term.form), ufl.classes.Condition)
+    conditions = backend.extract_type(term.form.source, ufl.classes.Condition)
     moves = (forms.binding.components(backend.extract_constants(each)) for each in conditions)
     return any(moves) or bool(conditions and forms.motion)
 

@@ -1,10 +1,12 @@
 """Chosen entries of a form, from the few cells that touch them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_rb._support import Array
@@ -14,9 +16,9 @@ from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.online.coefficients.table import SampledEntries
 from dolfinx_rb.truth.affine.terms import SplitForms, Term
 from dolfinx_rb.truth.assembly import elements
+from dolfinx_rb.truth.assembly.assemble import Piece
 from dolfinx_rb.truth.assembly.dofs import Dofs
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
-from dolfinx_rb.truth.assembly.orientation import orient
 
 _CHUNK_ENTRIES = 1 << 18
 
@@ -28,6 +30,16 @@ def _basis_functions(dofs: Dofs, indices: Array, portable: bool) -> sparse.csr_a
         return sparse.vstack(dofs.comm.allgather(columns), format="csr")
     entries = (np.ones(len(indices)), (indices, np.arange(len(indices))))
     return sparse.csr_array(entries, (dofs.size, len(indices)))
+
+
+def _constants_of(forms: ParametrisedForms, piece: Piece) -> tuple[Array, Array]:
+    """Return a piece's packed constants, and for each the parameter component it holds, or -1."""
+    slots = forms.binding.slots
+    held = [
+        slots[c].ravel() if c in slots else np.full(c.value.size, -1)
+        for c in piece.source.constants()
+    ]
+    return fem.pack_constants(piece.form).copy(), np.concatenate([np.zeros(0, int), *held])
 
 
 class EntrySampler:
@@ -45,17 +57,10 @@ class EntrySampler:
     ) -> None:
         form = term.form
         self._form, self._imaginary = form, entries[:, 2] == 1
-        self._constants = fem.pack_constants(form).copy()
-        slots = [
-            forms.binding.slots[c].ravel()
-            if c in forms.binding.slots
-            else np.full(c.value.size, -1)
-            for c in term.constants
-        ]
-        self._slots = np.concatenate([np.zeros(0, int), *slots])
+        self._constants = [_constants_of(forms, piece) for piece in form.pieces]
         indices = np.argsort(forms.dofs.ranking)[entries[:, : form.rank]]
         functions = _basis_functions(forms.dofs, indices.ravel(), portable)
-        mine = [self._select(forms, patch, functions) for patch in elements.patches(form, forms.V)]
+        mine = [self._select(forms, patch, functions) for patch in elements.patches(form)]
         self._parts = [
             part for parts in forms.comm.allgather(mine) for part in parts if part[1].size
         ]
@@ -81,32 +86,36 @@ class EntrySampler:
         patch, hits = patch.take(near[used]), hits[used]
         entity, entry = np.nonzero(touching[used])
         identity = np.broadcast_to(np.eye(patch.width), (len(hits), patch.width, patch.width))
-        picks = hits[entity, entry] @ orient(forms.V, patch.cells, identity)[entity]
-        size = patch.width**self._form.rank
-        weights = picks[:, 0]
-        if self._form.rank == 2:
-            weights = (picks[:, 0, :, None] * picks[:, 1, None, :]).reshape(len(picks), size)
+        picks = hits[entity, entry] @ forms.dofs.orient(patch.cells, identity)[entity]
+        axes = list(picks.transpose(1, 0, 2))
+        for k, places in enumerate(patch.places):  # From the whole row to the kernel's dofs.
+            axes[k] = np.take_along_axis(axes[k], places[entity], 1) * (places[entity] >= 0)
+        size, weights = math.prod(patch.shape(self._form)), axes[0]
+        if rank == 2:
+            weights = (axes[0][:, :, None] * axes[1][:, None, :]).reshape(len(picks), size)
         pair, place = np.nonzero(weights)
         matrix = sparse.csr_array(
             (weights[pair, place], (entry[pair], entity[pair] * size + place)),
             shape=(count, len(hits) * size),
         )
-        nodes = patch.nodes(self._form)
-        moves = forms.motion.displacement.of_nodes(nodes.ravel()) if forms.motion else None
-        return patch, forms.V.mesh.geometry.x[nodes], moves, matrix
+        nodes, over, moves = patch.nodes(self._form), self._form.pieces[patch.piece].mesh, None
+        if forms.motion:
+            in_parent = nodes if over is forms.mesh else forms.meshes.parent_nodes(over)[nodes]
+            moves = forms.motion.displacement.of_nodes(in_parent.ravel())
+        return patch, over.geometry.x[nodes], moves, matrix
 
     def __call__(self, mus: Array) -> Array:
-        values = np.zeros((len(mus), len(self._imaginary)), self._constants.dtype)
+        values = np.zeros((len(mus), len(self._imaginary)), PETSc.ScalarType)
         step = max(1, _CHUNK_ENTRIES // max([1, *(part[3].shape[1] for part in self._parts)]))
         for start in range(0, len(mus), step):
             block = mus[start : start + step]
-            constants = np.where(self._slots >= 0, block[:, self._slots], self._constants)
+            constants = [np.where(at >= 0, block[:, at], fixed) for fixed, at in self._constants]
             for patch, coordinates, moves, matrix in self._parts:
                 if moves is not None:
                     shifts = moves(block).reshape(len(block), *coordinates.shape[:2], -1)
                     coordinates = np.repeat(coordinates[None], len(block), axis=0)
                     coordinates[..., : shifts.shape[-1]] += shifts
-                tensors = patch.tabulate(self._form, constants, coordinates)
+                tensors = patch.tabulate(self._form, constants[patch.piece], coordinates)
                 values[start : start + step] += tensors.reshape(len(block), -1) @ matrix.T
         return np.where(self._imaginary, values.imag, values.real)
 

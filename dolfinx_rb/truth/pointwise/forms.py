@@ -15,7 +15,8 @@ from dolfinx_rb.online.coefficients.expression import Expr, multiply
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.pullback import NoPullbackError, pulled_back
 from dolfinx_rb.truth.algebra.operator import combine
-from dolfinx_rb.truth.assembly import assemble, elements
+from dolfinx_rb.truth.assembly import elements
+from dolfinx_rb.truth.assembly.assemble import CompiledForm
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 from dolfinx_rb.truth.pointwise import symbols
 from dolfinx_rb.truth.pointwise.assembly import Assembler
@@ -51,7 +52,7 @@ class _Displacement:
             raise NotPointwiseError(
                 "the displacement is no sum of fixed shapes times functions of the parameters"
             )
-        msh, self._modes = forms.V.mesh, forms.motion.modes
+        msh, self._modes = forms.mesh, forms.motion.modes
         self.function = fem.Function(
             fem.functionspace(msh, msh.ufl_domain().ufl_coordinate_element())
         )
@@ -88,7 +89,7 @@ class _Data:
         self._forms = forms
         fields = [leaf for leaf in symbols.leaves(integrand) if not backend.extract_arguments(leaf)]
         entries = symbols.entries_of(fields)
-        wanted = [*entries, (rule.measure, ()), (ufl.SpatialCoordinate(forms.V.mesh), (0,))]
+        wanted = [*entries, (rule.measure, ()), (ufl.SpatialCoordinate(rule.mesh), (0,))]
         values = rule.values(wanted)
         self.weights = rule.weights(values[..., len(entries)])
         modes = [(theta, rule.values(wanted).real) for theta in d.modes()] if d else []
@@ -115,19 +116,23 @@ class _Data:
         return bool(summands)
 
 
-def _integrals(forms: ParametrisedForms, form: fem.Form) -> Iterator[Integral]:
-    d = _Displacement(forms) if forms.motion else None
-    kinds = (kind.name for kind, _, _ in backend.compiled_integrals(form))
+def _integrals(forms: ParametrisedForms, form: CompiledForm, number: int) -> Iterator[Integral]:
+    """Yield the integrals of one piece of a form."""
+    piece, d = form.pieces[number], _Displacement(forms) if forms.motion else None
+    if d and piece.mesh is not forms.mesh:
+        raise NotPointwiseError("it is integrated over a submesh that moves")
+    kinds = (kind.name for kind, _, _ in backend.compiled_integrals(piece.form))
+    of_piece = [patch for patch in elements.patches(form) if patch.piece == number]
     patches = {
-        (kind, backend.integral_tag(form, patch.integral)): patch
-        for kind, patch in zip(kinds, elements.patches(form, forms.V), strict=True)
+        (kind, backend.integral_tag(piece.form, patch.integral)): patch
+        for kind, patch in zip(kinds, of_piece, strict=True)
     }
-    for integral, metadata in backend.lowered_integrals(assemble.source(form)):
+    for integral, metadata in backend.lowered_integrals(piece.source):
         kind, integrand = integral.integral_type(), integral.integrand()
         own = [patches[kind, tag] for tag in integral.subdomain_id() if (kind, tag) in patches]
         if not own:
             continue
-        rule = Quadrature(forms, kind, metadata, own)
+        rule = Quadrature(forms, piece, kind, metadata, own)
         integrand = d.pull_back(integrand, kind) if d else backend.with_sides_inside(integrand)
         data = _Data(forms, rule, integrand, d)
         formulas, D, patterns = symbols.factorised(forms, integrand, form.rank, data.parts)
@@ -140,7 +145,9 @@ def _integrals(forms: ParametrisedForms, form: fem.Form) -> Iterator[Integral]:
             yield Integral(formulas, patterns, weights, values, rule.values(D), rule.dofs)
 
 
-def _mismatch(forms: ParametrisedForms, form: fem.Form, assembler: Assembler, mu: Array) -> float:
+def _mismatch(
+    forms: ParametrisedForms, form: CompiledForm, assembler: Assembler, mu: Array
+) -> float:
     """Return the largest share of a row's size by which the two assemblies differ."""
     with forms.at(mu):
         true = forms.assemble(form)
@@ -158,13 +165,13 @@ def _mismatch(forms: ParametrisedForms, form: fem.Form, assembler: Assembler, mu
     return largest(forms.comm, errors / np.maximum(sizes, _TINY))
 
 
-def pointwise_form(forms: ParametrisedForms, form: fem.Form) -> PointwiseForm:
+def pointwise_form(forms: ParametrisedForms, form: CompiledForm) -> PointwiseForm:
     """Return a compiled form as formulas. Collective.
 
     Raises:
         NotPointwiseError: That cannot be done.
     """
-    integrals = list(_integrals(forms, form))
+    integrals = [x for k in range(len(form.pieces)) for x in _integrals(forms, form, k)]
     assembler = Assembler(forms.dofs, integrals, form.rank)
     mus = forms.space.arcsine_points(np.arange(_CHECKS), stream=7)
     mismatch = max(_mismatch(forms, form, assembler, mu) for mu in mus)

@@ -75,7 +75,7 @@ class _SymbolSplitter(Splitter):
     """Splits with ``count`` symbols, which follow the parameters' components."""
 
     def __init__(self, forms: ParametrisedForms, count: int) -> None:
-        self.symbols = fem.Constant(forms.V.mesh, np.zeros(count + 1, default_scalar_type))
+        self.symbols = fem.Constant(forms.mesh, np.zeros(count + 1, default_scalar_type))
         name = "symbols after " + ", ".join(forms.space.names)
         super().__init__(Binding([*forms.binding.parameters, Parameter(name, self.symbols, 0, 0)]))
 
@@ -91,18 +91,18 @@ class _SymbolSplitter(Splitter):
         return terms
 
 
-def _as_test_function(leaf: Any, v: Any) -> Any:
+def _as_test_function(leaf: Any) -> Any:
     if isinstance(leaf, node.Argument):
-        return v
-    return backend.rebuilt(leaf, [_as_test_function(leaf.ufl_operands[0], v)])
+        return ufl.TestFunction(leaf.ufl_function_space(), leaf.part())
+    return backend.rebuilt(leaf, [_as_test_function(leaf.ufl_operands[0])])
 
 
 def _patterns(
     forms: ParametrisedForms, cofactors: list[Any], arguments: list[Entry], rank: int
 ) -> tuple[list[Entry], Array]:
     """Return D, and each cofactor's values where D v and D u are unit vectors."""
-    v, dim = ufl.TestFunction(forms.V), forms.space.dim
-    tested = [(_as_test_function(leaf, v), index) for leaf, index in arguments]
+    dim = forms.space.dim
+    tested = [(_as_test_function(leaf), index) for leaf, index in arguments]
     D = list(dict.fromkeys(tested))
     splitter = _SymbolSplitter(forms, rank * len(D))
     values = {

@@ -11,16 +11,15 @@ from typing import NamedTuple, Self
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
 from dolfinx_rb.truth.algebra.solver import LEAN_MULTIGRID, SolveError, Solver
-from dolfinx_rb.truth.assembly import elements
+from dolfinx_rb.truth.assembly.assemble import CompiledForm
+from dolfinx_rb.truth.assembly.chunks import chunks_of
 from dolfinx_rb.truth.assembly.dofs import Dofs
-from dolfinx_rb.truth.assembly.orientation import orient
 
 
 class Majorant(NamedTuple):
@@ -34,25 +33,25 @@ class Majorant(NamedTuple):
     """
 
     factor: complex
-    form: fem.Form
+    form: CompiledForm
     scale: Array
 
     @classmethod
-    def of(cls, dofs: Dofs, factor: complex, form: fem.Form, diagonal: Array) -> Self:
+    def of(cls, dofs: Dofs, factor: complex, form: CompiledForm, diagonal: Array) -> Self:
         """Scale by the full diagonal of the inner product."""
         return cls(factor, form, dofs.with_ghosts(np.where(diagonal > 0, diagonal, 1) ** -0.5))
 
-    def matrices(self, dofs: Dofs, patch: elements.Patch) -> Array:
+    def absolute(self, local: Array, matrices: Array) -> Array:
         """Return U |Λ| U^H, plus round-off, for each scaled element matrix U Λ U^H."""
-        scale = self.scale[dofs.of_cells(patch.cells).reshape(-1, patch.width)]
+        scale = self.scale[local]
         scale = scale[:, :, None] * scale[:, None]
-        scaled = self.factor * scale * elements.matrices(patch, self.form)
+        scaled = self.factor * scale * matrices
         values, vectors = np.linalg.eigh((scaled + scaled.mT.conj()) / 2)
-        sizes = np.abs(values) + _SHIFTS[1] * patch.width * np.abs(values).max(1, keepdims=True)
+        sizes = np.abs(values) + _SHIFTS[1] * local.shape[1] * np.abs(values).max(1, keepdims=True)
         return (vectors * sizes[:, None]) @ vectors.mT.conj() / scale
 
 
-type FormSum = Sequence[tuple[complex, fem.Form | Majorant]]  # Σ weight × form
+type FormSum = Sequence[tuple[complex, CompiledForm | Majorant]]  # Σ weight × form
 
 _SHIFTS = UNIT_ROUND_OFF * np.array([2, 8, 32, 128])  # Times the size of the element matrix.
 _MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-9, "ksp_max_it": 500}
@@ -93,54 +92,21 @@ class _Factors:
         return np.where(((_diagonals(others) > 0) & self._empty).any(axis=1), 0, multiples)
 
 
-def _oriented(dofs: Dofs, cells: Array, matrices: Array) -> Array:
-    return orient(dofs.V, cells, orient(dofs.V, cells, matrices).mT).mT
-
-
 def _by_entity(dofs: Dofs, *sums: FormSum) -> Iterator[tuple[Array, list[Array]]]:
-    """Yield the local dofs of cells, then of interior facets, with each sum's matrices there.
-
-    Integrals over a cell's boundary facets and vertices count towards the cell.
-    """
-    V, facets = dofs.V, dofs.V.mesh.ufl_cell().num_facets
-    parts = [
-        (k, weight, form, patch)
-        for k, each in enumerate(sums)
-        for weight, form in each
-        for patch in elements.patches(form.form if isinstance(form, Majorant) else form, V)
-    ]
-    for sides in (1, 2):
-        chosen = [part for part in parts if part[3].cells.shape[1] == sides]
-        if not chosen:
-            continue
-        # An entity is known by its first cell, and by its place in that cell.
-        labels = [
-            p.cells[:, 0].astype(int) * facets + (sides == 2) * p.local[:, 0] for *_, p in chosen
-        ]
-        _, firsts, inverse = np.unique(
-            np.concatenate(labels), return_index=True, return_inverse=True
-        )
-        entities = np.vstack([p.cells for *_, p in chosen])[firsts]
-        ends = np.cumsum([len(each) for each in labels[:-1]], dtype=int)
-        places = np.split(inverse, ends)
-        width = chosen[0][3].width
-        step = max(1, elements.CHUNK_ENTRIES // width**2)
-        for start in range(0, len(entities), step):
-            cells = entities[start : start + step]
-            totals: list[Array] = [np.zeros((len(cells), width, width)) for _ in sums]
-            for (k, weight, form, patch), place in zip(chosen, places, strict=True):
-                (rows,) = ((place >= start) & (place < start + step)).nonzero()
-                if isinstance(form, Majorant):
-                    matrices = weight * form.matrices(dofs, patch.take(rows))
-                else:
-                    matrices = weight * elements.matrices(patch.take(rows), form)
-                totals[k] = totals[k].astype(np.result_type(totals[k], matrices), copy=False)
-                if (np.diff(place[rows]) > 0).all():  # No entity twice, as among cells.
-                    totals[k][place[rows] - start] += matrices
-                else:
-                    np.add.at(totals[k], place[rows] - start, matrices)
-            local = dofs.of_cells(cells).reshape(len(cells), width)
-            yield local, [_oriented(dofs, cells, each) for each in totals]
+    """Yield the local dofs of cells, then of interior facets, with each sum's matrices there."""
+    parts = [(k, weight, form) for k, each in enumerate(sums) for weight, form in each]
+    forms = [form.form if isinstance(form, Majorant) else form for *_, form in parts]
+    for chunk in chunks_of(forms):
+        cells, local = chunk.cells, dofs.of_cells(chunk.cells).reshape(len(chunk.cells), -1)
+        totals: list[Array] = [np.zeros((*local.shape, local.shape[1])) for _ in sums]
+        for number, (k, weight, form) in enumerate(parts):
+            rows, matrices = chunk.matrices(number)
+            if isinstance(form, Majorant):
+                matrices = form.absolute(local[rows], matrices)
+            matrices = weight * matrices
+            totals[k] = totals[k].astype(np.result_type(totals[k], matrices), copy=False)
+            totals[k][rows] += matrices
+        yield local, [dofs.orient(cells, dofs.orient(cells, each).mT).mT for each in totals]
 
 
 class _Tally:
@@ -179,7 +145,7 @@ def semidefinite(dofs: Dofs, H: FormSum) -> Array | None:
 
 def least_slack(dofs: Dofs, H: Operator) -> Array:
     """Return a slack below any that ``multiple`` gives for this matrix."""
-    return 2 * _SHIFTS[2] * dofs.V.element.space_dimension * np.abs(H.diagonal())
+    return 2 * _SHIFTS[2] * dofs.width * np.abs(H.diagonal())
 
 
 def multiple(
@@ -218,7 +184,8 @@ def _graph_below(dofs: Dofs, H: FormSum) -> tuple[Operator, Array] | None:
     For one component on k nodes, L_e = I - 1 1^T / k. So G = diag(d) - B^T diag(c / 2k) B, where B
     has a row of ones for each element and component.
     """
-    slack, diagonal, block, failed = _Tally(dofs), _Tally(dofs), dofs.V.dofmap.bs, False
+    slack, diagonal, failed = _Tally(dofs), _Tally(dofs), False
+    block = dofs.spaces[0].dofmap.bs if len(dofs.spaces) == 1 else 1
     members, counts, weights = [np.zeros(0, np.int32)], [np.zeros(0, int)], [np.zeros(0)]
     try:
         for local, (matrices,) in _by_entity(dofs, H):

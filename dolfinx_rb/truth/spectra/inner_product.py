@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 from scipy.special import ndtri
 
 from dolfinx_rb._support import Array, hashing
@@ -16,9 +15,9 @@ from dolfinx_rb._support.collective import total
 from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.algebra.orthonormal import Orthonormal
 from dolfinx_rb.truth.algebra.solver import SolveError, Solver, tightened
-from dolfinx_rb.truth.assembly import elements
+from dolfinx_rb.truth.assembly.assemble import CompiledForm
+from dolfinx_rb.truth.assembly.chunks import chunks_of
 from dolfinx_rb.truth.assembly.dofs import Dofs
-from dolfinx_rb.truth.assembly.orientation import orient
 from dolfinx_rb.truth.spectra import elementwise
 from dolfinx_rb.truth.spectra.null_space import NullSpace
 
@@ -52,7 +51,7 @@ class InnerProduct:
 
     def __init__(
         self,
-        form: fem.Form,
+        form: CompiledForm,
         full: Operator,
         dofs: Dofs,
         options: Mapping[str, Any] | None,
@@ -156,19 +155,22 @@ class InnerProduct:
         X must be real and ``elementwise``: the square roots of its element matrices colour
         independent normal numbers.
         """
-        V, dofs = self.dofs.V, self.dofs
-        loads = np.zeros((len(dofs.global_index), count))
-        for patch, matrices in elements.in_chunks(self.form, V):
+        dofs = self.dofs
+        loads, cell_labels = np.zeros((len(dofs.global_index), count)), dofs.cell_labels
+        for chunk in chunks_of([self.form]):
+            cells, (_, matrices) = chunk.cells, chunk.matrices(0)
+            sides, width = cells.shape[1], matrices.shape[1]
             values, vectors = np.linalg.eigh((matrices + matrices.mT).real / 2)
             roots = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
-            roots = orient(V, patch.cells, roots)
-            entities = dofs.cell_labels[patch.cells[:, 0]] * 16 + patch.local[:, 0]
-            labels = (entities[:, None] * patch.width + np.arange(patch.width)).ravel()
-            rows = dofs.of_cells(patch.cells).ravel()
+            roots = dofs.orient(cells, roots)
+            ends = np.sort(cell_labels[cells], axis=1)
+            entities = ends[:, 0] + ends[:, -1] * (ends[:, -1] + 1) // 2  # One for each pair.
+            labels = (entities[:, None] * width + np.arange(width)).ravel()
+            rows = dofs.of_cells(cells).ravel()
             for start in range(0, count, _NOISE_COLUMNS):
                 part = loads[:, start : start + _NOISE_COLUMNS]
-                unit = hashing.uniform(labels, part.shape[1], patch.integral, stream=1000 + start)
-                coloured = roots @ ndtri(unit).reshape(len(roots), patch.width, -1)
+                unit = hashing.uniform(labels, part.shape[1], sides - 1, stream=1000 + start)
+                coloured = roots @ ndtri(unit).reshape(len(roots), width, -1)
                 for k, column in enumerate(coloured.reshape(len(rows), -1).T):
                     part[:, k] += np.bincount(rows, column, len(loads))
         return self.riesz(np.ascontiguousarray(dofs.accumulate(loads, np.add)[dofs.free].T))

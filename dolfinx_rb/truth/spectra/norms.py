@@ -1,10 +1,12 @@
 """The form of the norm that errors are measured in."""
 
+from collections.abc import Callable
 from typing import Any
 
 import ufl
 from dolfinx import fem
 
+from dolfinx_rb.truth.assembly.blocks import TEST, TRIAL, BlockForm
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 from dolfinx_rb.truth.assembly.validation import require_form
 
@@ -17,29 +19,46 @@ def _has_gradient(element: Any) -> list[bool]:
     return [not (scalar.is_quadrature or scalar.is_real)] * element.reference_value_size
 
 
-def _h1_product(V: fem.FunctionSpace) -> ufl.Form:
-    """Return the H¹ product. Fields of real or quadrature elements enter by their values alone."""
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    if all(smooth := _has_gradient(V.ufl_element())):
-        return (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * ufl.dx
+def _h1_integrand(u: ufl.Argument, v: ufl.Argument) -> Any:
+    """Fields of real or quadrature elements, and those on points, enter by their values alone."""
+    if not u.ufl_function_space().mesh.topology.dim:
+        return ufl.inner(u, v)
+    if all(smooth := _has_gradient(u.ufl_element())):
+        return ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)
     slopes = (ufl.inner(ufl.grad(u[k]), ufl.grad(v[k])) for k, has in enumerate(smooth) if has)
-    return sum(slopes, ufl.inner(u, v)) * ufl.dx
+    return sum(slopes, ufl.inner(u, v))
 
 
-def inner_product_form(forms: ParametrisedForms, given: ufl.Form | None) -> ufl.Form:
-    """Return the user's inner product, or the default.
+def _block_by_block(forms: ParametrisedForms, integrand: Callable[[Any, Any], Any]) -> ufl.Form:
+    """Return the sum of the blocks' integrals, each over its own mesh."""
+    spaces = forms.dofs.spaces
+    triples = zip(spaces, spaces.arguments(TRIAL), spaces.arguments(TEST), strict=True)
+    return sum(integrand(u, v) * ufl.dx(V.mesh) for V, u, v in triples)
+
+
+def l2_product(forms: ParametrisedForms) -> ufl.Form:
+    """Return the L² product."""
+    return _block_by_block(forms, ufl.inner)
+
+
+def inner_product_form(forms: ParametrisedForms, given: BlockForm | None) -> ufl.Form:
+    """Return the user's inner product, or the default, H¹.
 
     One norm must serve all points, so parameters in it keep the values that they have now.
     """
-    form = _h1_product(forms.V) if given is None else given
-    require_form("The inner product", form, 2, forms.V)
+    if given is None:
+        return _block_by_block(forms, _h1_integrand)
+    form = forms.dofs.spaces.whole("The inner product", given)
+    require_form("The inner product", form, 2)
+    if forms.meshes.submeshes:
+        forms.checked("The inner product", form)
     return frozen(forms, form)
 
 
 def frozen(forms: ParametrisedForms, form: ufl.Form) -> ufl.Form:
     """Return a form in which the parameters keep their present values."""
     copies = {
-        c: fem.Constant(forms.V.mesh, c.value.copy())
+        c: fem.Constant(forms.mesh, c.value.copy())
         for c in form.constants()
         if c in forms.binding.slots
     }

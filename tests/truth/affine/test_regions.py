@@ -17,7 +17,7 @@ import dolfinx_rb as rb
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.truth.affine import terms as terms_module
 from dolfinx_rb.truth.affine.regions import find_regions
-from dolfinx_rb.truth.assembly.dofs import Dofs
+from dolfinx_rb.truth.assembly.labels import cell_labels
 from dolfinx_rb.truth.problem import discretisation_of
 
 QUICK = {"cffi_extra_compile_args": ["-O0"]}
@@ -178,7 +178,7 @@ def test_regions_do_not_depend_on_the_partition():
         msh = plate_with_a_hole(comm)
         x = msh.geometry.x[:, :2]
         mode = np.outer(1 - abs(x).max(axis=1), [0.3, 0.7])
-        labels = Dofs(fem.functionspace(msh, ("P", 1)), []).cell_labels
+        labels = cell_labels(msh)
         return find_regions(msh, labels, [mode]).maps
 
     found, alone = regions(WORLD), regions(MPI.COMM_SELF)

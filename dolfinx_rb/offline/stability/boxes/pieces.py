@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import largest, total
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator, combine
 from dolfinx_rb.truth.algebra.sums import Sums
+from dolfinx_rb.truth.assembly.assemble import CompiledForm
 from dolfinx_rb.truth.spectra import elementwise
 from dolfinx_rb.truth.spectra.elementwise import FormSum, Majorant
 
@@ -22,7 +22,7 @@ class _Piece(NamedTuple):
 
     matrix: Operator
     factor: complex
-    form: fem.Form | Majorant
+    form: CompiledForm | Majorant
     slack: float | None
 
 
@@ -97,7 +97,7 @@ class Pieces:
                     return j, c, self._norm(rest)
         return None
 
-    def _add(self, H: Operator, factor: complex, form: fem.Form) -> tuple[int, float, float]:
+    def _add(self, H: Operator, factor: complex, form: CompiledForm) -> tuple[int, float, float]:
         """Make ±H a piece, with the sign that may make it semi-definite; return as ``_find``."""
         sign = -1.0 if total(H.comm, H.diagonal() @ self._X.scale**2) < 0 else 1.0
         H = combine([sign], [H])
