@@ -12,10 +12,13 @@ from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.online.coefficients.table import SampledEntries
 from dolfinx_rb.online.contents import Contents
+from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth import backend
+from dolfinx_rb.truth.affine.compatibility import Compatibility
 from dolfinx_rb.truth.affine.splitting import Splitter
 from dolfinx_rb.truth.affine.terms import SplitForms
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
+from dolfinx_rb.truth.algebra.solver import SolveError, Solver
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms, naming_point
 from dolfinx_rb.truth.energy.norm import (
     energy_product,
@@ -29,7 +32,8 @@ from dolfinx_rb.truth.shapes import tangling
 from dolfinx_rb.truth.shapes.binding import motion_of
 from dolfinx_rb.truth.spectra import inf_sup
 from dolfinx_rb.truth.spectra.inner_product import InnerProduct
-from dolfinx_rb.truth.spectra.norms import inner_product_form
+from dolfinx_rb.truth.spectra.norms import inner_product_form, l2_product
+from dolfinx_rb.truth.spectra.null_space import NullSpace, null_space_of, vectors_of
 from dolfinx_rb.truth.spectra.proofs import Proofs, worth_factorising
 from dolfinx_rb.truth.spectra.spectrum import Spectrum
 
@@ -45,6 +49,7 @@ class Discretisation(ABC):
     Attributes:
         kind: The name of the module in ``offline/kinds`` that reduces it.
         split: The forms as affine terms.
+        null_space: That of the operator, if the user has given one.
         fingerprint: Tells this problem from others.
     """
 
@@ -55,7 +60,9 @@ class Discretisation(ABC):
     ) -> None:
         self.forms, self.settings, self.iterative = forms, settings, iterative
         self.comm, self.dofs, self.space = forms.comm, forms.dofs, forms.space
-        self._watched = []
+        self._watched, self._solvers = [], list[Solver]()
+        self._near_null_space = vectors_of(self.dofs, settings.near_nullspace, "near_nullspace")
+        self._given_null_space = vectors_of(self.dofs, settings.nullspace, "nullspace")
         if not settings.energy_norm:  # That one is derived from the data.
             inner_product = inner_product_form(forms, settings.inner_product)
             self._X_form, self._watched = forms.compile(inner_product), [inner_product]
@@ -89,10 +96,58 @@ class Discretisation(ABC):
         self._X_matrix = forms.assemble(self._X_form)
         if self.settings.energy_norm:
             require_weight_on_each_dof(forms, self._X_matrix)
-        self.fingerprint = fingerprint.Fingerprint(forms, self.split, self._X_form, self._X_matrix)
+        self._derive_null_space()
+        self.fingerprint = fingerprint.Fingerprint(
+            forms, self.split, self._X_form, self._X_matrix, self._given_null_space
+        )
         # Making the proofs checks the inner product. Do that now, unless it takes iterations.
         self._proofs = None if self.iterative else self._make_proofs()
+        if self.null_space and (not self.iterative or worth_factorising(self.dofs)):
+            self._require_whole_null_space()
         self._checksum = fingerprint.data_checksum(forms, self._watched)
+
+    def _derive_null_space(self) -> None:
+        forms = self.forms
+        self.null_space: NullSpace | None = None
+        if len(self._given_null_space):
+            self.null_space = null_space_of(
+                self.dofs,
+                self._given_null_space,
+                self._X_matrix,
+                lambda: forms.assemble(forms.compile(l2_product(forms))),
+            )
+            self._compatibility = Compatibility(forms, self.split, self.null_space.given)
+            for solver in self._solvers:
+                solver.confine(self.null_space.complement)
+
+    def _require_whole_null_space(self) -> None:
+        """Solve for a random load. That fails if a function is missing from the list."""
+        mu = self._compatibility.point
+        A = self.forms.operator(mu)
+        solver = self.proofs.spectrum.solver(A)
+        load = self.dofs.random_vector(stream=24)[self.dofs.free] * A.row_sizes**0.5
+        try:
+            solver.require_solved(load, solver(load))
+        except SolveError:
+            raise ValueError(
+                f"nullspace misses a part of the null space: at {describe(self.space, mu)}, the "
+                "problem is still singular without its functions. A floating body has 3 rigid "
+                "motions in 2D and 6 in 3D, and each separate part of a mesh has its own."
+            ) from None
+        finally:
+            solver.destroy()
+
+    def adapt(self, solver: Solver) -> None:
+        """Tell a solver for full vectors of the null space and the near null space, for good."""
+        self._solvers.append(solver)
+        solver.confine(self.null_space.complement if self.null_space else None)
+        solver.precondition_with(self._near_null_space)
+
+    def require_compatible(self, mu: Array, b: Array) -> None:
+        """Raise unless the full right-hand side of a truth solve vanishes on the null space."""
+        if self.null_space:
+            self.refresh(moved_is_fine=True)  # The complement follows the inner product.
+            self._compatibility.require_compatible(mu, b)
 
     def refresh(self, *, moved_is_fine: bool = False) -> None:
         """Follow changes that the user has made to other constants, functions or the mesh."""
@@ -135,7 +190,14 @@ class Discretisation(ABC):
     def _make_proofs(self) -> Proofs:
         options = None if worth_factorising(self.dofs) else self.iterative
         with naming_energy_norm() if self.settings.energy_norm else nullcontext():
-            X = InnerProduct(self._X_form, self._X_matrix, self.dofs, options)
+            X = InnerProduct(
+                self._X_form,
+                self._X_matrix,
+                self.dofs,
+                options,
+                self.null_space,
+                self._near_null_space,
+            )
             return Proofs(Spectrum(X, options))
 
     @property

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import ufl
 
+from dolfinx_rb.truth.assembly.blocks import BlockForm
 from dolfinx_rb.truth.geometry.deformation import Deformation
 from dolfinx_rb.truth.geometry.rbf import RBFDeformation
 from dolfinx_rb.truth.mdeim.settings import MDEIM
@@ -20,7 +21,7 @@ class StabilityMethod:
 class Settings:
     """The arguments of ``Problem`` that have these names, checked."""
 
-    inner_product: ufl.Form | Literal["energy"] | None
+    inner_product: BlockForm | Literal["energy"] | None
     stability: Any
     deformation: Deformation | RBFDeformation | None
     mdeim: MDEIM

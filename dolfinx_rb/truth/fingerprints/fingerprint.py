@@ -20,7 +20,7 @@ from dolfinx_rb.truth.affine.terms import SplitForms, Term
 from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.assembly import assemble
 from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, LOAD, OPERATOR, ParametrisedForms
-from dolfinx_rb.truth.fingerprints import fingerprint_v1, numbers
+from dolfinx_rb.truth.fingerprints import fingerprint_v1, null_space, numbers
 
 SOLUTION = ("space", "mesh", "parameters", "boundary conditions", "deformation", "form a", "form L")
 EVERYTHING = (*SOLUTION, "outputs", "inner product")
@@ -82,7 +82,9 @@ class Fingerprint:
         split: SplitForms,
         X_form: assemble.CompiledForm,
         X: Operator,
+        null_space: Array,
     ) -> None:
+        self._null_space = null_space
         self._forms, self._split, self._X_form, self._X = forms, split, X_form, X
 
     @cached_property
@@ -142,6 +144,8 @@ class Fingerprint:
             if scales and all(term.value is not None for terms in sums for term in terms):
                 sweeps = [self._sweep(probes, terms, scales[0]) for terms in sums]
                 record[aspect]["sweep"] = np.reshape(sweeps, (-1, 3))
+        if len(self._null_space):
+            record[null_space.ASPECT] = null_space.record(dofs, self._null_space, probes.project)
         return {"dofs": dofs.size, "version": 2, **record}
 
     def _sweep(self, probes: _Probes, terms: Sequence[Term], scale: Array) -> Array:
@@ -176,6 +180,10 @@ class Fingerprint:
     def difference(self, theirs: dict[str, Any], aspects: Iterable[str]) -> str | None:
         """Name the first aspect in which a stored fingerprint differs."""
         ours = self.record if "version" in theirs else self._version_1
+        if (null_space.ASPECT in theirs) != bool(len(self._null_space)):
+            return "a null space" if null_space.ASPECT in theirs else "no null space"
+        if len(self._null_space):  # The solution is orthogonal to it in the inner product.
+            aspects = [*aspects, null_space.ASPECT, "inner product"]
         try:
             return next(filter(None, (_difference(k, ours[k], theirs[k]) for k in aspects)), None)
         except (LookupError, TypeError, ValueError):

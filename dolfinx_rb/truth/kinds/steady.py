@@ -63,6 +63,7 @@ class SteadyDiscretisation(Discretisation):
         self._solved_at: Array | None = None
         self._in_turns: SolverInTurns | None = None
         super().__init__(forms, settings, None if self._solver.direct else self._solver.settings())
+        self.adapt(self._solver)
 
     def set_up_solver(self) -> None:
         """Build an iterative solver's preconditioner at the centre of the box.
@@ -89,6 +90,7 @@ class SteadyDiscretisation(Discretisation):
     def solve(self, mu: Array, guess: Array | None = None) -> Array:
         """Return the truth solution. An iterative solver starts from ``guess``, a full vector."""
         b = self._assemble(mu)
+        self.require_compatible(mu, b)
         with naming_point(self.space, mu):
             finite = np.isfinite(self._matrix.norm()) and np.isfinite(b).all()
             if anywhere(self.comm, not finite):
@@ -107,7 +109,8 @@ class SteadyDiscretisation(Discretisation):
         solutions need a further check.
         """
         ranks = self.comm.size
-        if ranks == 1 or self.dofs.fine or self.iterative or len(self.dofs.fields) > 1:
+        shared = self.dofs.fine or self.iterative or self.null_space
+        if ranks == 1 or shared or len(self.dofs.fields) > 1:
             return [None] * len(mus)
         self._in_turns = self._in_turns or SolverInTurns(self.comm, self._solver.settings())
         found = []
@@ -168,6 +171,9 @@ class Problem(ProblemBase):
             ``f[0] + f[1] <= 0.9``. Samples and checks stay inside, and a query outside is refused.
         bcs: Dirichlet conditions. Their values may be parameters' constants.
         outputs: Forms that are linear in the trial function, by name.
+        nullspace: Functions that span the null space of ``a`` at every point; for block forms, each
+            is a list of functions. Solutions are orthogonal to them in the inner product.
+        near_nullspace: Functions of little energy, such as rigid motions, for multigrid.
         inner_product: The form of the norm that errors are measured in, on the undeformed mesh.
             Parameters in it keep their present values. ``"energy"`` makes one from ``a`` at the
             centre of the ranges, field by field, so that units drop out. Default: the full H¹
@@ -196,6 +202,8 @@ class Problem(ProblemBase):
         constraints: Sequence[ufl.classes.Condition] = (),
         bcs: Sequence[fem.DirichletBC] = (),
         outputs: Mapping[str, BlockForm] | None = None,
+        nullspace: Sequence[Any] | None = None,
+        near_nullspace: Sequence[Any] | None = None,
         inner_product: BlockForm | Literal["energy"] | None = None,
         stability: Any = None,
         deformation: Deformation | RBFDeformation | None = None,
@@ -209,11 +217,10 @@ class Problem(ProblemBase):
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        if kind not in (None, "mpi", "nest", "aij"):
+        if kind not in (None, "mpi", "nest"):
             raise ValueError(f'kind must be None, "mpi" or "nest", not {kind!r}')
-        settings = Settings(
-            inner_product, stability, deformation, MDEIM() if mdeim is None else mdeim
-        )
+        mdeim = MDEIM() if mdeim is None else mdeim
+        settings = Settings(inner_product, stability, deformation, mdeim, nullspace, near_nullspace)
         compiler = assemble.Compiler(form_compiler_options, jit_options)
         outputs = {} if outputs is None else outputs
         binding = constrained(Binding(parameters), constraints)

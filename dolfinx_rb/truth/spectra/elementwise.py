@@ -214,17 +214,21 @@ def _graph_below(dofs: Dofs, H: FormSum) -> tuple[Operator, Array] | None:
     return dofs.restrict(dofs.assembled(couplings)).shifted(diagonal.free()), slack.free()
 
 
-def diagonal_below(dofs: Dofs, H: FormSum) -> Array | None:
+def diagonal_below(dofs: Dofs, H: FormSum, springs: Array | None = None) -> Array | None:
     """Return w > 0 with H ⪰ diag(w), a discrete Friedrichs inequality; or None.
 
     Each element has H_e ⪰ m_e diag(H_e), where m_e > 0 needs a mass term, and H_e ⪰ c_e L_e,
     where L_e is the Laplacian of the graph that joins its nodes, and c_e > 0 needs a null space
     of constants only. The mean G of the two sums has no positive entry off its diagonal. For such
     a matrix, any v > 0 gives G ⪰ diag(G v / v), which is Barta's inequality.
+
+    Args:
+        springs: A diagonal that is added to H.
     """
     if (found := _graph_below(dofs, H)) is None:
         return None
     G, slack = found
+    G = G if springs is None else G.shifted(springs)
     solver = Solver(G, _MULTIGRID | LEAN_MULTIGRID)
     try:
         v = solver(G.diagonal()).real

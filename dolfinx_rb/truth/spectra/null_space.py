@@ -1,14 +1,14 @@
 """The null space that the user gives, and the complement in which the solutions lie."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb._support.collective import largest, total
+from dolfinx_rb._support.collective import anywhere, largest, total
 from dolfinx_rb.truth.algebra.complement import Complement, orthonormal_rows
-from dolfinx_rb.truth.algebra.operator import ROUND_OFF, Operator
+from dolfinx_rb.truth.algebra.operator import ROUND_OFF, Operator, real_if_possible
 from dolfinx_rb.truth.assembly.dofs import Dofs
 
 _ON_BOUNDARY = 1e-10  # The share of a field's largest value that passes for zero there.
@@ -26,6 +26,21 @@ class NullSpace(NamedTuple):
     given: Array
     complement: Complement
     unseen: Array
+
+
+def vectors_of(dofs: Dofs, functions: Sequence[Any] | None, name: str) -> Array:
+    """Return the functions of an argument as full vectors, in rows. Collective."""
+    rows = np.zeros((len(functions or ()), dofs.owned), complex)
+    for k, function in enumerate(functions or ()):
+        try:
+            rows[k] = dofs.vector(function)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{name}[{k}] does not suit the problem. {error}") from None
+        if anywhere(dofs.comm, not np.isfinite(rows[k]).all()):
+            raise ValueError(f"{name}[{k}] has NaN or infinite values")
+        if not anywhere(dofs.comm, rows[k].any()):
+            raise ValueError(f"{name}[{k}] is zero. Give it its values before making the problem.")
+    return real_if_possible(dofs.comm, rows)
 
 
 def _on_free_dofs(dofs: Dofs, given: Array) -> Array:

@@ -16,7 +16,7 @@ from dolfinx_rb.truth.algebra import inertia
 from dolfinx_rb.truth.algebra.operator import ROUND_OFF, UNIT_ROUND_OFF, Operator, combine
 from dolfinx_rb.truth.algebra.solver import SolveError
 from dolfinx_rb.truth.assembly.dofs import Dofs
-from dolfinx_rb.truth.spectra import elementwise
+from dolfinx_rb.truth.spectra import elementwise, poincare
 from dolfinx_rb.truth.spectra.elementwise import FormSum
 from dolfinx_rb.truth.spectra.spectrum import Eigenpair, Spectrum
 
@@ -142,7 +142,7 @@ class Proofs:
         """Return w > 0 with H ⪰ diag(w), or None. H is taken to be about as stiff as X."""
         weights = None
         if self._elements_first and forms:
-            weights = elementwise.diagonal_below(self._dofs, forms)
+            weights = self._diagonal_by_elements(H, forms)
         if weights is not None or not self.may_factorise:
             return weights
         diagonal, round_off = H.diagonal(), self._round_off(H)
@@ -152,6 +152,14 @@ class Proofs:
                 return multiple * diagonal
             multiple, step = multiple / step, min(3 * step, _RETREAT)
         return None
+
+    def _diagonal_by_elements(self, H: Operator, forms: FormSum) -> Array | None:
+        X = self.X
+        if X.complement is None or (H is X.matrix and not len(X.unseen)):
+            return elementwise.diagonal_below(self._dofs, forms)
+        if self.may_factorise:  # That is far sharper beside a null space.
+            return None
+        return poincare.diagonal_below(self._dofs, H, forms, X.complement)
 
     def semidefinite(self, H: Operator, sizes: Array, forms: FormSum | None) -> Array | None:
         """Return a slack with H + diag(slack) ⪰ 0 that is only round-off of ``sizes``, or None."""
@@ -177,7 +185,7 @@ class Proofs:
         least_loss = self.multiple_of_X(elementwise.least_slack(self._dofs, H))
         for share in (1, 2):
             # H ⪰ (H + diag(w)) / 2 supplies what the elements lack if only X has a mass term.
-            if share == 2 and (diagonal := elementwise.diagonal_below(self._dofs, forms)) is None:
+            if share == 2 and (diagonal := self._diagonal_by_elements(H, forms)) is None:
                 break
             if found := elementwise.multiple(self._dofs, forms, X, diagonal, above=2 * least_loss):
                 multiple, slack = found
