@@ -139,7 +139,9 @@ class HDG(Blocks):
         super().__init__(*args, **options)
         topology, dim = self.msh.topology, self.dim
         facets = topology.index_map(dim - 1)
-        skeleton = self.submesh(dim - 1, np.arange(facets.size_local + facets.num_ghosts, dtype="i"))
+        skeleton = self.submesh(
+            dim - 1, np.arange(facets.size_local + facets.num_ghosts, dtype="i")
+        )
         shape = (topology.index_map(dim).size_local, self.msh.ufl_cell().num_facets)
         pairs = np.indices(shape, np.int32).reshape(2, -1).T.ravel()
         ds = ufl.Measure("ds", self.msh, 1, subdomain_data=[(1, pairs)])
