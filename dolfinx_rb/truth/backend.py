@@ -99,6 +99,11 @@ def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     return V._cpp_object.contains(bc.function_space)
 
 
+def unwrapped(bc: fem.DirichletBC) -> Any:
+    """Return the C++ object from which a ``fem.DirichletBC`` is constructed."""
+    return bc._cpp_object
+
+
 def mesh_of(domain: ufl.Mesh) -> mesh.Mesh:
     """Return the mesh behind a UFL domain."""
     return mesh.Mesh(domain.ufl_cargo(), domain)

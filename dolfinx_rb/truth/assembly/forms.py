@@ -16,10 +16,11 @@ from dolfinx_rb.online.parameters.space import ParameterSpace, describe
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.algebra.operator import Operator, real_if_possible
 from dolfinx_rb.truth.algebra.solver import SolveError
-from dolfinx_rb.truth.assembly import assemble, elements
+from dolfinx_rb.truth.assembly import assemble, dirichlet, elements
 from dolfinx_rb.truth.assembly.blocks import BlockForm, Spaces
 from dolfinx_rb.truth.assembly.dofs import Dofs
 from dolfinx_rb.truth.assembly.meshes import Meshes
+from dolfinx_rb.truth.assembly.outputs import Polynomials
 from dolfinx_rb.truth.assembly.parameters import Binding
 from dolfinx_rb.truth.assembly.validation import as_functional, require_form
 from dolfinx_rb.truth.geometry.motion import Motion
@@ -41,7 +42,8 @@ class ParametrisedForms:
     """The compiled forms and boundary conditions, which can be assembled at any point.
 
     Attributes:
-        sources: The UFL forms: ``a``, ``L`` (None if zero), then the outputs as functionals.
+        sources: The UFL forms: ``a``, ``L`` (None if zero), the outputs' linear parts as
+            functionals (None if zero), and then the other parts of the ``polynomials``.
             Each is one form, also if it has blocks; see ``blocks``.
         labels: Their names in messages and files.
         conjugating: The outputs that conjugate the solution.
@@ -66,8 +68,10 @@ class ParametrisedForms:
             require_form("The form L", load, 1)
         if not isinstance(outputs, Mapping) or not all(isinstance(k, str) for k in outputs):
             raise TypeError("outputs must be a dict from names to UFL forms")
+        outputs = {k: spaces.whole(f"Output {k!r}", s) for k, s in outputs.items()}
+        self.polynomials = polynomials = Polynomials(outputs, spaces)
         functionals = {
-            k: as_functional(f"Output {k!r}", spaces.whole(f"Output {k!r}", s))
+            k: polynomials.linear_part(k) if k in polynomials else as_functional(f"Output {k!r}", s)
             for k, s in outputs.items()
         }
         self.conjugating = [name for name, (_, conjugates) in functionals.items() if conjugates]
@@ -80,6 +84,7 @@ class ParametrisedForms:
         self.sources: list[Any] = [operator, None if load.empty() else load]
         self.sources += [form for form, _ in functionals.values()]
         self.labels = ["a", "L", *(f"output {name!r}" for name in outputs)]
+        polynomials.join(self.sources, self.labels)
         self.meshes = Meshes([V.mesh for V in spaces], filter(None, self.sources), entity_maps)
         self.mesh, self.comm = self.meshes.parent, self.meshes.parent.comm
         self.dofs = Dofs(spaces, self.meshes, self.bcs)
@@ -90,7 +95,7 @@ class ParametrisedForms:
         ]
         self.a: assemble.CompiledForm = self.compiled[0]
         self.L = self.compiled[1]
-        self.outputs = dict(zip(outputs, self.compiled[2:], strict=True))
+        self.outputs = dict(zip(outputs, self.compiled[2:], strict=False))
         self.motion: Motion | None = None
 
     def checked(self, name: str, form: ufl.Form) -> assemble.CompiledForm:
@@ -105,7 +110,7 @@ class ParametrisedForms:
         moved: Any = nullcontext()
         if self.motion:
             moved = self.meshes.following(self.motion.at(mu, describe(self.space, mu)))
-        with self.binding.at(mu), moved:
+        with self.binding.at(mu), moved, dirichlet.updated(self.bcs):
             yield
 
     def at_rest(self) -> AbstractContextManager[None]:
@@ -128,7 +133,7 @@ class ParametrisedForms:
     def boundary_values(self, mu: Array) -> Array:
         """Return the full vector of Dirichlet values."""
         values = np.zeros(self.dofs.owned, PETSc.ScalarType)
-        with self.binding.at(mu):
+        with self.binding.at(mu), dirichlet.updated(self.bcs):
             self.dofs.set_boundary_values(values)
         return values
 
@@ -144,13 +149,16 @@ class ParametrisedForms:
             return real_if_possible(self.comm, load - self.assemble(self.a)(u))
 
     def functionals(self, mu: Array) -> dict[str, Array]:
-        """Return each output as a full vector l, with s = l·u."""
+        """Return the linear part of each output as a full vector l, with s = l·u."""
+        zero = np.zeros(self.dofs.owned)
         with self.at(mu):
-            return {name: self.assemble(s) for name, s in self.outputs.items()}
+            return {name: self.assemble(s) if s else zero for name, s in self.outputs.items()}
 
     def evaluate(self, mu: Array, u: Array) -> dict[str, Any]:
         """Return the outputs of a full solution."""
-        return {
+        values = {
             name: total(self.comm, vector @ (u.conj() if name in self.conjugating else u)).item()
             for name, vector in self.functionals(mu).items()
         }
+        with self.at(mu) if self.polynomials else nullcontext():
+            return values | {k: s.value(self.compile, u) for k, s in self.polynomials.items()}

@@ -18,7 +18,7 @@ from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.terms import SplitForms, Term
 from dolfinx_rb.truth.algebra.operator import Operator
-from dolfinx_rb.truth.assembly import assemble
+from dolfinx_rb.truth.assembly import assemble, dirichlet
 from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, LOAD, OPERATOR, ParametrisedForms
 from dolfinx_rb.truth.fingerprints import fingerprint_v1, null_space, numbers
 
@@ -111,7 +111,7 @@ class Fingerprint:
         indices = {
             "form a": [OPERATOR],
             "form L": [] if forms.L is None else [LOAD],
-            "outputs": names,
+            "outputs": [k for k in names if forms.sources[k] is not None],
         }
         inside, scales = space.arcsine_points(np.arange(2), stream=11), []
         for mu in [*inside, *space.ends]:
@@ -132,6 +132,8 @@ class Fingerprint:
                 moves = forms.motion.moves(mu)
                 found["deformation"].append(probes.project(moves[nodes].ravel(), weights))
         labels = fingerprint_v1.labels(forms)
+        parts = sorted(forms.labels[FIRST_OUTPUT + len(forms.outputs) :])
+        labels["outputs"] = ", ".join([labels["outputs"], *parts])
         record: dict[str, Any] = {
             aspect: {"label": labels.get(aspect, ""), "probes": np.reshape(rows, (-1, 3))}
             for aspect, rows in found.items()
@@ -207,7 +209,8 @@ def data_checksum(forms: ParametrisedForms, others: list[Any]) -> int:
     """Digest what the forms and other UFL objects read on this rank, to notice any change."""
     arrays = [each.geometry.x for each in (forms.mesh, *forms.meshes.submeshes)]
     arrays.append(forms.boundary_values(forms.space.ends[0]))
-    for each in [*filter(None, forms.sources), *others]:
+    values = [bc.value for bc in dirichlet.with_expressions(forms.bcs)]
+    for each in [*filter(None, forms.sources), *values, *others]:
         arrays += [c.value for c in backend.extract_constants(each) if c not in forms.binding.slots]
         arrays += [f.x.array for f in backend.extract_coefficients(each)]
     checksum = 0

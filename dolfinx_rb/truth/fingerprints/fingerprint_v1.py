@@ -70,7 +70,9 @@ def fingerprint(forms: ParametrisedForms, X: Operator) -> dict[str, Any]:
                 project(0 * left if forms.L is None else assemble.vector(forms.L))
             )
             probes["outputs"] += [
-                project(assemble.vector(forms.outputs[k])) for k in sorted(forms.outputs)
+                project(assemble.vector(forms.outputs[k]))
+                for k in sorted(forms.outputs)
+                if forms.outputs[k]
             ]
     exact = labels(forms)
     names = {*exact, *probes, "deformation"}

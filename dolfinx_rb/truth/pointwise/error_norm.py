@@ -29,11 +29,13 @@ class ErrorBound(NamedTuple):
 
     Attributes:
         norm: Of E from X to its dual; for a linear form, its dual norm.
-        on_lifting: For a full vector g, bounds ‖E g‖'; or for a linear form, |E(g)|.
+        on_lifting: For a full vector g, bounds ‖E g‖'; or for a linear form, |E(g)|. With radii, it
+            does that for all vectors whose entries are so near to those of g. With ``as_output``, a
+            matrix gives an m(g) with |E(x, y)| ≤ m(x) m(y), and m(e)² ≤ ``norm`` ‖e‖² for free e.
     """
 
     norm: float
-    on_lifting: Callable[[Array], float]
+    on_lifting: Callable[..., float]
 
 
 class ErrorNorm:
@@ -132,12 +134,26 @@ class ErrorNorm:
         """Return what is proven of any error whose coefficients are within these radii."""
         P = self._majorant(radii, self._left)
         left = self._proven_highest(P)
-        if self._assembler.rank == 1:
-            right = self._of_constant(radii)
-            return ErrorBound((left * right) ** 0.5, lambda g: (right * _square(P, g)) ** 0.5)
-        R = self._majorant(radii, self._right)
-        right = self._proven_highest(R)
-        return ErrorBound((left * right) ** 0.5, lambda g: (left * _square(R, g)) ** 0.5)
+        R = None if self._assembler.rank == 1 else self._majorant(radii, self._right)
+        right = self._of_constant(radii) if R is None else self._proven_highest(R)
+        if R is not None and not (left and right):
+            left = right = max(left, right)
+        balance = (right / left) ** 0.25 if left and right else 1.0
+
+        def on_lifting(g: Array, near: Array | None = None, *, as_output: bool = False) -> float:
+            if R is None:
+                return right**0.5 * _norm(P, g, near)
+            if as_output:
+                return max(balance * _norm(P, g, near), _norm(R, g, near) / balance)
+            return left**0.5 * _norm(R, g, near)
+
+        return ErrorBound((left * right) ** 0.5, on_lifting)
+
+
+def _norm(P: Operator, g: Array, radii: Array | None) -> float:
+    """Bound ‖g + δ‖_P for all |δ| ≤ radii."""
+    of_error = 0.0 if radii is None else float(total(P.comm, radii @ P.absolute()(radii)))
+    return _square(P, g) ** 0.5 + of_error**0.5
 
 
 def _square(P: Operator, g: Array) -> float:

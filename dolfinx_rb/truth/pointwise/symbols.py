@@ -20,6 +20,7 @@ from dolfinx_rb.truth.affine import symbolic
 from dolfinx_rb.truth.affine.splitting import Splitter
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 from dolfinx_rb.truth.assembly.parameters import Binding, Parameter
+from dolfinx_rb.truth.pointwise.folding import substituted
 from dolfinx_rb.truth.pointwise.integral import NotPointwiseError
 
 type Entry = tuple[Any, tuple[int, ...]]  # A leaf, and one of its components.
@@ -157,3 +158,24 @@ def factorised(
     D, patterns = _patterns(forms, [terms[key] for key in keys], entries_of(arguments), rank)
     formulas, patterns = _merged([key.theta for key in keys], patterns) if D else ([], patterns[:0])
     return formulas, D, patterns
+
+
+def as_formulas(
+    forms: ParametrisedForms, scalars: list[Any], sums: Mapping[Entry, list[tuple[complex, Expr]]]
+) -> dict[Expr, Array]:
+    """Return a vector without arguments as Σ real formula × constant vector.
+
+    Args:
+        sums: Each entry that the scalars read is Σ factor × formula, with these pairs.
+    """
+    pairs = [pair for each in sums.values() for pair in each]
+    splitter = _SymbolSplitter(forms, len(pairs))
+    symbols, dim = iter(splitter.symbols), forms.space.dim
+    values = {entry: sum(c * next(symbols) for c, _ in each) for entry, each in sums.items()}
+    meanings: dict[Expr, Expr] = {("mu", dim + k): formula for k, (_, formula) in enumerate(pairs)}
+    found: dict[Expr, Array] = {}
+    for unit, scalar in zip(np.eye(len(scalars)), scalars, strict=True):
+        for key, number in splitter.terms(_replaced(ufl.as_ufl(scalar), values)).items():
+            formula = substituted(key.theta, meanings)
+            found[formula] = found.get(formula, 0) + number * unit
+    return {formula: found[formula] for formula in sorted(found, key=repr)}
