@@ -196,9 +196,14 @@ class Halves(Blocks):
         sides[swapped] = sides[swapped, ::-1]
         dS = ufl.Measure("dS", self.msh, 1, subdomain_data=[(1, sides.ravel())])
         k, h = self.parameter("k", 0.1, 10), self.parameter("h", 1, 5)
-        self.a = inner(grad(u), grad(v)) * ufl.dx(parts[0])
-        self.a += (k * inner(grad(w), grad(z)) + inner(w, z)) * ufl.dx(parts[1])
-        self.a += h * inner(u("+") - w("-"), v("+") - z("-")) * dS
+        cells = [
+            (k + 1, x[x < topology.index_map(dim).size_local]) for k, x in enumerate((left, right))
+        ]
+        dx = ufl.Measure("dx", self.msh, subdomain_data=cells)
+        own = inner(grad(u), grad(v)), k * inner(grad(w), grad(z)) + inner(w, z)
+        contact = h * inner(u("+") - w("-"), v("+") - z("-")) * dS
+        self.a = own[0] * dx(1) + own[1] * dx(2) + contact
+        self.a_on_submeshes = own[0] * ufl.dx(parts[0]) + own[1] * ufl.dx(parts[1]) + contact
         self.L = inner(ufl.SpatialCoordinate(parts[1])[1], z) * ufl.dx(parts[1])
         self.fix(spaces[0], lambda x: np.isclose(x[0], 0), self.parameter("g", 0, 1))
         self.outputs = {"right": w * ufl.dx(parts[1])}

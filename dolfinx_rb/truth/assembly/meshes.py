@@ -167,7 +167,7 @@ class Meshes:
         over, *others = map(self.of, domains_of(form))
         self._maps_from_parent(over)
         for other in others:
-            self.cells_met(over, *np.zeros((2, 0), int), other)
+            self.cells_met(over, np.zeros(0, int), np.zeros(0, int), other)
         return over
 
     def parent_nodes(self, msh: mesh.Mesh) -> Array:
