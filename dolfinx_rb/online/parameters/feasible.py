@@ -29,7 +29,8 @@ _FAIR_SHARE = 1 / 32
 _SURVIVORS = _POPULATION // 4
 _MOST_LEVELS = 100  # So the share may be as small as 4⁻¹⁰⁰.
 _STEPS_OF_A_LEVEL, _STEPS_OF_A_WALK = 12, 24
-_BISECTIONS, _FEW_AXES = 12, 8
+_SECTIONS, _ZOOMS = 16, 3
+_FEW_AXES = 8
 _STREAMS = 1 << 20  # Other users of the hashed numbers have streams below this.
 
 
@@ -148,10 +149,13 @@ class FeasibleSet:
         return inside
 
     def _last_inside(self, inside: Array, outside: Array) -> Array:
-        for _ in range(_BISECTIONS):
-            middle = (inside + outside) / 2
-            holds = self.holds(middle)[:, None]
-            inside, outside = np.where(holds, middle, inside), np.where(holds, outside, middle)
+        """Cut each way into sections, and then the first that leaves the set, and so on."""
+        step, counts = outside - inside, np.arange(1, _SECTIONS)[:, None, None]
+        for _ in range(_ZOOMS):
+            step = step / _SECTIONS
+            nodes = (inside + counts * step).reshape(-1, self._dim)
+            holds = self.holds(nodes).reshape(len(counts), -1)
+            inside = inside + holds.cumprod(axis=0).sum(axis=0)[:, None] * step
         return inside
 
     def nearest(self, unit: Array) -> Array:
