@@ -43,7 +43,7 @@ def test_bad_bounds(s, lower, upper, message):
         (lambda s: s.problem(s.k * inner(fem.Function(s.V) ** 2, s.v) * dx), "nonlinear"),
         (lambda s: s.problem(s.laplace - inner(1.0, s.v) * dx), "constant part"),
         (lambda s: s.problem(fem.form(s.laplace)), "UFL form"),
-        (lambda s: s.problem(s.laplace, outputs={"e": s.u**2 * dx}), "'e' is nonlinear"),
+        (lambda s: s.problem(s.laplace, outputs={"e": s.u**3 * dx}), "'e' must be a polynomial"),
         (lambda s: s.problem(s.laplace, inner_product=-s.mass * dx), "positive definite"),
         (
             lambda s: s.problem(s.laplace, inner_product=(s.stiffness - 9 * s.mass) * dx),

@@ -1,35 +1,25 @@
 """The problem as affine sums on the free dofs, with its Dirichlet data lifted into the load."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfinx_rb._support import Array
+from dolfinx_rb.offline.affine import output_errors
+from dolfinx_rb.offline.affine.lifting import Lifting
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.affine.round_off import RoundOff
-from dolfinx_rb.offline.interpolation.interpolator import Interpolation
-from dolfinx_rb.online.coefficients.expression import multiply
+from dolfinx_rb.offline.affine.summand import Summand
+from dolfinx_rb.offline.interpolation.interpolator import Interpolator
 from dolfinx_rb.online.coefficients.table import Coefficients, Group, Interpolant
 from dolfinx_rb.online.reduced.system import Span, columns
 from dolfinx_rb.truth.affine.terms import Term
-from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
 from dolfinx_rb.truth.algebra.sums import Family
 from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.spectra.proofs import Proofs
-
-
-class _Summand(NamedTuple):
-    """An exact term, with one value; or an interpolated one, with a value for each mode."""
-
-    group: Group
-    values: list[Any]
-    interpolation_error: float = 0.0
-    round_off: float = 0.0
-    tested_error: float = 0.0
-    on_lifting: Callable[[Array], float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +40,30 @@ class AffineSum:
     tested_error: Array
 
 
+class PartTerms(NamedTuple):
+    """A part of a polynomial output, other than its linear one.
+
+    Attributes:
+        conjugates: For each of its factors, whether it is conj(u).
+        sum: Full matrices or vectors.
+        forms: For each of those its compiled form, or None for a mode of an interpolation.
+        unit: For a constant, the full vector at which its terms are taken.
+    """
+
+    label: str
+    conjugates: tuple[bool, ...]
+    sum: AffineSum
+    forms: list[Any]
+    unit: Array
+
+    @property
+    def real(self) -> bool:
+        """Whether all its values are real."""
+        return all(x.real if isinstance(x, Operator) else np.isrealobj(x) for x in self.sum.values)
+
+
 def _tabulate(
-    sums: list[list[_Summand]], dim: int, interpolants: list[Interpolant]
+    sums: list[list[Summand]], dim: int, interpolants: list[Interpolant]
 ) -> tuple[Coefficients, list[AffineSum]]:
     """Give every coefficient of some sums its column in one table."""
     summands = [summand for each in sums for summand in each]
@@ -80,7 +92,7 @@ class Expansion:
     """With u = u_0 + Σ θ_k g_k, the free part solves a(u_0, v) = L(v) - Σ θ_k a(g_k, v).
 
     Args:
-        interpolate: Maps the position of a form, and that of a term in it, to its interpolation.
+        interpolate: Interpolates the terms that do not separate.
         self_dual: The outputs that ``symmetry.self_dual_outputs`` has found.
 
     Attributes:
@@ -89,11 +101,14 @@ class Expansion:
         family: The same, to be applied together.
         f: Free vectors: the right-hand side above.
         lifting: The full vectors g_k, X-orthogonal to every free one.
-        outputs: Full vectors.
-        offset_errors: For each output, its terms' proven interpolation errors at the liftings.
+        lifting_radii: For each of them, bounds on the errors of its Dirichlet values.
+        outputs: The linear part of each, as full vectors.
+        parts: The other parts of the outputs, by their positions among the forms.
+        estimates: Names the interpolations of Dirichlet values whose errors are not proven.
         operator: ``a`` as a stability method needs it.
         accuracy: For each form, the relative error of its assembled entries.
-        interpolated: The labels of the forms that needed MDEIM.
+        interpolated: The labels of the forms that needed MDEIM; ``L`` also if the Dirichlet
+            values in it did.
         inflation: For each form, a factor on its errors, raised where a snapshot showed larger
             ones. That of ``a`` serves ``L`` too.
         dtype: The type of the solutions.
@@ -103,19 +118,25 @@ class Expansion:
         self,
         truth: Discretisation,
         proofs: Proofs,
-        interpolate: Callable[[int, int], Interpolation],
+        interpolate: Interpolator,
         self_dual: list[str],
     ) -> None:
         forms, split, dofs = truth.forms, truth.split, truth.dofs
         self.proofs, self.X, self._interpolate = proofs, proofs.X, interpolate
         self.accuracy, self.inflation = split.accuracy, np.ones(len(forms.sources))
-        self.interpolated = split.interpolated
+        self._truth, self.interpolated, self.estimates = truth, split.interpolated, list[str]()
         # What was seen includes the two roundings of the comparison itself.
         self._entry_accuracy = max(UNIT_ROUND_OFF, self.accuracy[OPERATOR] - 2 * UNIT_ROUND_OFF)
         self._interpolants: list[Interpolant] = []
-        a, f, *outputs = (self._summands(k, terms) for k, terms in enumerate(split.terms))
-        lifting = [_Summand((theta, None), [self._extend(g)]) for theta, g in split.boundary]
-        sums = [a, self._with_lifting(a, f, lifting), lifting, *outputs]
+        self._summands = [self._interpolated(k, terms) for k, terms in enumerate(split.terms)]
+        self._lifting = lifting = Lifting(split.boundary, proofs)
+        self.lifting_radii, self.parts = lifting.radii, dict[int, PartTerms]()
+        for polynomial in forms.polynomials.values():
+            for source, conjugates in polynomial.positions.items():
+                unit = None if conjugates else polynomial.unit(dofs)
+                self._measure_at_fixed_vectors(source, conjugates, unit)
+        a, f, *outputs = self._summands
+        sums = [a, lifting.load(a, f, self._entry_accuracy), lifting.summands, *outputs]
         self.coefficients, (full, *others) = _tabulate(sums, truth.space.dim, self._interpolants)
         if not full.values:
             raise ValueError("The form a is zero, so the problem is singular")
@@ -123,11 +144,21 @@ class Expansion:
         self.family, self.self_dual = Family(self.a.values), self_dual
         load, self.lifting, *functionals = (
             replace(each, values=np.reshape(each.values, (len(each.values), dofs.owned)))
-            for each in others
+            for each in others[: 2 + len(forms.outputs)]
         )
         self.f = replace(load, values=load.values[:, dofs.free])
         self.outputs = dict(zip(forms.outputs, functionals, strict=True))
-        self.offset_errors = dict(zip(forms.outputs, map(self._on_liftings, outputs), strict=True))
+        for name, polynomial in forms.polynomials.items():
+            for source in self.parts_of(name):
+                conjugates, terms = polynomial.positions[source], split.terms[source]
+                exact = [
+                    None if term.value is None else term.form
+                    for term, summand in zip(terms, self._summands[source], strict=True)
+                    for _ in summand.values
+                ]
+                unit = np.zeros(0) if conjugates else polynomial.unit(dofs)
+                label = forms.labels[source]
+                self.parts[source] = PartTerms(label, conjugates, others[source], exact, unit)
         table, span = self.coefficients, self.a.span
         self.operator = AffineOperator(
             space=truth.space,
@@ -157,6 +188,29 @@ class Expansion:
         """Return the position of an output among the forms."""
         return FIRST_OUTPUT + list(self.outputs).index(name)
 
+    def parts_of(self, name: str) -> list[int]:
+        """Return the positions among the forms of an output's parts, except its linear one."""
+        forms = self._truth.forms
+        positions = forms.polynomials[name].positions if name in forms.polynomials else {}
+        return [source for source in positions if source >= FIRST_OUTPUT + len(forms.outputs)]
+
+    def gives_real_values(self, name: str) -> bool | None:
+        """Tell whether a polynomial output is real at a few points; None for a linear output."""
+        forms, real = self._truth.forms, True
+        if name not in forms.polynomials:
+            return None
+        for mu in forms.space.arcsine_points(np.arange(3), stream=7):
+            with forms.at(mu):
+                is_complex = self.dtype is complex
+                real &= forms.polynomials[name].looks_real(
+                    forms.compile, complex_solution=is_complex
+                )
+        return real
+
+    def errors_at_liftings(self, source: int) -> Array:
+        """Return ``output_errors.at_liftings`` for the output or part at some position."""
+        return output_errors.at_liftings(self._truth.forms, self._summands[source], self._lifting)
+
     def floor_shares(self) -> Array | None:
         """Return ``Output.floor_shares`` for the goal's output."""
         errors = self.a.error + self.f.error
@@ -166,50 +220,40 @@ class Expansion:
             np.where(smaller, tested / np.where(smaller, errors, 1), 1) if smaller.any() else None
         )
 
-    def _summands(self, source: int, terms: list[Term]) -> list[_Summand]:
+    def _interpolated(self, source: int, terms: list[Term]) -> list[Summand]:
         summands = []
         for position, term in enumerate(terms):
             if term.value is not None:
-                summands.append(_Summand((term.theta, None), [term.value]))
+                summands.append(Summand((term.theta, None), [term.value]))
                 continue
             found = self._interpolate(source, position)
             group = (term.theta, len(self._interpolants))
             errors = found.error, 0.0, found.tested_error, found.on_lifting
-            summands.append(_Summand(group, found.values, *errors))
+            summands.append(Summand(group, found.values, *errors))
             self._interpolants.append(found.coefficients)
         return summands
 
-    def _on_liftings(self, summands: list[_Summand]) -> Array:
-        """Return a row for each value. An error goes with its term's first, whose factor is 1."""
-        liftings = self.lifting.values
-        errors = np.zeros((sum(len(each.values) for each in summands), len(liftings)))
-        starts = np.cumsum([0, *(len(each.values) for each in summands)])
-        for start, summand in zip(starts, summands, strict=False):
+    def _measure_at_fixed_vectors(
+        self, source: int, conjugates: tuple[bool, ...], unit: Array | None
+    ) -> None:
+        """Give a constant its interpolation error at φ. Let other estimates cover the lifting."""
+        forms, summands = self._truth.forms, self._summands[source]
+
+        def unit_lifting(mu: Array) -> Array:
+            g = self._lifting.at(mu)
+            return g / (self.X.norms(g, full=True) or np.inf)
+
+        for k, (term, summand) in enumerate(
+            zip(self._truth.split.terms[source], summands, strict=True)
+        ):
+            if (index := summand.group[1]) is None:
+                continue
+            error = summand.interpolation_error if unit is None else 0.0
             if summand.on_lifting:
-                errors[start] = [summand.on_lifting(g) for g in liftings]
-        return errors
-
-    def _extend(self, boundary: Array) -> Array:
-        """Continue Dirichlet values into the domain with the least norm: g - X_ff^-1 (X g)_f."""
-        dofs = self.X.dofs
-        return boundary - dofs.extend(self.X.riesz(self.X.full(boundary)[None, dofs.free])[0])
-
-    def _with_lifting(
-        self, a: list[_Summand], f: list[_Summand], lifting: list[_Summand]
-    ) -> list[_Summand]:
-        """Return the terms of L - Σ θ_q θ_k A_q g_k, with equal coefficients merged."""
-        merged = {summand.group: summand for summand in f}
-        for (theta, interpolant), matrices, *_, on_lifting in a:
-            for (weight, _), (g,), *_ in lifting:
-                group, values = (multiply(theta, weight), interpolant), [-A(g) for A in matrices]
-                # A g may be far smaller than the products in it, as for g = 293 K.
-                products = [A.absolute()(np.abs(g))[self.X.dofs.free] for A in matrices[:1]]
-                size = sum(float(self.proofs.dual_bounds(each)) for each in products)
-                round_off = self._entry_accuracy * size
-                error = on_lifting(g) if on_lifting else 0.0
-                if group in merged:
-                    error += merged[group].interpolation_error
-                    values = [x + y for x, y in zip(values, merged[group].values, strict=True)]
-                    round_off += merged[group].round_off
-                merged[group] = _Summand(group, values, error, round_off, error)
-        return list(merged.values())
+                error = error if unit is None else summand.on_lifting(unit)
+            elif unit is not None or self._lifting.vectors:
+                vector_at = unit_lifting if unit is None else lambda _: unit
+                modes = self._interpolants[index], summand.values
+                seen = output_errors.sampled_error(forms, term.form, modes, conjugates, vector_at)
+                error = max(error, seen)
+            summands[k] = summand._replace(interpolation_error=error, tested_error=error)

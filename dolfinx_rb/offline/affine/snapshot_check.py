@@ -1,19 +1,25 @@
 """Compare interpolated forms with the true ones, at the point of a snapshot."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.affine.expansion import Expansion
+from dolfinx_rb.offline.affine.output_errors import applied
 from dolfinx_rb.online.reduced.outputs import Output
+from dolfinx_rb.online.reduced.polynomial import PolynomialOutput, linear_part
 from dolfinx_rb.online.reduced.system import ReducedSystem, columns
 from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, OPERATOR, ParametrisedForms
+
+_ROUND_OFF = 1e-12
 
 
 def excesses(
     forms: ParametrisedForms,
     expansion: Expansion,
     system: ReducedSystem,
-    outputs: dict[str, Output],
+    outputs: Mapping[str, Output | PolynomialOutput],
     mu: Array,
     u: Array,
     *,
@@ -41,6 +47,25 @@ def excesses(
             if forms.labels[source] in interpolated:
                 terms = expansion.outputs[name]
                 errors[source] = (true - columns(theta, terms.span)[0] @ terms.values)[free]
-                allowances[source] = np.abs(theta[0]) @ outputs[name].perturbations
-    sizes, tiny = X.dual_norms(np.array(list(errors.values()))), np.finfo(float).tiny ** 0.5
-    return {k: float(x / max(allowances[k], tiny)) for k, x in zip(errors, sizes, strict=True)}
+                allowances[source] = np.abs(theta[0]) @ linear_part(outputs[name]).perturbations
+    sizes = {k: X.dual_norms(error[None])[0] for k, error in errors.items()}
+    for source, part in expansion.parts.items():
+        if part.label in interpolated:
+            sizes[source], allowances[source] = _of_part(forms, expansion, source, mu, u)
+    tiny = np.finfo(float).tiny ** 0.5
+    return {k: float(x / max(allowances[k], tiny)) for k, x in sizes.items()}
+
+
+def _of_part(
+    forms: ParametrisedForms, expansion: Expansion, source: int, mu: Array, u: Array
+) -> tuple[float, float]:
+    """Return the error of a part of an output at u, and what the bounds allow for it."""
+    part, theta = expansion.parts[source], expansion.coefficients(mu[None])
+    vector = u if part.conjugates else part.unit
+    with forms.at(mu):
+        true = applied(forms, forms.assemble(forms.compiled[source]), part.conjugates, vector)
+    values = [applied(forms, value, part.conjugates, vector) for value in part.sum.values]
+    summands = columns(theta, part.sum.span)[0] * values
+    allowed = expansion.inflation[source] * (np.abs(theta[0]) @ part.sum.error)
+    allowed *= expansion.X.norms(u, full=True) ** len(part.conjugates)
+    return abs(true - summands.sum()), allowed + _ROUND_OFF * np.abs(summands).sum()

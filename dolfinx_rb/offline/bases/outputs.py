@@ -9,9 +9,11 @@ from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.bases.compression import compress
 from dolfinx_rb.offline.bases.dual_norm import ExactNorm, Norm
+from dolfinx_rb.offline.bases.output_parts import reduced_part
 from dolfinx_rb.offline.bases.projection import Projection
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.outputs import Dual, Output
+from dolfinx_rb.online.reduced.polynomial import PolynomialOutput
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
 from dolfinx_rb.truth.algebra.orthonormal import padded
 
@@ -69,10 +71,15 @@ class ReducedOutput:
         self_dual = name in expansion.self_dual
         dtype = expansion.dtype if self_dual else float
         dtype = complex if np.iscomplexobj(load.values) or not X.real else dtype
+        parts = [expansion.parts[source] for source in expansion.parts_of(name)]
+        # Only l(u) plus a constant has a dual problem that does not depend on the solution.
+        affine = not any(part.conjugates for part in parts)
+        if not (affine or (expansion.dtype is float and all(part.real for part in parts))):
+            dtype = complex
         norm = ExactNorm(expansion.proofs, dtype)
         riesz, remainders = norm.of_functionals(load.values)
         compliance, difference = _compliance(expansion, name, self._functionals)
-        if primal.least_squares:  # The quadratic bound rests on Galerkin orthogonality.
+        if primal.least_squares or not affine:  # That bound rests on Galerkin orthogonality.
             compliance, difference = 0.0, np.zeros_like(difference)
         self._source = expansion.position_of_output(name)
         accuracy = max(8 * UNIT_ROUND_OFF, expansion.accuracy[self._source])
@@ -85,7 +92,7 @@ class ReducedOutput:
         offset_round_off = (
             2 * accuracy * total(self._comm, np.abs(terms.values) @ np.abs(liftings).T)
         )
-        offset_round_off += expansion.offset_errors[name]
+        offset_round_off += expansion.errors_at_liftings(self._source)
         empty = np.zeros((len(riesz), 0), dtype)
         self._output = Output(
             terms.span, empty, offsets, riesz, perturbations, compliance, None, offset_round_off
@@ -103,7 +110,10 @@ class ReducedOutput:
             self._output = replace(self._output, floor_shares=expansion.floor_shares())
         self._cross = np.zeros((len(expansion.a.values), 0, 0))
         self.dual = None
-        if dual and not (compliance or self_dual):  # Their duals are in the primal basis.
+        self._parts = [reduced_part(expansion, k, norm) for k in expansion.parts_of(name)]
+        self._real = expansion.gives_real_values(name)
+        # The dual of a compliant or a self-dual output is in the primal basis.
+        if dual and affine and len(load.values) and not (compliance or self_dual):
             self.dual = Projection(
                 expansion, load, adjoint=True, measure=measure, least_squares=primal.least_squares
             )
@@ -120,8 +130,20 @@ class ReducedOutput:
             cross[:, m] = self._primal.test(dual.images(dual.basis.vectors[m])).conj()
         self._cross = cross
 
-    def current(self, probes: Array, compressed: bool) -> Output:
+    def current(self, probes: Array, compressed: bool) -> Output | PolynomialOutput:
         """Return the output on the current bases, given some rows of the coefficient table."""
+        linear = self._linear_part(probes, compressed)
+        if self._real is None:
+            return linear
+        basis = self._expansion.X.dofs.extend(self._primal.basis.vectors)
+        functions = np.vstack([self._expansion.lifting.values, basis])
+        for part in self._parts:
+            part.follow(functions)
+        rank = max([linear.riesz.shape[1], *(part.rank for part in self._parts)])
+        linear = replace(linear, riesz=padded(linear.riesz, rank))
+        return PolynomialOutput(linear, tuple(x.current(rank) for x in self._parts), self._real)
+
+    def _linear_part(self, probes: Array, compressed: bool) -> Output:
         vectors = self._output.vectors
         new = self._functionals @ self._primal.basis.vectors[vectors.shape[1] :].T
         self._output = replace(

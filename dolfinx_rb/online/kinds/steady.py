@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.checks import agreement
+from dolfinx_rb.online.checks import agreement, polynomial
 from dolfinx_rb.online.checks.fields import (
     REAL_OR_COMPLEX,
     Fields,
@@ -19,6 +19,7 @@ from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.evaluator import Answer, Evaluator
 from dolfinx_rb.online.reduced.coordinates import fusing_kernel, row_norms
 from dolfinx_rb.online.reduced.outputs import Output
+from dolfinx_rb.online.reduced.polynomial import PolynomialOutput, linear_part
 from dolfinx_rb.online.reduced.single_point import SinglePoint, single_point
 from dolfinx_rb.online.reduced.solutions import Certificate, Solutions, unbounded_if_nan
 from dolfinx_rb.online.reduced.stability import StabilityBound
@@ -43,7 +44,7 @@ class SteadyEvaluator(Evaluator):
     system: ReducedSystem
     lifting: Span
     lifting_factor: Array
-    outputs: dict[str, Output]
+    outputs: dict[str, Output | PolynomialOutput]
     negligible: tuple[float, float]
 
     def solve(self, mus: Array) -> Solutions:
@@ -84,7 +85,8 @@ class SteadyEvaluator(Evaluator):
 
     @cached_property
     def _single_point(self) -> SinglePoint | None:
-        return single_point(self)
+        linear = all(isinstance(output, Output) for output in self.outputs.values())
+        return single_point(cast(Any, self)) if linear else None
 
     def _answer_block(self, mus: Array, gradients: bool) -> dict[tuple[str, str], Array]:
         system, solutions = self.system, self.solve(mus)
@@ -144,7 +146,7 @@ class SteadyEvaluator(Evaluator):
     def blocks(self, n: int) -> list[slice]:
         size, terms, _ = self.system.residual_a.shape
         # The kernel stores no products of terms and coefficients; NumPy and dual problems do.
-        duals = any(output.dual for output in self.outputs.values())
+        duals = any(linear_part(output).dual for output in self.outputs.values())
         fused = fusing_kernel(self.is_complex) is not None and not duals
         per_point = 8 * (terms * (1 if fused else min(size, self.system.leading)) + 2 * size + 1)
         step = min(max(_BLOCK_BYTES // per_point // 32 * 32, _BLOCK_POINTS[0]), _BLOCK_POINTS[1])
@@ -175,10 +177,14 @@ class SteadyEvaluator(Evaluator):
         table = stored.instance("coefficients", Coefficients)
         system, liftings = stored.instance("system", ReducedSystem), stored.span("lifting")
         stored.array("lifting_factor", REAL_OR_COMPLEX, liftings, None)
-        agreement.system_fits(
-            system, stored.mapping("outputs", Output), stored.take("lifting"), table
-        )
-        for name, output in stored.take("outputs").items():
+        outputs = stored.mapping("outputs", Output | PolynomialOutput)
+        linear = {name: linear_part(output) for name, output in outputs.items()}
+        agreement.system_fits(system, linear, stored.take("lifting"), table)
+        for name, output in linear.items():
+            if output is not outputs[name]:
+                polynomial.parts_fit(
+                    f"Evaluator.outputs[{name!r}]", outputs[name], system, liftings
+                )
             if output.load_riesz is not None:
                 shape = (len(system.vectors), None)
                 require_shape(f"Evaluator.outputs[{name!r}].load_riesz", output.load_riesz, shape)

@@ -1,0 +1,66 @@
+"""What the errors of an output's terms do at fixed vectors: the liftings, and a constant's φ.
+
+Those vectors have values on the Dirichlet dofs, which the dual norm of an error does not see.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import total
+from dolfinx_rb.offline.affine.lifting import Lifting
+from dolfinx_rb.offline.affine.summand import Summand
+from dolfinx_rb.offline.interpolation import sample_points
+from dolfinx_rb.online.coefficients.table import Interpolant
+from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.assembly.forms import ParametrisedForms
+
+_SAFETY = 2.0  # On the largest error at the validation points.
+
+
+def applied(
+    forms: ParametrisedForms, value: Any, conjugates: tuple[bool, ...], u: Array
+) -> complex:
+    """Return a full matrix or vector with u, or its conjugate, for each factor."""
+    factors = [u.conj() if each else u for each in conjugates] or [u]
+    vector = value(factors[1]) if isinstance(value, Operator) else value
+    return complex(total(forms.comm, complex(factors[0] @ vector)))
+
+
+def sampled_error(
+    forms: ParametrisedForms,
+    form: Any,
+    interpolation: tuple[Interpolant, list[Any]],
+    conjugates: tuple[bool, ...],
+    vector_at: Callable[[Array], Array],
+) -> float:
+    """Estimate the largest error of an interpolated form, at a full vector for each point."""
+    (coefficients, modes), errors = interpolation, [0.0]
+    mus = sample_points.for_validation(forms.space)
+    for mu, weights in zip(mus, coefficients(mus), strict=True):
+        with forms.at(mu):
+            true, u = forms.assemble(form), vector_at(mu)
+        own = weights @ np.array([applied(forms, mode, conjugates, u) for mode in modes])
+        errors.append(abs(applied(forms, true, conjugates, u) - own))
+    return forms.comm.bcast(_SAFETY * max(errors))
+
+
+def at_liftings(forms: ParametrisedForms, summands: list[Summand], lifting: Lifting) -> Array:
+    """Return a row for each value of a form's terms, with a column for each lifting g.
+
+    For a linear form that bounds the errors of l(g). For a matrix it holds numbers whose products
+    bound those of its interpolation. Such an error goes with its term's first value, whose factor
+    is 1.
+    """
+    rows = []
+    for summand in summands:
+        errors = np.zeros((len(summand.values), len(lifting.radii)))
+        if summand.values and not isinstance(summand.values[0], Operator):
+            errors += total(forms.comm, np.abs(summand.values) @ lifting.radii.T)
+        if proven := summand.on_lifting:
+            for k, (g, radii) in enumerate(zip(lifting.vectors, lifting.radii, strict=True)):
+                errors[0, k] += max(proven(x, radii, as_output=True) for x in (g, g.conj()))
+        rows.append(errors)
+    return np.vstack([np.zeros((0, len(lifting.radii))), *rows])
