@@ -115,6 +115,7 @@ class Ingredients:
     def estimates(self) -> list[str]:
         """Name every ingredient of the bounds that is not proven."""
         unproven = [*self.stability.estimates, *self._proofs.diagonal.doubts]
+        unproven += self.expansion.estimates
         sketched = {Norm.CAUTIOUS_SKETCH: [_SKETCHED], Norm.PLAIN_SKETCH: [_A_SKETCH]}
         return unproven + self._interpolation_estimates() + sketched.get(self.measure, [])
 

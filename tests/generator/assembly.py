@@ -34,6 +34,8 @@ class Assembly:
         self.a, self.L = self._compile(case.a), self._compile(case.L)
         self.outputs = {}
         for name, form in case.outputs.items():
+            if name in case.references:
+                continue
             basis = ufl.conj(case.v) if COMPLEX and name not in case.conjugating else case.v
             self.outputs[name] = self._compile(ufl.replace(form, {case.u: basis}))
         free = np.ones(len(fem.Function(case.V).x.array), bool)
@@ -58,12 +60,16 @@ class Assembly:
         return truth
 
     def _truth(self):
+        for update in self.case.updates:
+            update()
         boundary = fem.Function(self.case.V).x.array.copy()
         for bc in self.case.bcs:
             bc.set(boundary)
         A, b = dense_matrix(self.a), self._vector(self.L)
         functionals = {name: self._vector(form) for name, form in self.outputs.items()}
-        return Truth(A, b, self.gather(boundary), self.norm, functionals, self.case.conjugating)
+        truth = Truth(A, b, self.gather(boundary), self.norm, functionals, self.case.conjugating)
+        truth.outputs |= {name: each(self, truth) for name, each in self.case.references.items()}
+        return truth
 
     def _compile(self, form):
         return fem.form(form, jit_options=JIT)

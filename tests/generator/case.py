@@ -28,6 +28,9 @@ class Case:
         iterative: The chance of an iterative solver.
         insist: The chance that the model is trained with `rigorous=True`; None leaves it to luck.
         moves: If the mesh moves, gives its nodes' displacement at the constants' present values.
+        stated: For some of the `bcs`, what `rb.Problem` gets in their place.
+        updates: Functions that bring those `bcs` up to date with the constants and the mesh.
+        references: For outputs that are not linear, what gives their value and its uncertainty.
         delicate: Values that random points would miss, by the index of their component.
     """
 
@@ -40,6 +43,7 @@ class Case:
         self.parameters, self.bcs, self.outputs, self.options = [], [], {}, {}
         self.conjugating, self.delicate, self.operator = set(), {}, "general"
         self.iterative, self.insist, self.moves = 0.3, None, None
+        self.stated, self.updates, self.references = {}, [], {}
         self.lower, self.upper = np.zeros(0), np.zeros(0)
 
     def field(self, values):
@@ -155,7 +159,7 @@ class Case:
             self.a,
             self.L,
             parameters=self.parameters,
-            bcs=self.bcs,
+            bcs=[self.stated.get(bc, bc) for bc in self.bcs],
             outputs=self.outputs,
             inner_product=self.inner_product,
             jit_options=JIT,

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import dolfinx_rb as rb
+from dolfinx_rb.truth.affine import boundary
 from dolfinx_rb.truth.problem import discretisation_of
 from generator import checks, outcome
 from generator.assembly import Assembly
@@ -157,7 +158,8 @@ class Trial:
 
     def _missed_snapshots(self, model, first):
         # An iteration's snapshots are inexact, and interpolated forms have other solutions.
-        interpolated = discretisation_of(self.problem).split.interpolated
+        split = discretisation_of(self.problem).split
+        interpolated = split.interpolated or not boundary.separates(split.boundary)
         if self.recipe.settings["petsc_options"] is None and not interpolated:
             for mu, truth in zip(self.points[first:], self.truths[first:], strict=True):
                 if figures := checks.missed_snapshot(self._solution(model, mu), truth):

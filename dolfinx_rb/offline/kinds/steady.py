@@ -37,8 +37,9 @@ def _duality(truth: SteadyDiscretisation, job: Job) -> Duality:
     """Take a real basis only for outputs that the user asks for, since it is the larger one."""
     output = job.goal.output if job.goal else None
     wanted = [name for name in truth.forms.outputs if job.dual or name == output]
+    wanted = [name for name in wanted if truth.forms.polynomials.is_affine(name)]
     self_dual = symmetry.self_dual_outputs(truth, wanted) if job.projection == GALERKIN else []
-    if output is None or not (job.dual or self_dual):
+    if output is None or output not in wanted or not (job.dual or self_dual):
         return Duality(self_dual)
     solve = partial(truth.solve_dual, name=output)
     return Duality(self_dual, partial(job.checkpoint.vector, f"probe {output!r}", compute=solve))
