@@ -16,6 +16,7 @@ from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.algebra.solver import SolveError
 from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, OPERATOR
+from dolfinx_rb.truth.assembly.slopes import slope
 from dolfinx_rb.truth.discretisation import Discretisation
 
 _PROBES, _CHEAP_PROBES = 12, 2048
@@ -133,6 +134,14 @@ class ErrorMeasure:
             values, dual_norms = self._of_output(goal.output)
             of_goal = goal.tol * (values if goal.relative else np.ones(len(values)))
             allowed = of_goal / np.maximum(dual_norms, np.finfo(float).tiny)
+        polynomial = truth.forms.polynomials.get(goal.output or "")
+        if polynomial and source in polynomial.positions:  # Its parts may nearly cancel.
+            theta = np.abs(expression.evaluate(term.theta, probed.mus))
+            if factors := len(polynomial.positions[source]):
+                return budget(of_goal, theta * probed.norms**factors), np.inf
+            return budget(
+                of_goal, theta * truth.X.norms(polynomial.unit(truth.dofs), full=True)
+            ), np.inf
         if source >= FIRST_OUTPUT:
             return budget(allowed, probed.norms / size), np.inf
         # The residual that a unit error in the term causes. ‖δu‖ ≤ ‖δr‖' / β
@@ -151,7 +160,8 @@ class ErrorMeasure:
         if name not in self._outputs:
             truth, probed = self._truth, self._probed
             values = map(truth.outputs, probed.mus, probed.solutions)
-            functionals = np.array([truth.forms.functionals(mu)[name] for mu in probed.mus])
+            pairs = zip(probed.mus, probed.solutions, strict=True)
+            functionals = np.array([slope(truth.forms, name, mu, u) for mu, u in pairs])
             dual_norms = truth.X.dual_norms(functionals[:, truth.dofs.free])
             self._outputs[name] = np.abs([each[name] for each in values]), dual_norms
         return self._outputs[name]

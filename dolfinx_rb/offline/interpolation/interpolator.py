@@ -14,6 +14,7 @@ from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.offline.checkpoint import digest
 from dolfinx_rb.offline.interpolation import sample_points
+from dolfinx_rb.offline.interpolation.boundary import BoundaryInterpolation, Liftings
 from dolfinx_rb.offline.interpolation.error_measure import ErrorMeasure
 from dolfinx_rb.offline.interpolation.proven import ProvenInterpolation
 from dolfinx_rb.offline.interpolation.term import (
@@ -26,6 +27,7 @@ from dolfinx_rb.online.coefficients.table import Interpolant, SampledEntries
 from dolfinx_rb.online.parameters.points import as_points
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.assembly.dofs import gather_sorted
+from dolfinx_rb.truth.assembly.forms import LOAD
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.mdeim.deim import NUMERICAL_RANK
 from dolfinx_rb.truth.mdeim.entries import Entries
@@ -74,13 +76,26 @@ class Interpolator:
         self._missed: dict[int, list[Array]] = defaultdict(list)
         self._known: dict[tuple[int, int], Interpolation] = {}
         self._names: dict[tuple[int, int], str] = {}
-        self._tightenings = 0
+        self._tightenings, self._rigorous = 0, job.rigorous
 
     def __call__(self, source: int, position: int) -> Interpolation:
         if (source, position) not in self._known:
             method = self._prove if (source, position) in self._provers else self._interpolate
             self._known[source, position] = method(source, position)
         return self._known[source, position]
+
+    def boundary(self, position: int) -> Liftings:
+        """Interpolate a term of the Dirichlet values. That is cheap, so it is not kept."""
+        goal, term = self._goal, self._truth.split.boundary[position]
+        self._names[LOAD, -1 - position] = f"boundary {position} {goal.tol if goal else 0.0!r}"
+        return BoundaryInterpolation(
+            self._truth,
+            term,
+            measure=self._measure,
+            goal=goal,
+            missed=self._missed[LOAD],
+            rigorous=self._rigorous,
+        ).run()
 
     def names(self, source: int) -> list[str]:
         """Return the checkpoint's names for the interpolations of a form."""
@@ -100,7 +115,7 @@ class Interpolator:
 
     def tighten(self, factor: float) -> bool:
         """Have all terms interpolated anew for a smaller tolerance, if allowed; tell if so."""
-        if self._goal is None or not self._known or self._tightenings == _MOST_TIGHTENINGS:
+        if self._goal is None or not self._names or self._tightenings == _MOST_TIGHTENINGS:
             return False
         # A checkpoint's terms may be of a tolerance that was tightened already.
         tol = min(self._goal.tol, *(float(name.split()[-1]) for name in self._names.values()))

@@ -131,7 +131,7 @@ class TermInterpolation:
             self._relative = min(self._budget, self._tested_budget) / size
 
     def _largest(self, errors: Array) -> float:
-        if self._source != OPERATOR:
+        if self._term.form.rank == 1:
             return self._measure(np.array([self._entries.value(each) for each in errors]))
         sizes = self._forms.dofs.norms(errors)
         # One round-off is like another, and a calibration makes up for a low estimate.
