@@ -19,16 +19,20 @@ from dolfinx_rb.offline.stability.method import (
     NoProofError,
     NotApplicableError,
     PreparedBound,
+    box_points,
     run,
 )
 from dolfinx_rb.offline.stability.min_theta import MinTheta
 from dolfinx_rb.offline.stability.natural_norm import NaturalNormSCM
+from dolfinx_rb.offline.stability.saddle.method import FromBlocks
+from dolfinx_rb.offline.stability.saddle.sides import find_sides
 from dolfinx_rb.offline.stability.scm import SCM
 from dolfinx_rb.online.reduced.stability import BoxBound, ProgramBound
 from dolfinx_rb.truth.algebra.solver import SolveError
 from dolfinx_rb.truth.spectra.spectrum import UnconvergedError
 
 _SAMPLES, _THIN_GAPS = 10_000, 1e-3
+_FAR_BELOW = 0.25
 
 
 class _Boxes(Method):
@@ -88,13 +92,33 @@ class _Boxes(Method):
         return anchors._replace(text=f"{anchors.text}; {fault}")
 
 
-def cheapest_proof(operator: AffineOperator, job: Job) -> PreparedBound:
-    """Return the bound of min-theta if that applies, and else one of boxes."""
+def _attempt(method: Method, operator: AffineOperator, job: Job) -> PreparedBound | None:
     try:
-        try:
-            return run(MinTheta(), operator, job)
-        except NotApplicableError as obstacle:
-            logging.getLogger("dolfinx_rb").info("%s", obstacle)
-        return run(_Boxes(), operator, job)
+        return run(method, operator, job)
+    except NotApplicableError as obstacle:
+        logging.getLogger("dolfinx_rb").info("%s", obstacle)
+        return None
+
+
+def _is_pessimistic(coercivity: PreparedBound, operator: AffineOperator) -> bool:
+    """Tell whether a bound is far below β where it is least, as it is for rubber."""
+    if coercivity.estimates or not operator.proofs.may_factorise:
+        return operator.proofs.may_factorise
+    mus = box_points(operator)
+    bounds = coercivity.bound.lower(mus, operator.theta(mus))
+    with suppress(SolveError):
+        beta = operator.inf_sup_constant(mus[bounds.argmin()], 0.1)
+        return bool(bounds.min() < _FAR_BELOW * beta)
+    return False
+
+
+def cheapest_proof(operator: AffineOperator, job: Job) -> PreparedBound:
+    """Return the bound of min-theta, that of a saddle point's blocks, or else one of boxes."""
+    try:
+        found, sides = _attempt(MinTheta(), operator, job), find_sides(operator)
+        if sides and (found is None or _is_pessimistic(found, operator)):
+            with suppress(SolveError):
+                found = _attempt(FromBlocks(sides), operator, job) or found
+        return found or run(_Boxes(), operator, job)
     except UnconvergedError as error:
         raise NoProofError(f"an eigenvalue of the stability bound was not found: {error}") from None

@@ -88,6 +88,7 @@ def saddle_bound(fields: Fields) -> None:
     fits = len(partitions) == len(sides) and not any(x.prices.shape[2] for x in partitions)
     fields.require(fits, "partitions", "hold one for each reference, which reads no coefficients")
     fields.magnitudes("losses", 2, len(blocks) + 1)
+    fields.magnitudes("slacks", len(blocks))
     fields.magnitudes("skew", 2, None)
 
 

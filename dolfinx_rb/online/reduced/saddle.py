@@ -36,6 +36,7 @@ class SaddleBound:
         partitions: For each reference, t(μ).
         losses: ``(2, R + 1)``. Applied to (φ, 1), they give l_0 and l_1: the operator differs from
             the one above by a matrix that diag(l_0 X, l_1 X) dominates.
+        slacks: ``(R,)``. Each l_i also has the largest of its side's φ_r times these.
         skew: ``(2, Q)``. Applied to abs(θ), they bound the norms of the blocks' skew parts.
     """
 
@@ -46,6 +47,7 @@ class SaddleBound:
     inverse_shifts: Array
     partitions: tuple[Partition, ...]
     losses: Array
+    slacks: Array
     skew: Array
 
     @cached_property
@@ -84,7 +86,9 @@ class SaddleBound:
         return self._of_sides(bounds)
 
     def _losses(self, materials: Array) -> Array:
-        return self.losses[:, :-1] @ materials + self.losses[:, -1:]
+        scaled = self.slacks[:, None] * materials
+        slacks = [scaled[self.blocks == i].max(axis=0, initial=0) for i in (0, 1)]
+        return self.losses[:, :-1] @ materials + self.losses[:, -1:] + slacks
 
     def _of_sides(self, bounds: Array) -> Array:
         return np.array([bounds[self.sides == i].max(axis=0) for i in (0, 1)])
