@@ -19,6 +19,7 @@ if _TYPE_CHECKING:
     from dolfinx_rb._analysis import error_analysis
     from dolfinx_rb.offline.reduction import pod, reduce
     from dolfinx_rb.offline.training import Result, train
+    from dolfinx_rb.truth.assembly.dirichlet import dirichletbc
     from dolfinx_rb.truth.assembly.parameters import Parameter
     from dolfinx_rb.truth.geometry.deformation import Deformation
     from dolfinx_rb.truth.geometry.rbf import RBFDeformation
@@ -32,6 +33,7 @@ _HOMES = {
     "Problem": "truth.kinds.steady",
     "RBFDeformation": "truth.geometry.rbf",
     "Result": "offline.training",
+    "dirichletbc": "truth.assembly.dirichlet",
     "error_analysis": "_analysis",
     "pod": "offline.reduction",
     "reduce": "offline.reduction",
@@ -50,6 +52,7 @@ __all__ = [
     "RBFDeformation",
     "Result",
     "__version__",
+    "dirichletbc",
     "error_analysis",
     "greedy",
     "load",

@@ -14,6 +14,7 @@ from dolfinx_rb.offline.affine.summand import Summand
 from dolfinx_rb.offline.interpolation.interpolator import Interpolator
 from dolfinx_rb.online.coefficients.table import Coefficients, Group, Interpolant
 from dolfinx_rb.online.reduced.system import Span, columns
+from dolfinx_rb.truth.affine import boundary
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
 from dolfinx_rb.truth.algebra.sums import Family
@@ -129,7 +130,7 @@ class Expansion:
         self._entry_accuracy = max(UNIT_ROUND_OFF, self.accuracy[OPERATOR] - 2 * UNIT_ROUND_OFF)
         self._interpolants: list[Interpolant] = []
         self._summands = [self._interpolated(k, terms) for k, terms in enumerate(split.terms)]
-        self._lifting = lifting = Lifting(split.boundary, proofs)
+        self._lifting = lifting = Lifting(self._boundary_terms(), proofs)
         self.lifting_radii, self.parts = lifting.radii, dict[int, PartTerms]()
         for polynomial in forms.polynomials.values():
             for source, conjugates in polynomial.positions.items():
@@ -232,6 +233,19 @@ class Expansion:
             summands.append(Summand(group, found.values, *errors))
             self._interpolants.append(found.coefficients)
         return summands
+
+    def _boundary_terms(self) -> list[boundary.BoundaryTerm]:
+        terms = []
+        for position, term in enumerate(self._truth.split.boundary):
+            if not isinstance(term.values, boundary.Unseparated):
+                terms.append(term)
+                continue
+            found = self._interpolate.boundary(position)
+            terms += found.terms
+            if found.estimate and found.estimate not in self.estimates:
+                self.estimates.append(found.estimate)
+            self.interpolated += {"L"} - set(self.interpolated)
+        return boundary.merged(terms)
 
     def _measure_at_fixed_vectors(
         self, source: int, conjugates: tuple[bool, ...], unit: Array | None
