@@ -116,15 +116,15 @@ def difference(first, second):
 class Multiplier(Blocks):
     """Diffusion, with u = g x₁ on the left imposed by a Lagrange multiplier."""
 
-    def __init__(self, *args, degree=1, multiplier=None, coefficient=None, **options):
+    def __init__(self, *args, degree=1, coefficient=None, unit=1.0, **options):
         super().__init__(*args, **options)
         left = self.facets(0, 0)
         wall, ds = self.submesh(self.dim - 1, left), self.measure("ds", left)
         V = fem.functionspace(self.msh, ("Lagrange", degree))
-        element = ("Lagrange", degree) if multiplier is None else multiplier(wall.basix_cell())
-        (u, flux), (v, w) = self.arguments(V, fem.functionspace(wall, element))
+        (u, flux), (v, w) = self.arguments(V, fem.functionspace(wall, ("Lagrange", degree)))
         k, g = self.parameter("k", 0.5, 2), self.parameter("g", -1, 1)
         conductivity = coefficient(k, self.x) if coefficient else 1 + k * self.x[0]
+        conductivity *= fem.Constant(self.msh, default_scalar_type(unit))
         self.a = conductivity * inner(grad(u), grad(v)) * self.dx(degree=2 * degree)
         self.a += (inner(flux, v) + inner(u, w)) * ds
         self.L = inner(1, v) * self.dx + inner(g * self.x[1], w) * ds
