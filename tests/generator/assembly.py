@@ -47,6 +47,9 @@ class Assembly:
     def gather(self, local):
         return _real_if_possible(np.concatenate(self.comm.allgather(local[: self.owned])))
 
+    def of_function(self, function):
+        return self.gather(function.x.array)
+
     def truth(self, mu):
         """Rounding fixes a moved node only to its last places, so those are varied too."""
         geometry = self.case.mesh.geometry

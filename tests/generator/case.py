@@ -34,6 +34,8 @@ class Case:
         delicate: Values that random points would miss, by the index of their component.
     """
 
+    assembly = None  # The class that gives the dense truth, if it is not `Assembly`.
+
     def __init__(self, grid, element):
         self.grid, self.rng, self.mesh = grid, grid.rng, grid.mesh
         self.V = fem.functionspace(self.mesh, element)

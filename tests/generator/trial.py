@@ -62,7 +62,7 @@ class Trial:
         structure = structure_of(self.seed)
         self.case = case = structure.draw(np.random.default_rng(self.seed), self.comm)
         self.stage = "finding the dense truth"
-        self.assembly = Assembly(case)
+        self.assembly = (case.assembly or Assembly)(case)
         self.points, self.truths = np.zeros((0, len(case.lower))), []
         self._add_points(case.test_points())
         self.recipe = draw_recipe(case, self.truths[0])
@@ -137,7 +137,7 @@ class Trial:
                 yield "cover", f"no stability bound at {mu.tolist()}"
 
     def _solution(self, model, mu):
-        return self.assembly.gather(self.problem.reconstruct(model, mu).x.array)
+        return self.assembly.of_function(self.problem.reconstruct(model, mu))
 
     def _false_bounds(self, label, model):
         batch = checks.batched_claims(model, self.points, gradients=label == "reloaded")
