@@ -117,10 +117,10 @@ class Materials:
                 formulas.append(expression.ONE)
                 shapes.append(term.theta)
         self.whole = Box.whole(restated(operator, space, shapes))
-        ranges: list[tuple[Array, Array]] = [
+        ranges = [
             feasible_ranges.enclose(x, space, space.lower[None], space.upper[None]) for x in shapes
         ]
-        self.ranges = np.array(ranges)[:, :, 0].T
+        self.ranges: Array = np.array(ranges)[:, :, 0].T
         if not np.isfinite(self.ranges).all():  # On a grid, interval arithmetic overestimates less.
             self.ranges = np.percentile(enclosures(self.whole), [0, 100], axis=(0, 1))
         self.largest = np.abs(self.ranges).max(axis=0)
