@@ -48,6 +48,16 @@ def channel(cells=4, comm=WORLD, *, regions=2, low=0.1, high=10, norm="natural",
     return _flow(s, a * area * dx, norm, options)
 
 
+def inclusions(cells=4, comm=WORLD, *, norm="natural", **options):
+    """Four viscosities, each written as its difference from 1."""
+    s = Square(cells, TAYLOR_HOOD, comm)
+    (u, p), (v, q) = split(s.u), split(s.v)
+    s.bcs = fix(s, 0, (1, 0), (1, 1))
+    nu = 1 + patches(s, [each - 1 for each in s.parameter("nu", 0.1, 10, (4,))])
+    a = nu * inner(grad(u), grad(v)) - inner(p, div(v)) - inner(div(u), q)
+    return _flow(s, a * dx, norm, options)
+
+
 def nozzle(cells=4, comm=WORLD, *, regions=2, stress=False, norm="natural", **options):
     """Viscosities on a mesh whose middle node moves, piecewise affinely."""
     s = Square(cells, TAYLOR_HOOD, comm)
@@ -111,10 +121,11 @@ def aquifer(cells=4, comm=WORLD, *, family="RT", unit=1e-12, norm="natural", **o
     return s, s.problem(a * dx, inner(1.0, q) * dx, **chosen, **options)
 
 
-def heating(cells=4, comm=WORLD, *, fields=3, **options):
+def heating(cells=4, comm=WORLD, *, fields=3, state_first=False, **options):
     """Optimal control, with a price over six decades, and the state observed in one half."""
     s = Square(cells, mixed_element([P1] * fields), comm)
     (y, *f, p), (z, *g, q) = split(s.u), split(s.v)
+    z, q = (q, z) if state_first else (z, q)
     s.bcs = fix(s, 0, (0, 0)) + fix(s, fields - 1, (0, 0))
     price, k = s.parameter("price", 1e-6, 1), s.parameter("k", 0.5, 5)
     right = ufl.conditional(s.x[0] > 0.5, 1, 0)

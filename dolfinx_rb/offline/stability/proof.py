@@ -25,6 +25,7 @@ from dolfinx_rb.offline.stability.method import (
 from dolfinx_rb.offline.stability.min_theta import MinTheta
 from dolfinx_rb.offline.stability.natural_norm import NaturalNormSCM
 from dolfinx_rb.offline.stability.saddle.method import FromBlocks
+from dolfinx_rb.offline.stability.saddle.restating import as_saddle_point
 from dolfinx_rb.offline.stability.saddle.sides import find_sides
 from dolfinx_rb.offline.stability.scm import SCM
 from dolfinx_rb.online.reduced.stability import BoxBound, ProgramBound
@@ -102,23 +103,30 @@ def _attempt(method: Method, operator: AffineOperator, job: Job) -> PreparedBoun
 
 def _is_pessimistic(coercivity: PreparedBound, operator: AffineOperator) -> bool:
     """Tell whether a bound is far below β where it is least, as it is for rubber."""
-    if coercivity.estimates or not operator.proofs.may_factorise:
-        return operator.proofs.may_factorise
     mus = box_points(operator)
     bounds = coercivity.bound.lower(mus, operator.theta(mus))
-    with suppress(SolveError):
-        beta = operator.inf_sup_constant(mus[bounds.argmin()], 0.1)
-        return bool(bounds.min() < _FAR_BELOW * beta)
-    return False
+    return bool(bounds.min() < _FAR_BELOW * operator.inf_sup_constant(mus[bounds.argmin()], 0.1))
+
+
+def _from_blocks(
+    operator: AffineOperator, job: Job, coercivity: PreparedBound | None
+) -> PreparedBound | None:
+    """Return the bound of a saddle point, unless this is none, or that of min-theta serves."""
+    if coercivity is None or coercivity.estimates:
+        saddle = as_saddle_point(operator)
+    else:
+        sides = find_sides(operator)
+        saddle = (operator, sides) if sides and _is_pessimistic(coercivity, operator) else None
+    return saddle and _attempt(FromBlocks(saddle[1]), saddle[0], job)
 
 
 def cheapest_proof(operator: AffineOperator, job: Job) -> PreparedBound:
     """Return the bound of min-theta, that of a saddle point's blocks, or else one of boxes."""
     try:
-        found, sides = _attempt(MinTheta(), operator, job), find_sides(operator)
-        if sides and (found is None or _is_pessimistic(found, operator)):
+        found = _attempt(MinTheta(), operator, job)
+        if operator.proofs.may_factorise:
             with suppress(SolveError):
-                found = _attempt(FromBlocks(sides), operator, job) or found
+                found = _from_blocks(operator, job, found) or found
         return found or run(_Boxes(), operator, job)
     except UnconvergedError as error:
         raise NoProofError(f"an eigenvalue of the stability bound was not found: {error}") from None

@@ -68,7 +68,7 @@ class Piece:
             return combine([self.sign], [self.matrix]).shifted(self.round_off)
         z = self._sides.factors[self.sizes > 0]
         low, high = 2 - largest(X.comm, 2 - z), largest(X.comm, 2 + z) - 2
-        if not np.isclose(low, high, rtol=1e-14, atol=0):
+        if self._sides.exchanged or not np.isclose(low, high, rtol=1e-14, atol=0):
             return part(X.matrix, _norm(operator, self.matrix) * mask, mask)
         weights = X.full.diagonal() * np.where(X.dofs.extend(mask), 1, _OUT_OF_SIGHT)
         majorant = Majorant.of(X.dofs, high, operator.terms[self.term].form, weights)
@@ -109,7 +109,7 @@ class Blocks:
 
     def __init__(self, operator: AffineOperator, sides: Sides) -> None:
         self.operator, self.sides, X = operator, sides, operator.X.matrix
-        (first, second), z = sides
+        (first, second), z = sides.masks, sides.factors
         self.X = [part(X.shifted(8 * UNIT_ROUND_OFF * X.row_sizes), m, m) for m in sides.masks]
         self._sums: dict[tuple[Operator, ...], Sums] = {}
         self.pieces: list[Piece] = []

@@ -24,7 +24,7 @@ from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.truth.affine import feasible_ranges
 
 
-def _sign(space: ParameterSpace, factor: Expr) -> float:
+def sign_of(space: ParameterSpace, factor: Expr) -> float:
     """Return the sign that a factor is proven to keep on the box, or 0."""
     sign = np.sign(expression.evaluate(factor, space.centre[None])[0].real)
     signed = ("mul", constant(sign), factor)
@@ -65,7 +65,7 @@ def shape_axes(blocks: Blocks) -> set[int]:
             if not piece.sign and not piece.skew:
                 indefinite.add((piece.side, k))
     axes |= {k for side, k in indefinite if len(ways[side, k]) > 1}
-    return axes.union(*(expression.components(f) for f in factors if not _sign(space, f)))
+    return axes.union(*(expression.components(f) for f in factors if not sign_of(space, f)))
 
 
 @dataclass(eq=False)
@@ -109,7 +109,7 @@ class Materials:
         for term in operator.terms:
             powers = _powers(term.theta)
             own = [f for f in powers if (reads := expression.components(f)) and not reads & axes]
-            sign = np.prod([_sign(space, f) or 1 for f in own])
+            sign = np.prod([sign_of(space, f) or 1 for f in own])
             if all(each.term != len(shapes) for each in blocks.couplings) or not own:
                 formulas.append(multiply(constant(sign), *own))
                 shapes.append(multiply(constant(sign), *(f for f in powers if f not in own)))

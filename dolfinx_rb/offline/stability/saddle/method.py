@@ -2,6 +2,7 @@
 
 import itertools
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from dolfinx_rb.offline.stability.saddle.blocks import Blocks
 from dolfinx_rb.offline.stability.saddle.cover import Cover
 from dolfinx_rb.offline.stability.saddle.inequalities import Inequalities, Reference
 from dolfinx_rb.offline.stability.saddle.materials import Materials, shape_axes
+from dolfinx_rb.offline.stability.saddle.restating import with_sums_opened
 from dolfinx_rb.offline.stability.saddle.schur import highest_passing
 from dolfinx_rb.offline.stability.saddle.sides import Sides
 from dolfinx_rb.offline.stability.saddle.slacks import Slacks
@@ -50,10 +52,18 @@ class FromBlocks(Method):
         self._sides = sides
 
     def _prepare(self, operator: AffineOperator, job: Job) -> PreparedBound:
-        if not operator.proofs.may_factorise:
-            raise NotApplicableError(operator.proofs.unproven("the inf-sup constant"))
         job.progress.stage("Stability", "taking a saddle point's blocks apart")
-        blocks, work = Blocks(operator, self._sides), Work(operator.X.dofs.free_size)
+        opened, origins = with_sums_opened(operator, self._sides)
+        blocks = Blocks(opened, self._sides)
+        _, firsts, counts = np.unique(origins, return_index=True, return_counts=True)
+        if blocks.skew_norms()[:, counts[origins] > 1].any():  # Those are weighed by the model's θ.
+            blocks, firsts = Blocks(operator, self._sides), np.arange(len(counts))
+        bound, text = self._proven(blocks, job)
+        return PreparedBound(replace(bound, skew=bound.skew[:, firsts]), text)
+
+    @staticmethod
+    def _proven(blocks: Blocks, job: Job) -> tuple[SaddleBound, str]:
+        operator, work = blocks.operator, Work(blocks.operator.X.dofs.free_size)
         axes, everything = shape_axes(blocks), operator.components
         try:
             return _Proof(blocks, Materials(blocks, axes), work, job).run()
@@ -81,8 +91,8 @@ class _Proof:
         self._slacks = Slacks(blocks, materials, self._phi.max(axis=0), work)
         self._balance = 1.0
 
-    def run(self) -> PreparedBound:
-        """Return the bound."""
+    def run(self) -> tuple[SaddleBound, str]:
+        """Return the bound and its description."""
         least, most = self._phi.min(axis=0), self._phi.max(axis=0)
         worst = [self._reference(i, np.where(self._side_of == i, least, most)) for i in (0, 1)]
         self._balance = np.sqrt(worst[0].value / worst[1].value)
@@ -101,7 +111,7 @@ class _Proof:
         bound = self._bound()
         if not (bound.lower(self._mus, self._operator.theta(self._mus)) > 0).all():
             raise NotApplicableError(ROUND_OFF_TOO_LARGE)
-        return PreparedBound(bound, self._describe(bound))
+        return bound, self._describe(bound)
 
     def _add(self, reference: Reference) -> None:
         self._partitions.append(self._inequalities.partition(reference))

@@ -29,10 +29,12 @@ class Sides(NamedTuple):
     Attributes:
         masks: ``(2, free dofs)``.
         factors: The z of each free dof.
+        exchanged: Whether the matrices' rows are in another order than the forms' equations.
     """
 
     masks: Array
     factors: Array
+    exchanged: bool = False
 
 
 def part(A: Operator, rows: Array, columns: Array) -> Operator:
