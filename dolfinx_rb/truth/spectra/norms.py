@@ -58,7 +58,7 @@ def inner_product_form(forms: ParametrisedForms, given: BlockForm | None) -> ufl
 def frozen(forms: ParametrisedForms, form: ufl.Form) -> ufl.Form:
     """Return a form in which the parameters keep their present values."""
     copies = {
-        c: fem.Constant(forms.mesh, c.value.copy())
+        c: fem.Constant(c.ufl_domain(), c.value.copy())
         for c in form.constants()
         if c in forms.binding.slots
     }
