@@ -54,6 +54,16 @@ def test_the_energy_norm_keeps_a_multiplier_stable():
     assert np.isclose(constants[0], constants[2], rtol=1e-4)
 
 
+def test_the_energy_norm_of_blocks_on_submeshes():
+    s = Halves()
+    problem, centre = s.problem(inner_product="energy"), [5.05, 3, 0.5]
+    functions = s.plain_solve(centre)
+    for k, row in enumerate(ufl.extract_blocks(s.a)):
+        energy = s.integral(ufl.replace(row[k], {s.test[k]: functions[k]}), functions)
+        alone = [w if w is functions[k] else None for w in functions]
+        assert np.isclose(problem.norm(alone) ** 2, energy, rtol=1e-10)
+
+
 @pytest.mark.parametrize("bend", [False, True], ids=["stretch", "bend"])
 def test_submeshes_move_with_their_parent(bend):
     s = Multiplier()

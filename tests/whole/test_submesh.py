@@ -11,6 +11,7 @@ def test_submesh(folder):
     problem, result = demo_submesh.main(folder, cells=8)
     model = result.model
     assert result.converged
+    assert model.rigorous
     analysis = rb.error_analysis(problem, model, model.parameter_space.sample(4, method="grid"))
     assert analysis.effectivities.min() >= 1
     assert (analysis.output_errors["heat"] <= analysis.output_bounds["heat"]).all()

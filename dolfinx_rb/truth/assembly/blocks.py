@@ -152,6 +152,8 @@ class Spaces(tuple[fem.FunctionSpace, ...]):
 
 def _separated(integral: ufl.Integral) -> list[ufl.Integral]:
     """Return the parts of an integral that have one test function and one trial function."""
+    if isinstance(integral.integrand(), ufl.classes.Zero):  # It has no arguments to tell its block.
+        return []
     arguments = backend.extract_arguments(integral)
     rank = len({each.number() for each in arguments})
     if len(arguments) == rank:

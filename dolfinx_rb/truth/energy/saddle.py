@@ -118,6 +118,8 @@ class _Completion:
     ) -> None:
         self._forms, self._fields, self._couplings, self._sizes = forms, fields, couplings, sizes
         self._strengths = [sizes.strength(f, f) for f in range(len(fields))]
+        for f in filter(self._on_facets, range(len(fields))):  # All its own terms are there.
+            self._strengths[f] = sizes.strength(f, f, cells=False)
         self._orders = [max(sizes.orders(f, f), default=0) // 2 for f in range(len(fields))]
 
     def integrands(self) -> list[Integrand]:
@@ -136,6 +138,10 @@ class _Completion:
             waiting.remove(p)
             done.append(p)
         return added
+
+    def _on_facets(self, f: int) -> bool:
+        """Tell whether a field lives on a submesh of facets."""
+        return self._fields[f].mesh.topology.dim < self._forms.mesh.topology.dim
 
     def _anywhere(self, values: Array) -> bool:
         return anywhere(self._forms.comm, values.any())
@@ -168,7 +174,10 @@ class _Completion:
         # A multiplier on facets meets waves as short as a cell. That gives h ‖p‖² on the facets.
         h = sizes.volumes ** (1 / self._forms.mesh.topology.dim)
         b, c = (sizes.strength(*k, cells=False, length=h) for k in both)
-        return _ratio(b, sizes.strength(u, u, length=h)) * c
+        stiffness = sizes.strength(u, u, length=h)
+        if self._on_facets(p) or self._on_facets(u):  # A penalty, as in HDG, holds u there too.
+            stiffness = stiffness + sizes.strength(u, u, cells=False, length=h)
+        return _ratio(b, stiffness) * c
 
     def _lean(self, p: int, u: int) -> list[Integrand]:
         """Return the terms that a coupling adds to both norms, and update the strength of p."""
@@ -221,7 +230,7 @@ class _Completion:
 
     def _mass(self, f: int, weights: Array) -> Integrand:
         msh, volumes = self._fields[f].mesh, self._sizes.volumes
-        if msh.topology.dim == self._forms.mesh.topology.dim:
+        if not self._on_facets(f):
             weight = cellwise.function(self._forms, msh, weights)
         else:  # A facet carries the mass of a cell beside it.
             areas = cellwise.integrals(self._forms, [(0, ufl.as_ufl(1), ufl.dx(msh))], 1)[:, 0]
