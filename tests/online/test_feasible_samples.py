@@ -85,3 +85,23 @@ def test_a_query_may_exceed_a_constraint_by_round_off_only(copies):
             as_points(cube(2, refusing), [[0.5, 0.5]] * copies)
     with pytest.raises(ValueError, match="outside the constraint"):
         as_points(cube(2, ("le", ("pow", X, constant(-1)), constant(5))), [[0, 0.5]] * copies)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_constraint_that_cuts_nothing_changes_no_point(method):
+    plain, redundant = cube(3), simplex(3, 4.0)
+    ours, theirs = (each.sample(27, method=method)[:] for each in (plain, redundant))
+    assert np.array_equal(np.unique(ours, axis=0), np.unique(theirs, axis=0))
+    assert np.array_equal(plain.survey(40), redundant.survey(40))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_sliver_of_wide_ranges_is_found_beside_a_fixed_component(method):
+    product = (("le", ("mul", X, Y, ("mu", 2)), constant(2)),)
+    lower, upper = np.array([1e-3, 1e-3, 2, 0]), np.array([1e9, 1e9, 2, 1])
+    space = ParameterSpace(("k",), ((4,),), lower, upper, (), product)
+    mus = np.vstack([space.sample(200, method=method)[:], space.survey(40)])
+    assert (mus[:, 0] * mus[:, 1] <= 1).all()
+    assert (mus[:, 2] == 2).all()
+    assert np.ptp(mus[:200, 3]) > 0.5
+    assert mus[:200, :2].max(axis=0).min() > 10  # Both arms of the hyperbola.

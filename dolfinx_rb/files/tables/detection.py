@@ -19,6 +19,7 @@ from dolfinx_rb.files.tables.rows import Row
 from dolfinx_rb.files.tables.sample import SAMPLE_ROWS, Reading, Sample, counting
 from dolfinx_rb.online.parameters import matching
 from dolfinx_rb.online.parameters.cells import is_missing, is_number
+from dolfinx_rb.online.parameters.space import in_range
 
 _LABEL = re.compile(r"[^\W\d][^\t;]*|\d+[-/.]\d+[-/.]\d{2,4}([ T][\d:.]+)?")  # A name or a date.
 
@@ -126,7 +127,7 @@ def _by_position(sample: Sample) -> Reading | None:
 def _numbered_by_pandas(sample: Sample, first_rows: list[Row]) -> bool:
     """Tell whether a first row of 0, 1, … cannot be a point."""
     point = np.arange(sample.space.dim, dtype=float)
-    return len(first_rows) > 1 and not sample.space.contains(point)
+    return len(first_rows) > 1 and not in_range(sample.space, point).all()
 
 
 def _unnamed(sample: Sample, first_rows: list[Row], delimiter: str) -> Iterator[Reading]:

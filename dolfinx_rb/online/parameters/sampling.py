@@ -17,7 +17,7 @@ _METHODS = ("random", "log", "lhs", "sobol", "grid")
 _SOBOL_BITS = 32
 _MOST_GRID_AXES = 50
 _CHUNK = 1 << 13
-_MOST_CANDIDATES = 1 << 26
+_CANDIDATES_PER_POINT, _FEW_CANDIDATES, _MOST_CANDIDATES = 256, 1 << 22, 1 << 26
 
 
 def _grid_counts(n: int, varying: Array) -> list[int]:
@@ -136,7 +136,8 @@ class FeasibleSamples(Samples):
         frame = Scales(low, np.where(self._scales.lower < self._scales.upper, high, low))
         size = n * max(1, (high - low).prod() / self._within.share)
         spare = 1.02 + 3 / n**0.5 if self._method != "grid" and size > n else 1
-        while (size := math.ceil(size * spare)) <= _MOST_CANDIDATES:
+        most = min(max(_CANDIDATES_PER_POINT * n, _FEW_CANDIDATES), _MOST_CANDIDATES)
+        while (size := math.ceil(size * spare)) <= most:
             design = Samples(frame, size, self._method, self._seed)
             holds = [
                 self._within.holds(design[start : start + _CHUNK])
@@ -150,7 +151,7 @@ class FeasibleSamples(Samples):
             spare = min(1.02 * n / max(len(numbers), 1), 4)
         logging.getLogger("dolfinx_rb").warning(
             "%d feasible points by the method %r need more than %d candidates, so they are random",
-            *(n, self._method, _MOST_CANDIDATES),
+            *(n, self._method, most),
         )
         return None
 

@@ -1,6 +1,6 @@
 """The admissible parameter points: a box, less what its constraints cut off."""
 
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -68,7 +68,7 @@ class ParameterSpace:
         )
 
     def sample(self, n: int, *, method: str = "random", seed: int = 0) -> Samples:
-        """Draw ``n`` points. They are computed on demand, so no rank stores them.
+        """Draw ``n`` feasible points. They are computed on demand, so no rank stores them.
 
         Args:
             n: The number of points.
@@ -90,6 +90,8 @@ class ParameterSpace:
     def contains(self, points: Array) -> Array:
         """Tell for each row of an ``(n, p)`` array whether a query would accept it."""
         points = real_array(points, "Parameter points")
+        if points.shape[-1:] != (self.dim,):
+            raise ValueError(f"Points must have {self.dim} columns; got shape {points.shape}")
         inside = in_range(self, points).all(axis=-1)
         for each in self.constraints:
             inside &= constraints.accepts(each, points.reshape(-1, self.dim)).reshape(inside.shape)
@@ -122,12 +124,11 @@ class ParameterSpace:
 
     def moved_inside(self, points: Array) -> Array:
         """Replace the rows that violate a constraint by feasible points near them."""
-        if (
-            not self.constraints
-            or (inside := constraints.well_inside(self.constraints, points)).all()
-        ):
+        if not self.constraints:
             return points
-        points, outside = points.copy(), ~inside
+        if not (outside := ~constraints.well_inside(self.constraints, points)).any():
+            return points
+        points = points.copy()
         unit, axes = self.scales.to_unit(points[outside]), self._feasible.axes
         moved = self.scales.from_unit(self._feasible.nearest(unit))
         points[np.ix_(outside, axes)] = moved[:, axes]
@@ -218,22 +219,19 @@ def in_range(space: ParameterSpace, points: Array) -> Array:
 
 
 @lru_cache(maxsize=16)
-def _tests_of_one_point(space: ParameterSpace) -> list[Any]:
-    return [constraints.of_one_point(each) for each in space.constraints]
+def _test_of_one_point(space: ParameterSpace) -> Callable[[list[float]], Any]:
+    return constraints.of_one_point(("and", *space.constraints))
 
 
 def first_violation(space: ParameterSpace, points: Array) -> tuple[int, str] | None:
     """Return the first row that violates a constraint, and words that say so."""
     if not space.constraints:
         return None
-    if len(points) == 1:
-        mu = points[0].tolist()
-        with suppress(ArithmeticError):
-            for test in _tests_of_one_point(space):
-                if not test(mu):
-                    break
-            else:
-                return None
+    try:
+        if len(points) == 1 and _test_of_one_point(space)(points.tolist()[0]):
+            return None
+    except ArithmeticError:  # Such as 1 / 0, which NumPy takes in its stride.
+        pass
     holds = np.column_stack([constraints.accepts(each, points) for each in space.constraints])
     if holds.all():
         return None
