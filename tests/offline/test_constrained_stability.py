@@ -67,6 +67,7 @@ def test_boxes_follow_a_curved_boundary():
     proven(s, s.problem(a, constraints=[c**2 <= 0.7 * k], **QUICK), "coercivity")
 
 
+@pytest.mark.serial
 def test_a_constraint_keeps_a_wave_problem_between_two_resonances():
     s = Square()
     k, w = s.parameter("k", 1, 2), s.parameter("w", 1, 30)

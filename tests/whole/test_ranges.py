@@ -178,6 +178,7 @@ def test_a_term_that_does_not_separate_is_interpolated_inside(rigorous):
 
 
 @pytest.mark.parametrize("separates", [True, False])
+@pytest.mark.serial
 def test_a_mesh_may_tangle_outside_the_constraints(separates, caplog):
     s = Square(4)
     f = s.parameter("f", 0, 1, (2,))
@@ -196,6 +197,7 @@ def test_a_mesh_may_tangle_outside_the_constraints(separates, caplog):
     assert problem.norm(error) <= model.solve([0.5, 0.4]).error_bound < 0.05
 
 
+@pytest.mark.serial
 def test_conditions_mean_what_they_say():
     s = Square(2)
     x, y = s.parameter("x", -1, 1), s.parameter("y", -1, 1)
@@ -211,6 +213,7 @@ def test_conditions_mean_what_they_say():
     assert space.contains(space.survey(100)).all()
 
 
+@pytest.mark.serial
 def test_bad_constraints_and_scales_are_refused_by_name():
     s = Square(2)
     f = s.parameter("f", 0, 1, (2,))
