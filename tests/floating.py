@@ -33,6 +33,7 @@ class Floating:
         self.left, self.right = (fem.Function(fem.functionspace(self.msh, ("DG", 0))) for _ in "lr")
         self.left.interpolate(lambda x: contrast * (x[0] < 0.4 * length))
         self.right.interpolate(lambda x: 1.0 * (x[0] >= 0.4 * length))
+        self._whole = None
         self.write_forms()
 
     def constant(self, value):
@@ -60,7 +61,10 @@ class Floating:
 
     def whole(self):
         """The same problem on one rank."""
-        return self if self.msh.comm.size == 1 else type(self)(MPI.COMM_SELF, **self.arguments)
+        if self.msh.comm.size == 1:
+            return self
+        self._whole = self._whole or type(self)(MPI.COMM_SELF, **self.arguments)
+        return self._whole
 
     def assemble(self, form, mu=None):
         for parameter, value in zip(self.parameters, () if mu is None else mu, strict=False):
@@ -99,9 +103,9 @@ class Floating:
         u.x.array[:] = g + W @ np.linalg.solve(W.conj().T @ A @ W, W.conj().T @ load)
         return u
 
-    def dense_constants(self, mu):
+    def dense_constants(self, mu, orthogonal=None):
         """The inf-sup and the coercivity constant on the complement."""
-        A, _, W = self._dense(mu, None)
+        A, _, W = self._dense(mu, orthogonal)
         W = W @ np.linalg.inv(np.linalg.cholesky(W.conj().T @ self.assemble(self.X) @ W)).conj().T
         A = W.conj().T @ A @ W
         return scipy.linalg.svdvals(A)[-1], np.linalg.eigvalsh((A + A.conj().T) / 2)[0]
@@ -162,6 +166,10 @@ class Body(Floating):
         for i, j in zip(*np.triu_indices(dim, 1), strict=True):
             turn = np.outer(units[i], units[j]) - np.outer(units[j], units[i])
             self.nullspace.append(self.function(lambda x, turn=turn: turn @ x[:dim]))
+
+    def clamp(self):
+        dofs = fem.locate_dofs_geometrical(self.V, lambda x: np.isclose(x[0], 0))
+        self.bcs = [fem.dirichletbc(fem.Function(self.V), dofs)]
 
 
 class Cavity(Floating):

@@ -14,6 +14,7 @@ from dolfinx_rb.online.coefficients.table import SampledEntries
 from dolfinx_rb.online.contents import Contents
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth import backend
+from dolfinx_rb.truth.affine import boundary
 from dolfinx_rb.truth.affine.compatibility import Compatibility
 from dolfinx_rb.truth.affine.splitting import Splitter
 from dolfinx_rb.truth.affine.terms import SplitForms
@@ -162,7 +163,7 @@ class Discretisation(ABC):
     def _require_all_parameters_used(self) -> None:
         forms, binding = self.forms, self.forms.binding
         used = binding.components([c for f in filter(None, forms.sources) for c in f.constants()])
-        used |= {theta[1] for theta, *_ in self.split.boundary if theta[0] == "mu"}
+        used |= boundary.components(forms, self.split.boundary)
         if deformation := self.settings.deformation:
             used |= binding.components(backend.extract_constants(deformation.displacement))
         for parameter in binding.parameters:
@@ -170,7 +171,8 @@ class Discretisation(ABC):
                 raise ValueError(
                     f"Parameter {parameter.name!r} does not appear in the forms, the outputs, the "
                     "Dirichlet values or the deformation. Write them with its fem.Constant itself, "
-                    "not with the constant's value or a function interpolated from it."
+                    "not with the constant's value or a function interpolated from it, which is "
+                    "frozen. For boundary values, give the UFL expression to rb.dirichletbc."
                 )
 
     def require_untangled(self) -> None:

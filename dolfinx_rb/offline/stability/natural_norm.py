@@ -81,16 +81,16 @@ class _Cover:
     def extend(self, mus: Array, limit: int, *, required: bool) -> bool:
         """Add anchors until these points are served; tell whether any was added."""
         space, before = self._operator.space, len(self.programs)
-        width = np.where(space.upper > space.lower, space.upper - space.lower, 1)
         mus = mus[self.quality(mus) < 1]
         while len(mus) and len(self.programs) < limit:
             state = f"{len(self)} anchors of at most {limit}; {len(mus)} points are waiting"
             self._progress.stage("Stability", state)
-            gaps = np.linalg.norm((mus[:, None] - self._anchors) / width, axis=2)
+            unit = space.scales.to_unit(mus)
+            gaps = np.linalg.norm(unit[:, None] - space.scales.to_unit(self._anchors), axis=2)
             gaps = gaps.min(axis=1, initial=np.inf)
             # Not the very farthest point: on the boundary, an anchor is half wasted.
             far = np.flatnonzero(gaps >= 0.7 * gaps.max())
-            offsets = np.linalg.norm((mus[far] - mus[far].mean(axis=0)) / width, axis=1)
+            offsets = np.linalg.norm(unit[far] - unit[far].mean(axis=0), axis=1)
             mu, mus = mus[far[offsets.argmin()]], np.delete(mus, far[offsets.argmin()], axis=0)
             try:
                 with naming_point(space, mu):

@@ -3,7 +3,8 @@
 Each condition says that an affine sum vanishes: A(μ) z, A(μ)ᴴ z, and zᴴ (L - A g) for the Dirichlet
 values g. If each term vanishes, the sum does at every point. But terms may also cancel, as a source
 and a flux do, or those of the regions of a moving mesh. Such terms are summed at thousands of
-points, and the worst one is judged. Terms that do not separate are assembled at a few.
+points, and wherever one of their coefficients has a narrow window or peak. The worst point is
+judged. Terms that do not separate are assembled at a few points.
 
 No bound rests on these checks. The truth and the bounds are both of the problem on the complement
 of Z, and the checks show that this is the problem that the user wrote.
@@ -13,21 +14,26 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from dolfinx import mesh
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import largest, total
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.online.parameters.space import describe
+from dolfinx_rb.truth.affine import boundary
+from dolfinx_rb.truth.affine.excursions import excursions
 from dolfinx_rb.truth.affine.terms import SplitForms
 from dolfinx_rb.truth.algebra.complement import orthonormal_rows
-from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
 from dolfinx_rb.truth.assembly.forms import LOAD, OPERATOR, ParametrisedForms
 
 # Shares of the products that make up a sum: of A z in each row, and of zᴴ L.
 _IN_KERNEL, _COMPATIBLE = 1e-9, 1e-8
 _FLOOR = 1e-5  # Products this far below the largest, after scaling, may be all round-off.
 _SURVEY, _ASSEMBLED = 8192, 6
+_NOISE_MARGIN = 16
+_THINNEST = 1e-5  # A cell that is thinner along an axis lies in a plane.
 
 
 class _Part(NamedTuple):
@@ -56,6 +62,16 @@ def _shares(values: Array, sizes: Array) -> Array:
     return np.abs(values) / np.where(sizes > 0, sizes, 1)
 
 
+def _coordinate_noise(msh: mesh.Mesh) -> float:
+    """Return by about what share rounding its nodes changes a cell. Far from 0 that matters."""
+    noise = np.zeros(3)
+    spans = np.array([np.ptp(x[msh.geometry.dofmaps[0]], axis=1) for x in msh.geometry.x.T])
+    for axis, span in enumerate(spans):
+        narrowest = span[span > _THINNEST * spans.max(axis=0)].min(initial=np.inf)
+        noise[axis] = np.abs(msh.geometry.x[:, axis]).max(initial=0) / narrowest
+    return UNIT_ROUND_OFF * largest(msh.comm, noise)
+
+
 class Compatibility:
     """The checks of one null space. All methods are collective.
 
@@ -69,6 +85,8 @@ class Compatibility:
     def __init__(self, forms: ParametrisedForms, split: SplitForms, given: Array) -> None:
         self._forms, self._split, self._given = forms, split, given
         self._comm, self._dofs, self._space = forms.comm, forms.dofs, forms.space
+        noise = _NOISE_MARGIN * (_coordinate_noise(forms.mesh) + split.distortion)
+        self._in_kernel, self._compatible = _IN_KERNEL + noise, _COMPATIBLE + noise
         self.point = self._space.sample(1, seed=21)[0]
         scale = forms.operator(self.point).balance()
         self._scale = self._dofs.extend(scale)
@@ -83,7 +101,8 @@ class Compatibility:
     def _terms(self) -> Iterator[tuple[Array, list[Any], list[Any]]]:
         """Yield some points, with the terms of a and of L that hold there as pairs (θ, value)."""
         forms, sums = self._forms, [self._split.terms[k] for k in (OPERATOR, LOAD)]
-        if all(term.value is not None for terms in sums for term in terms):
+        exact = all(term.value is not None for terms in sums for term in terms)
+        if exact and boundary.separates(self._split.boundary):
             a, L = ([(term.theta, term.value) for term in terms] for terms in sums)
             yield np.vstack([self._space.survey(_SURVEY), self._space.sample(_SURVEY)[:]]), a, L
             return
@@ -98,10 +117,18 @@ class Compatibility:
 
     def _image(self, theta: Expr, A: Operator, z: Array, adjoint: bool) -> _Part:
         """Return the term θ A z, or θ Aᴴ z, on the free dofs."""
-        free = self._dofs.free
-        floor = _FLOOR * largest(self._comm, np.abs(z[free]) / self._scale[free]) * self._scale
-        sizes = A.absolute()(np.abs(z) + floor, adjoint)
-        return _Part(theta, A(z, adjoint)[free], sizes[free])
+        free, magnitudes = self._dofs.free, A.absolute()
+        scale = self._scale[free]
+        # A whole row may be round-off, as a P2 velocity's vertex rows of the gradient of P1 are.
+        floor = _FLOOR * largest(self._comm, np.abs(z[free]) / scale)
+        floor *= largest(self._comm, scale * magnitudes(self._scale, adjoint)[free])
+        sizes = magnitudes(np.abs(z), adjoint)[free] + floor / scale
+        return _Part(theta, A(z, adjoint)[free], sizes)
+
+    def _with_excursions(self, parts: list[_Part], mus: Array) -> Array:
+        """Add to a survey the points that it may miss. A single point stays alone."""
+        thetas = dict.fromkeys(part.theta for part in parts) if len(mus) > 1 else {}
+        return np.vstack([mus, *(excursions(theta, self._space, mus) for theta in thetas)])
 
     def _worst_point(self, parts: list[_Part], mus: Array) -> Array:
         """Return the point at which a random combination of the rows cancels least."""
@@ -118,14 +145,16 @@ class Compatibility:
         """Return the largest share of a row that A z keeps, and where; None if it is round-off."""
         parts = [self._image(theta, A, z, adjoint) for theta, A in operator]
         # Terms that vanish by themselves are left out, lest they hide a small one that does not.
-        parts = [x for x in parts if largest(self._comm, _shares(x.values, x.sizes)) > _IN_KERNEL]
+        parts = [
+            x for x in parts if largest(self._comm, _shares(x.values, x.sizes)) > self._in_kernel
+        ]
         if not parts:
             return None
-        mu = self._worst_point(parts, mus)
+        mu = self._worst_point(parts, self._with_excursions(parts, mus))
         (weights,) = _weights(parts, mu[None])
         values, sizes = weights @ [x.values for x in parts], abs(weights) @ [x.sizes for x in parts]
         share = largest(self._comm, _shares(values, sizes))
-        return (share, describe(self._space, mu)) if share > _IN_KERNEL else None
+        return (share, describe(self._space, mu)) if share > self._in_kernel else None
 
     def _require_kernel(self, mus: Array, operator: list[Any]) -> None:
         for k, z in enumerate(self._given):
@@ -157,20 +186,22 @@ class Compatibility:
 
     def _require_compatible(self, mus: Array, operator: list[Any], load: list[Any]) -> None:
         parts = [self._tested(theta, f, np.abs(f)) for theta, f in load]
-        for weight, g, *_ in self._split.boundary:
+        for weight, g in boundary.separated_at(self._split.boundary, mus[0]):
             for theta, A in operator:
                 product = expression.multiply(theta, weight)
                 parts.append(self._tested(product, -A(g), A.absolute()(np.abs(g)), lifted=True))
         if not parts:
             return
+        unbalanced = [x for x in parts if _shares(x.values, x.sizes).max() > self._compatible]
+        mus = self._comm.bcast(self._with_excursions(unbalanced, mus))
         weights, values = _weights(parts, mus), np.array([part.values for part in parts])
         sizes = np.abs(weights) @ [part.sizes for part in parts]
         self._load_sizes = np.maximum(self._load_sizes, sizes.max(axis=0))
         shares = self._comm.bcast(_shares(weights @ values, sizes))
-        for k in np.flatnonzero(shares.max(axis=0) > _COMPATIBLE)[:1]:
+        for k in np.flatnonzero(shares.max(axis=0) > self._compatible)[:1]:
             n = shares[:, k].argmax()
             lifted = np.array([part.lifted for part in parts])
-            inflow = abs((weights[n] * lifted) @ values[:, k]) > _COMPATIBLE * sizes[n, k]
+            inflow = abs((weights[n] * lifted) @ values[:, k]) > self._compatible * sizes[n, k]
             raise self._incompatible(k, mus[n], weights[n] @ values[:, k], shares[n, k], inflow)
 
     def require_compatible(self, mu: Array, b: Array) -> None:
@@ -178,7 +209,7 @@ class Compatibility:
         part = self._tested(expression.ONE, b, np.abs(b))
         # The terms of b may have cancelled, so it is measured against the largest load too.
         shares = self._comm.bcast(_shares(part.values, part.sizes + self._load_sizes))
-        for k in np.flatnonzero(shares > _COMPATIBLE)[:1]:
+        for k in np.flatnonzero(shares > self._compatible)[:1]:
             raise self._incompatible(k, mu, part.values[k], shares[k], inflow=False)
 
     def _incompatible(
@@ -196,5 +227,5 @@ class Compatibility:
         return ValueError(
             f"The load is not compatible with the null space, so the problem has no solution: at "
             f"{describe(self._space, mu)}, it gives {value:.3g} on nullspace[{k}] instead of 0. "
-            f"That is {share:.1e} of its size, and {_COMPATIBLE:g} is allowed. {cause}"
+            f"That is {share:.1e} of its size, and {self._compatible:.0e} is allowed. {cause}"
         )

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from dolfinx_rb._support import Array, Comm, hashing
 from dolfinx_rb._support.collective import anywhere, norms, total
 from dolfinx_rb.truth.algebra import petsc_matrices
-from dolfinx_rb.truth.algebra.complement import Complement, orthonormal_rows
+from dolfinx_rb.truth.algebra.complement import Complement
 from dolfinx_rb.truth.algebra.operator import Operator
 
 type _Map = Callable[[Array], Array]
@@ -91,18 +91,6 @@ class Border:
         """
         values = np.linalg.eigvalsh((self._schur + self._schur.conj().T) / 2)
         return self._comm.bcast(int((values < 0).sum())) - (len(self._schur) - self._springs)
-
-
-def null_space(comm: Comm, rows: Array, block: int = 1) -> PETSc.NullSpace:
-    """Return PETSc's object for the span of some distributed vectors. The caller destroys it."""
-    rows = orthonormal_rows(comm, rows)[0].astype(PETSc.ScalarType)
-    vectors = [PETSc.Vec().createMPI((rows.shape[1], PETSc.DECIDE), block, comm) for _ in rows]
-    for vector, row in zip(vectors, rows, strict=True):
-        vector.array_w[:] = row
-    result = PETSc.NullSpace().create(False, vectors, comm)
-    for vector in vectors:
-        vector.destroy()
-    return result
 
 
 class SprungMatrix:

@@ -37,6 +37,14 @@ class Complement:
     duals: Array
     reactions: Array
 
+    @classmethod
+    def of(cls, comm: Comm, basis: Array, constraints: Array) -> Self:
+        """Return the vectors that some rows vanish on. Combining those rows leaves W as it is."""
+        pairings = total(comm, constraints @ basis.conj().T)
+        sizes = np.abs(pairings).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+        duals = comm.bcast(np.linalg.inv(pairings / sizes)) @ (constraints / sizes)
+        return cls(comm, basis, duals, duals)
+
     @property
     def dimension(self) -> int:
         """The dimension of the null space."""

@@ -1,10 +1,15 @@
 """Tell PETSc's field-split preconditioner where the blocks are."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from petsc4py import PETSc
+
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import total
+from dolfinx_rb.truth.algebra.petsc_matrices import null_space
 
 
 class Split(NamedTuple):
@@ -24,17 +29,36 @@ def _name(number: int, options: Iterable[str]) -> str:
     return next((x for x in names if not re.search("(^|_)(mg|fieldsplit)_", x)), str(number))
 
 
-def set_splits(ksp: PETSc.KSP, splits: Sequence[Split], options: Iterable[str]) -> None:
-    """Give a field-split preconditioner one split for each block; leave any other alone."""
+def _attach(rows: PETSc.IS, name: str, vectors: Array, part: slice) -> None:
+    """Attach the vectors that lie in one block to its rows, where the split looks for them."""
+    comm = rows.getComm().tompi4py()
+    inside, whole = (total(comm, np.count_nonzero(x, axis=1)) for x in (vectors[:, part], vectors))
+    # A block's own matrix need not vanish on its part of a null vector that reaches further.
+    if (chosen := inside == whole if name == "nullspace" else inside > 0).any():
+        space = null_space(comm, vectors[chosen, part], rows.getBlockSize())
+        rows.compose(name, space)
+        space.destroy()
+
+
+def set_splits(
+    ksp: PETSc.KSP, splits: Sequence[Split], options: Iterable[str], spaces: Mapping[str, Array]
+) -> None:
+    """Give a field-split preconditioner one split for each block; leave any other alone.
+
+    Args:
+        spaces: Rows that span the matrix's ``"nullspace"`` and its ``"nearnullspace"``, if known.
+    """
     pc, matrix, options = ksp.getPC(), ksp.getOperators()[0], list(options)
     if pc.getType() != PETSc.PC.Type.FIELDSPLIT:
         return
     if len(splits) != 2 and "pc_fieldsplit_detect_saddle_point" in options:
         return  # PETSc is to group the blocks into two.
-    start = matrix.getOwnershipRange()[0]
+    first = start = matrix.getOwnershipRange()[0]
     for number, split in enumerate(splits):
         rows = PETSc.IS().createStride(split.rows, start, 1, comm=matrix.getComm())
         rows.setBlockSize(split.block)
+        for name, vectors in spaces.items():
+            _attach(rows, name, vectors, slice(start - first, start - first + split.rows))
         pc.setFieldSplitIS((_name(number, options), rows))
         rows.destroy()
         start += split.rows

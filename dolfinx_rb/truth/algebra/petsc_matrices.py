@@ -4,7 +4,8 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_rb._support import Comm
+from dolfinx_rb._support import Array, Comm
+from dolfinx_rb.truth.algebra.complement import orthonormal_rows
 
 COMPLEX_BUILD = np.dtype(PETSc.ScalarType).kind == "c"
 
@@ -49,3 +50,15 @@ def solvable(rows: sparse.csr_array, start: int, block: int) -> sparse.csr_array
         rows = rows.tobsr((block, block)).tocsr()
         rows.sort_indices()
     return rows
+
+
+def null_space(comm: Comm, rows: Array, block: int = 1) -> PETSc.NullSpace:
+    """Return PETSc's object for the span of some distributed vectors. The caller destroys it."""
+    rows = orthonormal_rows(comm, rows)[0].astype(PETSc.ScalarType)
+    vectors = [PETSc.Vec().createMPI((rows.shape[1], PETSc.DECIDE), block, comm) for _ in rows]
+    for vector, row in zip(vectors, rows, strict=True):
+        vector.array_w[:] = row
+    result = PETSc.NullSpace().create(False, vectors, comm)
+    for vector in vectors:
+        vector.destroy()
+    return result

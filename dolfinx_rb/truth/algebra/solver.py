@@ -11,11 +11,11 @@ from petsc4py import PETSc
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, norms
-from dolfinx_rb.truth.algebra.border import Border, SprungMatrix, null_space
+from dolfinx_rb.truth.algebra.border import Border, SprungMatrix
 from dolfinx_rb.truth.algebra.complement import Complement
 from dolfinx_rb.truth.algebra.field_split import Split, set_splits
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
-from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
+from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD, null_space
 
 _PREFIXES = (f"dolfinx_rb_{k}_" for k in itertools.count())
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
@@ -116,7 +116,7 @@ class Solver:
             order = ordering(matrix) if isinstance(matrix, Operator) else {}
             self._options = _direct_options(symmetric) | order | self._options
         self._complement: Complement | None = None
-        self._needs_springs = False
+        self._needs_springs, self._of_splits = False, dict[str, Array]()
         self._sprung: SprungMatrix | None = None
         self._borders: dict[bool, Border] = {}
         self._start_afresh()
@@ -139,6 +139,7 @@ class Solver:
             self.mat.setNullSpace(space)
             self.mat.setTransposeNullSpace(space)
             space.destroy()
+            self._tell_splits("nullspace", kernel)
         # Multigrid factorises too, on its coarsest level. But field splits rely on zero blocks.
         splits = self._ksp.getPC().getType() == "fieldsplit"
         self._needs_springs = self.direct or (len(kernel) > 0 and not splits)
@@ -149,6 +150,14 @@ class Solver:
             space = null_space(self.comm, near_null_space, self.mat.getBlockSize())
             self._preconditioner.setNearNullSpace(space)
             space.destroy()
+            self._tell_splits("nearnullspace", near_null_space)
+
+    def _tell_splits(self, name: str, rows: Array) -> None:
+        """Have a field split hand each block its part of some rows, under PETSc's name for them."""
+        if self._ksp.getPC().getType() == "fieldsplit" and self._splits:
+            self._of_splits[name] = rows
+            self._ksp.destroy()
+            self._start_afresh()
 
     def _follow_matrix(self) -> None:
         """Bring the matrix that is factorised, or that preconditions, up to date."""
@@ -185,7 +194,7 @@ class Solver:
         try:
             with options_set(self._prefix, self._options):
                 ksp.setFromOptions()
-                set_splits(ksp, self._splits, self.settings())
+                set_splits(ksp, self._splits, self.settings(), self._of_splits)
         except PETSc.Error as error:
             raise SolveError(f"The linear solve failed in PETSc: {error}") from error
         self._first = True
@@ -199,7 +208,8 @@ class Solver:
 
     def _unsolved(self, evidence: str) -> SolveError:
         cause = "the matrix is singular" if self.direct else "it did not converge"
-        return self._failure(f": {cause} ({evidence}; {NULL_SPACE_HINT})")
+        hint = "" if self._complement else f"; {NULL_SPACE_HINT}"
+        return self._failure(f": {cause} ({evidence}{hint})")
 
     def _guarded(self, action: Any) -> None:
         """Run an action that may read the options."""

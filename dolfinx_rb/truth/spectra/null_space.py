@@ -1,6 +1,7 @@
 """The null space that the user gives, and the complement in which the solutions lie."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,8 +98,6 @@ def null_space_of(dofs: Dofs, given: Array, X: Operator, mass: Callable[[], Oper
     duals = (X(basis) + X(basis, True)) / 2
     if is_unseen.any():
         duals[is_unseen] = mass()(basis[is_unseen])
-    # Combine the rows of Y so that Yᴴ Z = I, which leaves W as it is.
-    duals /= total(comm, np.vecdot(basis, duals).real)[:, None]
-    duals = comm.bcast(np.linalg.inv(total(comm, duals @ basis.conj().T))) @ duals
-    complement = Complement(comm, basis, duals, dofs.extend(duals[:, dofs.free]))
+    complement = Complement.of(comm, basis, duals)
+    complement = replace(complement, reactions=dofs.extend(complement.duals[:, dofs.free]))
     return NullSpace(given, complement, basis[is_unseen])
