@@ -63,6 +63,9 @@ class Solver:
 class Norm:
     """The X norm of full vectors, and the factor R of X = Rᴴ R on the free dofs."""
 
+    lost = 0  # The dimension of a null space.
+    solver_of = staticmethod(Solver)
+
     def __init__(self, X, free):
         self.free, self._matrix, self._absolute = free, extended(X), np.abs(X)
         block = X[np.ix_(free, free)]
@@ -106,7 +109,7 @@ class Truth:
 
     def __init__(self, A, b, boundary, norm, functionals, conjugating=()):
         self.norm, free = norm, norm.free
-        solver = Solver(A[np.ix_(free, free)])
+        solver = norm.solver_of(A[np.ix_(free, free)])
         inverse = solver.roughly(np.eye(free.sum()))
         interior, correction = solver((b - extended(A) @ boundary)[free])
         self.solution = u = boundary + norm.full(interior)
@@ -150,7 +153,7 @@ class Truth:
         """
         norm = self.norm
         _, values, directions = scipy.linalg.svd(normalised, lapack_driver="gesvd")
-        self.condition = values[0] / values[-1]
+        self.condition = values[0] / values[-1 - norm.lost]
         v, _ = solver(norm.factor.conj().T @ directions[0].conj())
         v = v / norm(norm.full(v))
         image = solver.matrix @ v
