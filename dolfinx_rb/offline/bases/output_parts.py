@@ -115,7 +115,7 @@ class ReducedQuadraticPart(ReducedPart):
     def _prepare(self) -> None:
         expansion, terms, dofs, X = self._expansion, self._terms, self._dofs, self._X
         self._matrices = matrices = terms.sum.values
-        sesquilinear = len(self._part.sides) == 2 or expansion.dtype is float
+        sesquilinear = len(self._part.sides) == 2
         if not (sesquilinear or X.real) and terms.sum.error.any():
             raise ValueError(
                 f"The {terms.label} does not separate and multiplies u by u, not by its conjugate. "

@@ -96,7 +96,7 @@ class BoundaryTerm(NamedTuple):
     """
 
     theta: Expr
-    values: Any
+    values: Array | Unseparated
     radii: Array | float = 0.0
 
 

@@ -115,7 +115,7 @@ def undeformed(forms: ParametrisedForms, bc: BoundaryValues) -> Undeformed:
         return Undeformed(entries_of(value), {})
     nodes = msh.geometry.dofmaps[0][bc.cells]
     if not reads_cells:
-        nodes = mesh.entities_to_geometry(msh, msh.topology.dim - 1, bc.facets)
+        nodes = mesh.entities_to_geometry(msh, bc.dim, bc.facets)
     stand_in, parents = None, forms.meshes.parent_nodes(msh)
     thetas: dict[fem.Constant, Expr] = {}
     if motion.modes is not None:

@@ -58,10 +58,16 @@ def _require_values_in_cells(value: Any, msh: mesh.Mesh) -> None:
             raise ValueError(f"The Dirichlet value has a {kind} of another mesh than its space's")
 
 
-def _as_facets(facets: Any, msh: mesh.Mesh) -> Array:
+def _dimension_of_facets(V: fem.FunctionSpace) -> int:
+    """A trace space, as in HDG, is discontinuous on a submesh whose cells are the facets."""
+    dim = V.mesh.topology.dim
+    return dim if dim < V.mesh.geometry.dim and V.ufl_element().discontinuous else dim - 1
+
+
+def _as_facets(facets: Any, msh: mesh.Mesh, dim: int) -> Array:
     topology = msh.topology
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    known = topology.index_map(topology.dim - 1)
+    topology.create_connectivity(dim, topology.dim)
+    known = topology.index_map(dim)
     with together(msh.comm):
         indices = np.asarray(facets)
         if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
@@ -80,6 +86,7 @@ class BoundaryValues(fem.DirichletBC):
     Attributes:
         value: The UFL expression.
         values: Its interpolant, in the collapsed space. Only ``cells`` have values.
+        dim: The dimension of its ``facets``.
         cells: This rank's cells that have a constrained dof.
     """
 
@@ -96,9 +103,11 @@ class BoundaryValues(fem.DirichletBC):
         others = backend.extract_type(value, ufl.SpatialCoordinate)
         self.value = ufl.replace(value, {x: position for x in others if len(x) == len(position)})
         _require_values_in_cells(self.value, msh)
-        self.mesh, self.facets, self.values = msh, _as_facets(facets, msh), fem.Function(own)
+        self.mesh, self.dim = msh, _dimension_of_facets(own)
+        self.facets = _as_facets(facets, msh, self.dim)
+        self.values, self._scratch = fem.Function(own), fem.Function(own)
         spaces = (V, own) if is_subspace else V
-        dofs = fem.locate_dofs_topological(spaces, msh.topology.dim - 1, self.facets)
+        dofs = fem.locate_dofs_topological(spaces, self.dim, self.facets)
         nodes = dofs[1] // own.dofmap.bs if is_subspace else dofs
         if not anywhere(msh.comm, len(nodes) > 0):
             raise ValueError(
@@ -119,7 +128,7 @@ class BoundaryValues(fem.DirichletBC):
 
     def interpolant(self, values: Array) -> Array:
         """Return the dofs for ``(cells, points, components)`` values. Collective."""
-        function, comm = fem.Function(self.values.function_space), self.mesh.comm
+        function, comm = self._scratch, self.mesh.comm
         flat = np.ascontiguousarray(values.reshape(-1, values.shape[-1]).T)
         function.interpolate(lambda _: flat, self.cells)
         function.x.scatter_forward()
@@ -188,7 +197,8 @@ def dirichletbc(value: Any, facets: Any, V: fem.FunctionSpace) -> fem.DirichletB
     Args:
         value: A UFL expression of position, parameters, other constants and functions; or a number
             or an array. On a deformed mesh, the position is the physical one.
-        facets: The indices of this rank's facets on whose dofs the value is interpolated.
+        facets: The indices of this rank's facets on whose dofs the value is interpolated. For a
+            discontinuous space on a submesh of facets, those of that submesh's cells.
         V: The problem's function space, that of a block, or a subspace such as ``W.sub(0)``.
     """
     return BoundaryValues(value, facets, V)
