@@ -80,7 +80,8 @@ def naming_energy_norm() -> Iterator[None]:
     except ValueError as error:
         raise refusal(
             "the positive part of a is singular or indefinite at the centre of the ranges, as for "
-            "a body with no Dirichlet condition and no mass term"
+            "a body with no Dirichlet condition and no mass term, unless its null space is given "
+            "in nullspace="
         ) from error
 
 

@@ -178,7 +178,7 @@ def multiple(
     return (least, slack.free()) if above < least < np.inf else None
 
 
-def _graph_below(dofs: Dofs, H: FormSum) -> tuple[Operator, Array] | None:
+def graph_below(dofs: Dofs, H: FormSum) -> tuple[Operator, Array] | None:
     """Return the matrix G of ``diagonal_below``, and a slack with H + diag(slack) ⪰ G.
 
     For one component on k nodes, L_e = I - 1 1^T / k. So G = diag(d) - B^T diag(c / 2k) B, where B
@@ -214,21 +214,20 @@ def _graph_below(dofs: Dofs, H: FormSum) -> tuple[Operator, Array] | None:
     return dofs.restrict(dofs.assembled(couplings)).shifted(diagonal.free()), slack.free()
 
 
-def diagonal_below(dofs: Dofs, H: FormSum, springs: Array | None = None) -> Array | None:
+def diagonal_below(dofs: Dofs, H: FormSum) -> Array | None:
     """Return w > 0 with H ⪰ diag(w), a discrete Friedrichs inequality; or None.
 
     Each element has H_e ⪰ m_e diag(H_e), where m_e > 0 needs a mass term, and H_e ⪰ c_e L_e,
     where L_e is the Laplacian of the graph that joins its nodes, and c_e > 0 needs a null space
     of constants only. The mean G of the two sums has no positive entry off its diagonal. For such
     a matrix, any v > 0 gives G ⪰ diag(G v / v), which is Barta's inequality.
-
-    Args:
-        springs: A diagonal that is added to H.
     """
-    if (found := _graph_below(dofs, H)) is None:
-        return None
-    G, slack = found
-    G = G if springs is None else G.shifted(springs)
+    found = graph_below(dofs, H)
+    return None if found is None else barta(*found)
+
+
+def barta(G: Operator, slack: Array) -> Array | None:
+    """Return w > 0 with G ⪰ diag(w + slack), or None. Off its diagonal, G has no positive entry."""
     solver = Solver(G, _MULTIGRID | LEAN_MULTIGRID)
     try:
         v = solver(G.diagonal()).real
@@ -238,4 +237,4 @@ def diagonal_below(dofs: Dofs, H: FormSum, springs: Array | None = None) -> Arra
         solver.destroy()
     with np.errstate(all="ignore"):
         weights = G(v) / v - 64 * UNIT_ROUND_OFF * G.diagonal() - slack
-    return None if anywhere(dofs.comm, not ((v > 0) & (weights > 0)).all()) else weights
+    return None if anywhere(G.comm, not ((v > 0) & (weights > 0)).all()) else weights
