@@ -1,5 +1,7 @@
 """Outputs with constant and quadratic parts, against plain DOLFINx functionals."""
 
+from dataclasses import replace
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -9,6 +11,8 @@ from helpers import COMPLEX, Square
 from ufl import conj, dot, dS, ds, dx, grad, inner
 
 import dolfinx_rb as rb
+from dolfinx_rb._model import contents_of
+from dolfinx_rb.files import codec
 
 QUICK = {"cffi_extra_compile_args": ["-O0"]}
 
@@ -225,3 +229,21 @@ def test_other_nonlinearities_are_refused(output, message):
     s = Square(2)
     with pytest.raises(ValueError, match=f"Output 's' must be a polynomial.*{message}"):
         s.problem(s.parameter("k", 1, 2) * s.stiffness * dx, outputs={"s": output(s.u) * dx})
+
+
+@pytest.mark.serial
+def test_parts_that_do_not_fit_are_refused_on_loading(wall):
+    evaluator = contents_of(wall[3]).evaluator
+    output = evaluator.outputs["misfit"]
+    *others, part = output.parts
+    for change, message in [
+        ({"round_off": -part.round_off}, "no negative values"),
+        ({"conjugates": (False, True)}, "conjugated one first"),
+        ({"slopes": part.slopes[..., 1:]}, "slopes has the shape"),
+        ({"terms": (900, 900 + len(part.values))}, "beyond the"),
+        (vars(part.truncate(2)), "values has the shape"),
+    ]:
+        altered = replace(output, parts=(*others, replace(part, **change)))
+        stored = codec.encode(replace(evaluator, outputs={"misfit": altered}))
+        with pytest.raises(ValueError, match=message):
+            codec.decode(*stored, version=5)

@@ -135,7 +135,9 @@ class Expansion:
         for polynomial in forms.polynomials.values():
             for source, conjugates in polynomial.positions.items():
                 unit = None if conjugates else polynomial.unit(dofs)
-                self._measure_at_fixed_vectors(source, conjugates, unit)
+                errors = output_errors.AtFixedVectors(forms, lifting, conjugates, unit)
+                pairs = zip(split.terms[source], self._summands[source], strict=True)
+                self._summands[source] = [errors.widened(*x, self._interpolants) for x in pairs]
         a, f, *outputs = self._summands
         sums = [a, lifting.load(a, f, self._entry_accuracy), lifting.summands, *outputs]
         self.coefficients, (full, *others) = _tabulate(sums, truth.space.dim, self._interpolants)
@@ -246,28 +248,3 @@ class Expansion:
                 self.estimates.append(found.estimate)
             self.interpolated += {"L"} - set(self.interpolated)
         return boundary.merged(terms)
-
-    def _measure_at_fixed_vectors(
-        self, source: int, conjugates: tuple[bool, ...], unit: Array | None
-    ) -> None:
-        """Give a constant its interpolation error at φ. Let other estimates cover the lifting."""
-        forms, summands = self._truth.forms, self._summands[source]
-
-        def unit_lifting(mu: Array) -> Array:
-            g = self._lifting.at(mu)
-            return g / (self.X.norms(g, full=True) or np.inf)
-
-        for k, (term, summand) in enumerate(
-            zip(self._truth.split.terms[source], summands, strict=True)
-        ):
-            if (index := summand.group[1]) is None:
-                continue
-            error = summand.interpolation_error if unit is None else 0.0
-            if summand.on_lifting:
-                error = error if unit is None else summand.on_lifting(unit)
-            elif unit is not None or self._lifting.vectors:
-                vector_at = unit_lifting if unit is None else lambda _: unit
-                modes = self._interpolants[index], summand.values
-                seen = output_errors.sampled_error(forms, term.form, modes, conjugates, vector_at)
-                error = max(error, seen)
-            summands[k] = summand._replace(interpolation_error=error, tested_error=error)

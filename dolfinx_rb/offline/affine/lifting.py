@@ -38,10 +38,11 @@ class Lifting:
         """The terms of the lifting itself."""
         return [Summand((x, None), [g]) for x, g in zip(self._thetas, self.vectors, strict=True)]
 
-    def at(self, mu: Array) -> Array:
-        """Return Σ θ_k g_k at a point."""
+    def direction(self, mu: Array) -> Array:
+        """Return Σ θ_k g_k at a point, scaled to unit norm; or zero, if it has no norm."""
         weights = [expression.evaluate(theta, mu[None])[0] for theta in self._thetas]
-        return np.array(weights) @ np.array(self.vectors)
+        g = np.array(weights) @ np.array(self.vectors)
+        return g / (self._X.norms(g, full=True) or np.inf)
 
     def _effects(self, radii: Array, term: Summand) -> tuple[float, float]:
         """Bound a term's share of ‖A δ‖' + β ‖δ‖: that of any mode, and that of its own error.

@@ -3,7 +3,7 @@
 Those vectors have values on the Dirichlet dofs, which the dual norm of an error does not see.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from dolfinx_rb.offline.affine.lifting import Lifting
 from dolfinx_rb.offline.affine.summand import Summand
 from dolfinx_rb.offline.interpolation import sample_points
 from dolfinx_rb.online.coefficients.table import Interpolant
+from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 
@@ -29,22 +30,41 @@ def applied(
     return complex(total(forms.comm, complex(factors[0] @ vector)))
 
 
-def sampled_error(
-    forms: ParametrisedForms,
-    form: Any,
-    interpolation: tuple[Interpolant, list[Any]],
-    conjugates: tuple[bool, ...],
-    vector_at: Callable[[Array], Array],
-) -> float:
-    """Estimate the largest error of an interpolated form, at a full vector for each point."""
-    (coefficients, modes), errors = interpolation, [0.0]
-    mus = sample_points.for_validation(forms.space)
-    for mu, weights in zip(mus, coefficients(mus), strict=True):
-        with forms.at(mu):
-            true, u = forms.assemble(form), vector_at(mu)
-        own = weights @ np.array([applied(forms, mode, conjugates, u) for mode in modes])
-        errors.append(abs(applied(forms, true, conjugates, u) - own))
-    return forms.comm.bcast(_SAFETY * max(errors))
+@dataclass(frozen=True, eq=False)
+class AtFixedVectors:
+    """Measures the interpolation errors of one part of a polynomial output. Collective.
+
+    Attributes:
+        unit: φ, if the part is a constant.
+    """
+
+    forms: ParametrisedForms
+    lifting: Lifting
+    conjugates: tuple[bool, ...]
+    unit: Array | None
+
+    def _sampled_error(self, term: Term, modes: list[Any], coefficients: Interpolant) -> float:
+        """Estimate the largest error at φ, or else at the lifting when scaled to unit norm."""
+        forms, errors = self.forms, [0.0]
+        mus = sample_points.for_validation(forms.space)
+        for mu, weights in zip(mus, coefficients(mus), strict=True):
+            with forms.at(mu):
+                true = forms.assemble(term.form)
+            u = self.lifting.direction(mu) if self.unit is None else self.unit
+            values = np.array([applied(forms, x, self.conjugates, u) for x in [true, *modes]])
+            errors.append(abs(values[0] - weights @ values[1:]))
+        return forms.comm.bcast(_SAFETY * max(errors))
+
+    def widened(self, term: Term, summand: Summand, interpolants: list[Interpolant]) -> Summand:
+        """Give a constant its error at φ, and let another part's estimate cover the lifting."""
+        if (index := summand.group[1]) is None:
+            return summand
+        error = summand.interpolation_error if self.unit is None else 0.0
+        if summand.on_lifting:  # ``at_liftings`` has the proven errors of the other parts.
+            error = error if self.unit is None else summand.on_lifting(self.unit)
+        elif self.unit is not None or self.lifting.vectors:
+            error = max(error, self._sampled_error(term, summand.values, interpolants[index]))
+        return summand._replace(interpolation_error=error, tested_error=error)
 
 
 def at_liftings(forms: ParametrisedForms, summands: list[Summand], lifting: Lifting) -> Array:
