@@ -1,7 +1,7 @@
 """What the rigorous stability bounds cost, and how sharp they are.
 
-python benchmarks/stability.py [default] [scm] [horn1] [horn2] [horn5] [--mesh FILE]
-    [--max-anchors N]
+python benchmarks/stability.py [default] [saddle] [scm] [horn1] [horn2] [horn5]
+    [--mesh FILE] [--max-anchors N]
 mpirun -n 2 python benchmarks/stability.py horn-proof [--parameters 2|5] [--band LOW HIGH]
     [--mesh FILE] [--checkpoint FILE]
 """
@@ -21,6 +21,7 @@ from demo_horn import acoustic_horn, horn
 from demo_thermal import thermal_block
 from demo_vibration import plate
 from dolfinx import default_scalar_type, fem, mesh
+from saddle_points import SADDLE_POINTS
 from ufl import ds, dx, grad, inner
 
 import dolfinx_rb as rb
@@ -83,6 +84,21 @@ def default(name: str, problem: rb.Problem) -> list[object]:
         f"{result.timings['stability']:.1f} of {result.timings['total']:.1f}",
         np.count_nonzero(np.isinf(model.solve(fresh).error_bound)),
         sharpness(problem, model, fresh, "inf-sup"),
+    ]
+
+
+def saddle(name: str, problem: rb.Problem) -> list[object]:
+    """Make the default's proof for a saddle point, and compare it with SLEPc's constants."""
+    space = problem.parameter_space
+    result = rb.train(problem, space.sample(100), tol=1e-3, relative=True, max_size=1)
+    model, fresh = result.model, space.sample(100_000, seed=1)[:]
+    return [
+        f"{name}; {space.dim}; {discretisation_of(problem).dofs.size:,}",
+        model.info["stability"],
+        f"{result.timings['stability']:.1f}",
+        np.count_nonzero(model.stability_bound(fresh) <= 0),
+        sharpness(problem, model, fresh, "inf-sup"),
+        sharpness(problem, model, space.corners(16), "inf-sup"),
     ]
 
 
@@ -159,7 +175,7 @@ def horn_proof(problem: rb.Problem, path: Path | None) -> list[object]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["default", "scm", "horn1", "horn2"])
+    parser.add_argument("parts", nargs="*", default=["default", "saddle", "scm", "horn1", "horn2"])
     parser.add_argument("--mesh", type=Path, help="a .msh file of the horn; default: our own")
     parser.add_argument("--max-anchors", type=int, default=300)
     parser.add_argument("--parameters", type=int, default=2, choices=[2, 5], help="of horn-proof")
@@ -172,6 +188,10 @@ if __name__ == "__main__":
         rows += [default(x, on_a_square(x)) for x in ("beam", "undamped", "absorbing", "layers")]
         heads = ["problem; parameters; dofs", "bound", "seconds", "infinite bounds", "lower/true"]
         table("The default", heads, rows)
+    if "saddle" in options.parts:
+        heads = ["problem; parameters; dofs", "bound", "seconds", "infinite bounds"]
+        rows = [saddle(name, build()) for name, build in SADDLE_POINTS.items()]
+        table("Saddle points", [*heads, "lower/true, at random", "at the corners"], rows)
     if "scm" in options.parts:
         builders = {"thermal block": thermal_block, "elasticity": cantilever, "convection": channel}
         heads = ["problem", "bound", "set-up (s)", "lower/true", "µs per point, against min-theta"]

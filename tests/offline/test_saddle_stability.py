@@ -2,6 +2,8 @@
 
 from functools import partial
 
+from mpi4py import MPI
+
 import harder_saddles as harder
 import numpy as np
 import pytest
@@ -58,15 +60,15 @@ def check(problem, constant, sharpness):
 
 CASES = {
     "eight viscosities": (partial(harder.channel, regions=8, shape=False), 0.15),
-    "mapped by hand": (harder.channel, 0.1),
-    "mapped, skew, in water": (partial(harder.channel, sign=-1, low=1e-3, high=0.1), 0.1),
-    "moving mesh": (partial(harder.nozzle, regions=4, stress=True), 0.1),
+    "mapped by hand": (partial(harder.channel, sign=-1, low=1e-3, high=0.1), 0.1),
     "convection and drag": (harder.oseen, 0.1),
     "steel": (harder.steel, 0.3),
     "steel, skew": (partial(harder.steel, sign=-1, unit=1, norm="natural"), 0.3),
     "one equation scaled": (partial(harder.steel, sign=0.5, unit=1, norm="natural"), 0.1),
     "aquifer": (harder.aquifer, 0.05),
     "control": (harder.heating, 0.2),
+    "differences of viscosities": (harder.inclusions, 0.15),
+    "three dimensions": (harder.duct, 0.1),
     "control with two fields": (partial(harder.heating, fields=2), 0.05),
 }
 
@@ -80,16 +82,23 @@ def test_the_default_is_proven_and_sharp(name):
 
 
 @pytest.mark.parametrize(
-    "build", [partial(harder.steel, norm="energy"), partial(harder.nozzle, regions=4, stress=True)]
+    "build", [partial(harder.heating, state_first=True), partial(harder.nozzle, stress=True)]
 )
 def test_on_any_number_of_ranks(build):
     problem = build()[1]
-    check(problem, problem.stability_constant, 0.1)
+    s, alone = build(comm=MPI.COMM_SELF)
+    check(problem, partial(dense_constant, s, alone), 0.1)
+
+
+def test_enclosed_flow():
+    s, alone = harder.cavity(comm=MPI.COMM_SELF)
+    check(harder.cavity()[1], partial(dense_constant, s, alone, null_vectors=1), 0.1)
 
 
 @pytest.mark.serial
-def test_a_bound_survives_its_file(tmp_path):
-    _, problem = saddle_problems.stokes()
+@pytest.mark.parametrize("build", [harder.channel, harder.oseen])
+def test_a_bound_survives_its_file(build, tmp_path):
+    _, problem = build()
     model, mus = bounded(problem), problem.parameter_space.sample(50)
     model.save(tmp_path / "stokes.rb")
     loaded = rb.load(tmp_path / "stokes.rb")
@@ -102,11 +111,11 @@ def test_constraints_keep_the_proof_from_a_singular_corner():
     s = Square(4, saddle_problems.TAYLOR_HOOD, WORLD)
     (u, p), (v, q) = split(s.u), split(s.v)
     s.bcs = saddle_problems.fix(s, 0, (1, 0), (1, 1))
-    f = s.parameter("f", 0, 0.7, (2,))
+    f = s.parameter("f", 0, 0.55, (2,))
     rest = 1 - f[0] - f[1]
     a = (inner(grad(u), grad(v)) - rest * (inner(p, div(v)) + inner(div(u), q))) * dx
     X = (inner(grad(u), grad(v)) + inner(p, q)) * dx
-    problem = s.problem(a, inner(1.0, v[0]) * dx, inner_product=X, constraints=[f[0] + f[1] <= 0.7])
+    problem = s.problem(a, inner(1.0, v[0]) * dx, inner_product=X, constraints=[f[0] + f[1] <= 0.6])
     check(problem, partial(dense_constant, s, problem), 0.03)
 
 

@@ -51,16 +51,19 @@ class SaddleBound:
     skew: Array
 
     @cached_property
-    def _weights(self) -> tuple[Array, Array]:
-        """Return for each reference what multiplies 1 / φ_r, and what φ_r, in 1 / k."""
+    def _weights(self) -> list[tuple[Array, Array]]:
+        """For each reference, the entries of (1 / φ, φ) that 1 / k is the largest multiple of."""
         own = self.sides[:, None] == self.blocks
         coupled = ~own & (self.inverse_shifts > 0)[:, None]
-        return own * self.references, coupled / np.maximum(self.references, _TINY)
+        rows = np.hstack([own * self.references, coupled / np.maximum(self.references, _TINY)])
+        return [(np.flatnonzero(row), row[row > 0, None]) for row in rows]
 
     def lower(self, mus: Array, theta: Array) -> Array:
         """Return the lower bound."""
         materials = self.materials(mus).T
-        t = np.array([each.lower(mus, theta) for each in self.partitions])
+        t = np.empty((len(self.partitions), len(mus)))
+        for row, each in zip(t, self.partitions, strict=True):
+            row[:] = each.values[0, 0] if each.values.size == 1 else each.lower(mus, theta)
         return self.between(materials, materials, t, self.skew @ np.abs(theta.T))
 
     def upper(self, theta: Array) -> None:
@@ -102,10 +105,10 @@ class SaddleBound:
         both x + l_i ≤ k t and x + l_j ≤ s / k. By the min-max theorem, two such subspaces leave no
         eigenvalue between -x and x.
         """
-        inverse, (falling, rising) = np.zeros(t.shape), self._weights
-        for r, (low, high) in enumerate(zip(np.maximum(least, _TINY), most, strict=True)):
-            ratios = falling[:, r, None] / low + rising[:, r, None] * high
-            np.maximum(inverse, ratios, out=inverse)
+        columns = np.vstack([1 / np.maximum(least, _TINY), most])
+        inverse = np.empty(t.shape)  # 1 / k
+        for row, (used, weights) in zip(inverse, self._weights, strict=True):
+            row[:] = (weights * columns[used]).max(axis=0, initial=0)
         a, c = inverse / t, self.inverse_shifts[:, None] / t
         own, other = losses[self.sides], losses[1 - self.sides]
         # The root of c (x + l_i) (x + l_j) = 1.

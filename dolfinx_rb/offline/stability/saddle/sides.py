@@ -72,11 +72,11 @@ def _factors(side: Array, across: Array, ratios: Array, own: Array) -> Array | N
 
 
 def _splits_null_space(complement: Complement | None, masks: Array) -> bool:
-    """Tell whether each null vector lies in one side."""
+    """Tell whether each null vector lies in one of some sets of dofs."""
     if complement is None:
         return True
     support = (complement.basis != 0) | (complement.duals != 0)
-    return not total(complement.comm, 1.0 * support @ masks.T).all(axis=1).any()
+    return bool((np.count_nonzero(total(complement.comm, 1.0 * support @ masks.T), 1) == 1).all())
 
 
 def find_sides(operator: AffineOperator) -> Sides | None:
@@ -109,6 +109,7 @@ def find_sides(operator: AffineOperator) -> Sides | None:
             z = _factors(side, across, ratios, own)
             if z is not None and not in_norm[apart | (z[:, None] != z)].any():
                 masks = np.array([fields[side == i].any(axis=0) for i in (0, 1)])
-                if _splits_null_space(X.complement, masks):
+                alike = np.unique(~apart & (z[:, None] == z), axis=0)
+                if _splits_null_space(X.complement, alike @ fields):
                     best, most = Sides(masks, z @ fields), across.sum()
     return best
