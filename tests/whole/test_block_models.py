@@ -37,11 +37,23 @@ def wavy(k, x):
     return 2 + ufl.sin(k * x[0])
 
 
-def test_a_coefficient_that_does_not_separate():
+def test_a_coefficient_that_does_not_separate(folder):
     s = Multiplier(coefficient=wavy)
-    problem = s.problem(stability=1e-4)
-    model = trained(problem)
+    problem = s.problem(stability=1e-5, mdeim=rb.MDEIM(sketch=True))
+    model = trained(problem, checkpoint=folder / "checkpoint")
     assert discretisation_of(problem).split.interpolated == ["a"]
+    assert s.check(problem, model) < 1e-3
+    other = Multiplier(coefficient=wavy, unit=1.001).problem(stability=1e-5)
+    with pytest.raises(ValueError, match="different form a"):
+        trained(other, checkpoint=folder / "checkpoint")
+
+
+@pytest.mark.serial
+def test_proven_interpolation_with_a_multiplier():
+    s = Multiplier(coefficient=wavy)
+    problem = s.problem(inner_product="energy")
+    model = trained(problem, rigorous=True)
+    assert model.rigorous
     assert s.check(problem, model) < 1e-3
 
 
@@ -70,7 +82,7 @@ def test_submeshes_move_with_their_parent(bend):
     size, x = s.parameter("size", 0, 0.3), s.x
     shift = ufl.as_vector([0, size * (x[1] ** 2 if bend else x[1])])
     s.outputs["length"] = s.trial[1] * ufl.dx(s.wall)
-    problem = s.problem(deformation=rb.Deformation(shift), stability=1e-4)
+    problem = s.problem(deformation=rb.Deformation(shift), stability=1e-5)
     at_rest = s.wall.geometry.x.copy()
     with problem.at([1, 0, 0.25]):
         assert np.isclose(s.integral(1 * ufl.dx(s.wall)), 1.25)
