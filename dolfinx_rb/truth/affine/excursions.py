@@ -7,6 +7,7 @@ from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.truth.affine import feasible_ranges
+from dolfinx_rb.truth.affine.curvature import Jets
 
 _MOST_BOXES, _MOST_BISECTIONS = 1024, 120
 _UNDERFLOW = 1e-200  # Enclosures are widened, even those of zero.
@@ -26,7 +27,7 @@ def excursions(theta: Expr, space: ParameterSpace, mus: Array) -> Array:
         least, most = seen.min() - margin, seen.max() + margin
         lows, highs = space.lower[None], space.upper[None]
         for step in range(_MOST_BISECTIONS):
-            low, high = feasible_ranges.enclose(theta, space, lows, highs)
+            low, high = Jets(lows, highs, axes)(theta).value[:, 0]  # Jets decide conditions too.
             undecided = ~((low >= least) & (high <= most))
             lows, highs = lows[undecided], highs[undecided]
             if not 0 < len(lows) <= _MOST_BOXES:
