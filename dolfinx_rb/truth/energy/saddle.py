@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from ufl.algorithms import estimate_total_polynomial_degree
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
@@ -28,6 +29,7 @@ from dolfinx_rb.truth.energy.integrands import Coefficients, Derivative, Field, 
 
 _FAR_ABOVE = 7.3  # No round number, so that round data cannot tie and leave round-off to decide.
 _LARGEST_CONTRAST = 1e6  # Between |B u|² / s_p and the norm of u, which round-off must not swallow.
+_MOST_QUADRATURE_POINTS = 4000
 
 type _Key = tuple[int, int, bool, int]  # Test field, trial field, whether on cells, j + k.
 
@@ -224,9 +226,12 @@ class _Completion:
             for (row, c), y in coupling.coefficients.items():
                 if row == a:
                     squared[b, c] += scale * ufl.real(ufl.conj(x) * y)
-        measure = coupling.measure
-        exact = measure if coupling.has_own_points else measure.reconstruct(metadata={})
-        return Integrand(exact, dict(squared))
+        # UFL chooses the rule for the square, unless it takes a coefficient for a huge polynomial.
+        degree = max(map(estimate_total_polynomial_degree, squared.values()), default=0)
+        points = (degree / 2) ** coupling.domain.topological_dimension
+        if coupling.has_own_points or points > _MOST_QUADRATURE_POINTS:
+            return Integrand(coupling.measure, dict(squared))
+        return Integrand(coupling.measure.reconstruct(metadata={}), dict(squared))
 
     def _mass(self, f: int, weights: Array) -> Integrand:
         msh, volumes = self._fields[f].mesh, self._sizes.volumes
