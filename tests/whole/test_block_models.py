@@ -88,6 +88,8 @@ def test_submeshes_move_with_their_parent(bend):
         assert np.isclose(s.integral(1 * ufl.dx(s.wall)), 1.25)
     assert (s.wall.geometry.x == at_rest).all()
     assert s.check(problem, trained(problem, tol=1e-1)) < 1e-3
+    with pytest.raises(ValueError, match="submesh that moves"):
+        trained(s.problem(deformation=rb.Deformation(shift)), rigorous=True)
 
 
 @pytest.mark.parametrize(
