@@ -30,6 +30,7 @@ from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.offline.progress import Progress
 from dolfinx_rb.offline.stability.pointwise.cover import pointwise_proof
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.sampling import corners
 from dolfinx_rb.truth.problem import discretisation_of
 
@@ -98,7 +99,7 @@ def saddle(name: str, problem: rb.Problem) -> list[object]:
         f"{result.timings['stability']:.1f}",
         np.count_nonzero(model.stability_bound(fresh) <= 0),
         sharpness(problem, model, fresh, "inf-sup"),
-        sharpness(problem, model, space.corners(16), "inf-sup"),
+        sharpness(problem, model, Probes(space).corners(16), "inf-sup"),
     ]
 
 

@@ -25,7 +25,7 @@ def check_stored_answers(version, folder=DATA):
 
 
 if __name__ == "__main__":
-    for version in (1, 2, 3, 4):
+    for version in (1, 2, 3, 4, 5):
         check_stored_answers(version)
     assert (Path(rb.__file__).parent / "py.typed").exists()
     assert (Path(rb.__file__).parent / "online" / "kernel" / "c" / "kernel.c").exists()

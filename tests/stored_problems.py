@@ -89,3 +89,28 @@ def graded(comm=WORLD):
     s = Square(2, comm=comm)
     a = ufl.exp(s.parameter("c", 0, 1) * s.x[0]) * s.stiffness * dx(degree=2)
     return s, s.problem(a, outputs={"s": s.u * dx})
+
+
+def cavity(comm=WORLD):
+    """Blocks, a null space, a profile, a quadratic output, a logarithmic scale and a constraint."""
+    s = Square(2, ("Lagrange", 2, (2,)), comm)
+    Q = fem.functionspace(s.msh, ("Lagrange", 1))
+    p, q, below = ufl.TrialFunction(Q), ufl.TestFunction(Q), s.constant(1)
+    s.parameters.append(rb.Parameter("below", below, 0.1, 10, scale="log"))
+    speed, viscosity = s.parameter("speed", 1, 2), ufl.conditional(s.x[1] < 0.5, below, 1)
+    walls = np.concatenate([s.facets(axis, value) for axis in (0, 1) for value in (0, 1)])
+    lid = ufl.as_vector([speed * s.x[0] * (1 - s.x[0]) * s.x[1], 0])
+    constant = [fem.Function(s.V), fem.Function(Q)]
+    constant[1].x.array[:] = 1
+    return s, rb.Problem(
+        [
+            [viscosity * s.stiffness * dx, -inner(p, ufl.div(s.v)) * dx],
+            [-inner(ufl.div(s.u), q) * dx, None],
+        ],
+        [inner(s.x[0], s.v[1]) * dx, ufl.ZeroBaseForm((q,))],
+        parameters=s.parameters,
+        constraints=[below * speed <= 15],
+        bcs=[rb.dirichletbc(lid, walls, s.V)],
+        outputs={"misfit": inner(s.u[0] - 0.1, s.u[0] - 0.1) * dx},
+        nullspace=[constant],
+    )

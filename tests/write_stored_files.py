@@ -7,7 +7,7 @@ import json
 from unittest.mock import patch
 
 from helpers import DATA, mixed_bag
-from stored_problems import damped, edges, graded, plate, reaction, waves
+from stored_problems import cavity, damped, edges, graded, plate, reaction, waves
 
 import dolfinx_rb as rb
 from dolfinx_rb.files.archive import FORMAT_VERSION
@@ -52,6 +52,9 @@ def write(suffix):
     problem = damped(stability=rb.stability.Calibrated(0.9))[1]
     options = {"tol": 1e-3, "output": "s", "checkpoint": DATA / f"calibrated_checkpoint{suffix}"}
     models["calibrated"] = rb.train(problem, problem.parameter_space.sample(100), **options).model
+    problem, checkpoint = cavity()[1], DATA / f"cavity_checkpoint{suffix}"
+    options = {"tol": 1e-6, "max_size": 4, "strategy": "cg", "checkpoint": checkpoint}
+    models["cavity"] = rb.train(problem, problem.parameter_space.sample(50), **options).model
     for name, model in models.items():
         model.save(DATA / f"{name}{suffix}.rb")
     problem = plate(cells=72)[1]  # So fine that the residual's coordinates omit something.

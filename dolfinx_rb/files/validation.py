@@ -16,7 +16,7 @@ from dolfinx_rb.online.checks.fields import (
 from dolfinx_rb.online.coefficients.polynomial import Polynomial
 from dolfinx_rb.online.coefficients.table import Interpolant, SampledEntries
 from dolfinx_rb.online.evaluator import Evaluator
-from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.parameters.space import ParameterSpace, scales_of
 from dolfinx_rb.online.reduced.basis import StoredBasis
 from dolfinx_rb.online.reduced.stability import ExpressionBound, StabilityBound
 
@@ -62,7 +62,7 @@ def _check_functions_of_parameters(evaluator: Evaluator, space: ParameterSpace) 
             if not np.array_equal(own, own.clip(*ranges) if space.constraints else ranges):
                 raise ValueError("Polynomial.lower and upper must be the parameters' ranges")
         axes = each.axes if isinstance(each, Polynomial) else range(space.dim)
-        if each.logarithmic != space.scales.logarithmic_among(axes):
+        if each.logarithmic != scales_of(space).logarithmic_among(axes):
             raise ValueError(
                 f"{type(each).__name__}.logarithmic must follow the parameters' scales"
             )

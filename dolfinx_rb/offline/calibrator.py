@@ -20,6 +20,8 @@ from dolfinx_rb._support.collective import anywhere, together
 from dolfinx_rb.offline.surrogate import Surrogate
 from dolfinx_rb.online.calibration import RISK, WIDEST_TREND, Calibration, Sample, Scaling
 from dolfinx_rb.online.evaluator import Evaluator
+from dolfinx_rb.online.parameters.probes import Probes
+from dolfinx_rb.online.parameters.space import scales_of
 from dolfinx_rb.truth.algebra.solver import SolveError
 
 _PILOT = 64
@@ -98,7 +100,9 @@ class Calibrator:
     def _random_points(self, stream: int) -> Iterator[Array]:
         space = self._surrogate.truth.space
         for start in itertools.count(0, 256):
-            yield from space.random_points(np.arange(start, start + 256), self._job.seed, stream)
+            yield from Probes(space).random_points(
+                np.arange(start, start + 256), self._job.seed, stream
+            )
 
     def _pilot_points(self) -> Iterator[Array]:
         """Take turns between the box and the training set, which may dwell on a part of it."""
@@ -190,7 +194,7 @@ class Calibrator:
             shortfalls = self._shortfalls(sample, surrogate.current())
         if surrogate.expect_factor(float(shortfalls[0].max())):
             shortfalls = self._shortfalls(sample, surrogate.current())
-        scales = surrogate.truth.space.scales
+        scales = scales_of(surrogate.truth.space)
         places = scales.straightened(sample.mus)
         slopes = np.array([_slopes(places, ratios, scales.widths) for ratios in shortfalls])
         self._scaling = replace(self._scaling, slopes=self._comm.bcast(slopes))

@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.checks.fields import REAL, REAL_OR_COMPLEX, Fields
 from dolfinx_rb.online.evaluator import Answer, Evaluator, scaled
-from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.parameters.space import ParameterSpace, scales_of
 
 RISK = 0.05  # The most that the probability of a misleading sample may be.
 WIDEST_TREND = math.log(30)  # Of the logarithm of a scaling, across the box.
@@ -79,7 +79,7 @@ class Scaling:
 
     def trend(self, mus: Array) -> Array:
         """Return the exponentials, with a row for each quantity and a column for each point."""
-        scales = self.space.scales
+        scales = scales_of(self.space)
         offsets = scales.straightened(mus) - scales.straightened(scales.middle)
         return np.exp(self.slopes @ offsets.T)
 
@@ -162,7 +162,7 @@ class Calibration:
             ((factors > 0) & (factors <= _EXTREME)).all(), "factors", "lie in (0, 1e100]"
         )
         slopes = stored.array("slopes", REAL, len(factors), space.dim)
-        gentle = np.abs(slopes) @ space.scales.widths <= 1.001 * WIDEST_TREND
+        gentle = np.abs(slopes) @ scales_of(space).widths <= 1.001 * WIDEST_TREND
         stored.require(gentle.all(), "slopes", "change an estimate at most 30-fold")
         stored.require_no_others()
         outputs.require_no_others()

@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.forms import get_integration_domains
 from petsc4py import PETSc
+from ufl.algorithms import estimate_total_polynomial_degree as estimate_total_polynomial_degree
 from ufl.algorithms.analysis import (
     extract_arguments,
     extract_coefficients,

@@ -90,6 +90,7 @@ def test_extreme_content_is_refused_with_its_cause(tmp_path, name):
         ("calibrated_v4.rb", 7),
         ("boxes_v4.rb", 5),
         ("proven_v4.rb", 5),
+        ("cavity_v5.rb", 7),
     ],
 )
 def test_alterations_are_refused_or_usable(tmp_path, name, step):

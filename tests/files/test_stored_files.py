@@ -9,7 +9,18 @@ import pytest
 from altered_files import opened, packed
 from base_install import check_stored_answers
 from helpers import DATA, WORLD, mixed_bag
-from stored_problems import damped, duct, earthing, edges, graded, plate, reaction, rock, waves
+from stored_problems import (
+    cavity,
+    damped,
+    duct,
+    earthing,
+    edges,
+    graded,
+    plate,
+    reaction,
+    rock,
+    waves,
+)
 from ufl import dx
 
 import dolfinx_rb as rb
@@ -17,7 +28,7 @@ from dolfinx_rb.files import archive, codec
 
 
 @pytest.mark.three_ranks
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_stored_model_opens_whole(version):
     check_stored_answers(version)
     s, problem = mixed_bag()
@@ -26,7 +37,7 @@ def test_stored_model_opens_whole(version):
 
 
 @pytest.mark.parametrize(("name", "build"), [("min_theta", plate), ("interpolated", waves)])
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_other_stability_bounds(name, build, version):
     s, problem = build()
     model = rb.load(DATA / f"{name}_v{version}.rb", problem=problem)
@@ -36,11 +47,24 @@ def test_other_stability_bounds(name, build, version):
 
 
 @pytest.mark.parametrize(("name", "build"), [("boxes", reaction), ("proven", graded)])
-def test_model_with_boxes(name, build):
+@pytest.mark.parametrize("version", [4, 5])
+def test_model_with_boxes(name, build, version):
     s, problem = build()
-    model = rb.load(DATA / f"{name}_v4.rb", problem=problem)
+    model = rb.load(DATA / f"{name}_v{version}.rb", problem=problem)
     assert s.check_bounds(problem, model, {"s": s.u * dx}) < 0.05
     assert model.rigorous
+
+
+def test_model_of_a_saddle_point_in_blocks():
+    problem = cavity()[1]
+    model = rb.load(DATA / "cavity_v5.rb", problem=problem)
+    analysis = rb.error_analysis(problem, model, problem.parameter_space.sample(3, seed=7))
+    assert model.rigorous
+    assert (analysis.errors <= analysis.bounds).all()
+    assert (analysis.errors[-1] < 0.3 * analysis.norms).all()
+    assert (analysis.output_errors["misfit"] <= analysis.output_bounds["misfit"]).all()
+    with pytest.raises(ValueError, match="outside the constraint"):
+        model.solve([10, 2])
 
 
 @pytest.mark.complex_only
@@ -66,7 +90,7 @@ def test_files_of_the_current_version_hold_every_record():
 
 @pytest.mark.three_ranks
 @pytest.mark.filterwarnings("ignore:This model is not portable")
-@pytest.mark.parametrize("version", [pytest.param(1, marks=pytest.mark.serial), 2, 3, 4])
+@pytest.mark.parametrize("version", [pytest.param(1, marks=pytest.mark.serial), 2, 3, 4, 5])
 def test_model_with_edge_elements_and_sampled_entries(folder, version):
     s, problem = edges(WORLD)
     model = rb.load(DATA / f"edges_v{version}.rb", problem=problem)

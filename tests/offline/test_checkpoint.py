@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from helpers import DATA, ROOT, WORLD, launch, mixed_bag, run
-from stored_problems import damped, earthing, edges
+from stored_problems import cavity, damped, earthing, edges
 
 import dolfinx_rb as rb
 from dolfinx_rb.offline.interpolation.term import TermInterpolation
@@ -74,7 +74,7 @@ def copied(name, folder):
 
 
 @pytest.mark.three_ranks
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_stored_checkpoint_resumes(folder, calls, version):
     s, problem = mixed_bag()
     result = train(problem, copied(f"checkpoint_v{version}", folder), dual=True)
@@ -82,6 +82,15 @@ def test_stored_checkpoint_resumes(folder, calls, version):
     assert result.model.size == rb.load(DATA / f"model_v{version}.rb").size
     assert calls == []
     assert s.check_bounds(problem, result.model) < 1e-4
+
+
+def test_stored_checkpoint_of_a_saddle_point_resumes(folder, calls):
+    problem, path = cavity()[1], copied("cavity_checkpoint_v5", folder)
+    mus = problem.parameter_space.sample(50)
+    model = rb.train(problem, mus, tol=1e-6, max_size=4, strategy="cg", checkpoint=path).model
+    assert calls == []
+    stored = rb.load(DATA / "cavity_v5.rb").solve(mus)
+    assert np.allclose(model.solve(mus).outputs["misfit"], stored.outputs["misfit"], rtol=0.02)
 
 
 @pytest.mark.complex_only

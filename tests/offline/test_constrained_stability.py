@@ -7,6 +7,7 @@ from helpers import WORLD, Square
 from ufl import dx, inner
 
 import dolfinx_rb as rb
+from dolfinx_rb.online.parameters.probes import Probes
 
 pytestmark = pytest.mark.filterwarnings("error")
 QUICK = {"jit_options": {"cffi_extra_compile_args": ["-O0"]}}
@@ -20,9 +21,9 @@ def proven(s, problem, method, sharpness=0.1):
     assert method in model.info["stability"]
     assert "no bound" not in model.info["stability"]
     assert "singular" not in model.info["stability"]
-    assert np.isfinite(model.solve(space.survey(4000)).error_bound).all()
+    assert np.isfinite(model.solve(Probes(space).survey(4000)).error_bound).all()
     s.check_bounds(problem, model, points=2)
-    for mu in space.survey(24) if WORLD.size == 1 else []:
+    for mu in Probes(space).survey(24) if WORLD.size == 1 else []:
         true = s.dense_constants(mu)[0]
         assert sharpness * true <= model.stability_bound(mu) <= true
     return model

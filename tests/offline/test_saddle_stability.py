@@ -14,6 +14,7 @@ from helpers import WORLD, Square
 from ufl import div, dx, grad, inner, split
 
 import dolfinx_rb as rb
+from dolfinx_rb.online.parameters.probes import Probes
 
 SCHUR = "a saddle point's Schur complements"
 
@@ -29,7 +30,7 @@ def points(space, count=4):
     decades = space.lower >= 0
     ratios = np.where(decades, space.upper / low, 1)
     inside = np.where(decades, low * ratios**unit, space.lower + unit * (space.upper - space.lower))
-    return np.vstack([space.moved_inside(inside), space.corners(count)])
+    return np.vstack([Probes(space).moved_inside(inside), Probes(space).corners(count)])
 
 
 def dense_constant(s, problem, mu, null_vectors=0):

@@ -6,6 +6,7 @@ from scipy import stats
 
 from dolfinx_rb.online.coefficients.expression import constant
 from dolfinx_rb.online.parameters.points import as_points
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.space import ParameterSpace
 
 pytestmark = pytest.mark.serial
@@ -30,7 +31,7 @@ def test_a_logarithmic_parameter_is_sampled_evenly_in_its_exponent(method):
     assert np.allclose(np.log10(mus[:, 0]), expected[:, 0], rtol=0, atol=1e-13)
     assert np.array_equal(mus[:, 1], expected[:, 1])
     assert space.centre == pytest.approx([1e-3, 0])
-    assert space.contains(space.survey(64)).all()
+    assert space.contains(Probes(space).survey(64)).all()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -62,7 +63,7 @@ def test_parts_that_lie_apart_get_their_shares():
     low, high = ("le", ("add", X, Y), constant(0.01)), ("le", constant(1.98), ("add", X, Y))
     space = cube(2, ("or", low, high))
     assert np.mean(space.sample(4000)[:, 0] > 0.5) == pytest.approx(0.8, abs=0.05)
-    assert space.contains(space.survey(200)).all()
+    assert space.contains(Probes(space).survey(200)).all()
 
 
 def test_the_method_log_keeps_its_meaning_inside_constraints():
@@ -92,7 +93,7 @@ def test_a_constraint_that_cuts_nothing_changes_no_point(method):
     plain, redundant = cube(3), simplex(3, 4.0)
     ours, theirs = (each.sample(27, method=method)[:] for each in (plain, redundant))
     assert np.array_equal(np.unique(ours, axis=0), np.unique(theirs, axis=0))
-    assert np.array_equal(plain.survey(40), redundant.survey(40))
+    assert np.array_equal(Probes(plain).survey(40), Probes(redundant).survey(40))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -100,7 +101,7 @@ def test_a_sliver_of_wide_ranges_is_found_beside_a_fixed_component(method):
     product = (("le", ("mul", X, Y, ("mu", 2)), constant(2)),)
     lower, upper = np.array([1e-3, 1e-3, 2, 0]), np.array([1e9, 1e9, 2, 1])
     space = ParameterSpace(("k",), ((4,),), lower, upper, (), product)
-    mus = np.vstack([space.sample(200, method=method)[:], space.survey(40)])
+    mus = np.vstack([space.sample(200, method=method)[:], Probes(space).survey(40)])
     assert (mus[:, 0] * mus[:, 1] <= 1).all()
     assert (mus[:, 2] == 2).all()
     assert np.ptp(mus[:200, 3]) > 0.5

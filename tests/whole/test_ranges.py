@@ -12,6 +12,7 @@ from ufl import dx, inner
 
 import dolfinx_rb as rb
 from dolfinx_rb import cli
+from dolfinx_rb.online.parameters.probes import Probes
 
 QUICK = {"jit_options": {"cffi_extra_compile_args": ["-O0"]}}
 
@@ -173,7 +174,7 @@ def test_a_term_that_does_not_separate_is_interpolated_inside(rigorous):
     model = rb.train(problem, problem.parameter_space.sample(50), tol=1e-3, rigorous=rigorous).model
     assert model.rigorous == rigorous
     assert "portable" not in model.summary()
-    assert (model.stability_bound(problem.parameter_space.survey(500)) > 0).all()
+    assert (model.stability_bound(Probes(problem.parameter_space).survey(500)) > 0).all()
     assert s.check_bounds(problem, model) < 2e-3
 
 
@@ -210,7 +211,7 @@ def test_conditions_mean_what_they_say():
     expected = (np.hypot(x, y) > 0.5) & (abs(x) + y**2 <= 1)
     below, elsewhere = (x > -0.9) & (x < 0.1), (y >= 0) & (np.maximum(x, y) <= 0.8)
     assert np.array_equal(space.contains(mus.T), expected & (below | elsewhere))
-    assert space.contains(space.survey(100)).all()
+    assert space.contains(Probes(space).survey(100)).all()
 
 
 @pytest.mark.serial

@@ -13,6 +13,7 @@ from dolfinx_rb.offline.affine.round_off import RoundOff
 from dolfinx_rb.offline.affine.summand import Summand
 from dolfinx_rb.offline.interpolation.interpolator import Interpolator
 from dolfinx_rb.online.coefficients.table import Coefficients, Group, Interpolant
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.reduced.system import Span, columns
 from dolfinx_rb.truth.affine import boundary
 from dolfinx_rb.truth.affine.terms import Term
@@ -202,7 +203,7 @@ class Expansion:
         forms, real = self._truth.forms, True
         if name not in forms.polynomials:
             return None
-        for mu in forms.space.arcsine_points(np.arange(3), stream=7):
+        for mu in Probes(forms.space).arcsine_points(np.arange(3), stream=7):
             with forms.at(mu):
                 is_complex = self.dtype is complex
                 real &= forms.polynomials[name].looks_real(

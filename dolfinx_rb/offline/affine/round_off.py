@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.affine.operator import AffineOperator
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.truth.algebra.operator import Operator
 
 _ARITHMETIC = 16 * float(np.finfo(float).eps)  # For the sums over reduced arrays.
@@ -52,7 +53,7 @@ class RoundOff:
         if not operator.interpolated:
             # ‖A(μ) w - Σ θ_q A_q w‖' / Σ |θ_q| ‖A_q w‖'
             space = operator.space
-            mus = space.arcsine_points(np.arange(3), stream=14)
+            mus = Probes(space).arcsine_points(np.arange(3), stream=14)
             theta = operator.theta(mus)
             differences = np.array([self._assemble(mu)(w) for mu in mus]) - theta @ self._images
             sizes = np.maximum(np.abs(theta) @ self.term_norms, np.finfo(float).tiny)

@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.spectra.inner_product import FEW_DIGITS, InnerProduct
@@ -57,7 +58,7 @@ def is_saddle_point(truth: Discretisation) -> bool:
     X = truth.X
     if len(fields := fields_of(X)) < 2:
         return False
-    for mu in truth.space.survey(_PROBES):
+    for mu in Probes(truth.space).survey(_PROBES):
         A = truth.forms.operator(mu)
         if truth.forms.is_finite(A) and (
             _has_opposite_signs(A, fields) or _is_held_by_coupling(A, X, fields)
@@ -75,6 +76,6 @@ def central_operator(truth: Discretisation) -> Operator | None:
     if truth.iterative is not None or not (X.real and X.elementwise):
         return None
     geometric = np.clip(np.sqrt(np.abs(space.lower * space.upper)), space.lower, space.upper)
-    (mu,) = space.moved_inside(np.where(space.lower > 0, geometric, space.centre)[None])
+    (mu,) = Probes(space).moved_inside(np.where(space.lower > 0, geometric, space.centre)[None])
     A = truth.forms.operator(mu)
     return A if truth.forms.is_finite(A) else None

@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
 from dolfinx_rb.truth.assembly.forms import OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
@@ -38,7 +39,7 @@ def self_dual_outputs(truth: Discretisation, names: list[str]) -> list[str]:
     forms, split, space = truth.forms, truth.split, truth.space
     if not (names and COMPLEX_BUILD and truth.X.real) or forms.L is None or split.boundary:
         return []
-    mus, real = space.arcsine_points(np.arange(_PROBES), stream=19), True
+    mus, real = Probes(space).arcsine_points(np.arange(_PROBES), stream=19), True
     for mu in mus:
         with forms.at(mu):
             load = forms.assemble(forms.L)

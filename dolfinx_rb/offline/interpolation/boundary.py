@@ -21,6 +21,7 @@ from dolfinx_rb.offline.interpolation.error_measure import ErrorMeasure
 from dolfinx_rb.offline.interpolation.term import WITHOUT_GOAL
 from dolfinx_rb.offline.job import refusal
 from dolfinx_rb.online.coefficients.expression import multiply
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.truth.affine.boundary import BoundaryTerm, Unseparated
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.assembly.forms import LOAD
@@ -128,7 +129,7 @@ class BoundaryInterpolation:
         if self._goal is None or not self._scale:
             return (truth.settings.mdeim.tol or WITHOUT_GOAL / 100) * self._scale
         radii, effect = abs(self._values.matrix) @ (1 / self._weights), 1e-300
-        for mu in truth.space.survey(_OPERATOR_PROBES):
+        for mu in Probes(truth.space).survey(_OPERATOR_PROBES):
             with forms.at(mu):
                 load = forms.assemble(forms.a).absolute()(radii)[truth.dofs.free]
             effect = max(effect, float(np.nan_to_num(truth.proofs.dual_bounds(load), posinf=0)))

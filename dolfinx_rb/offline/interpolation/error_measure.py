@@ -11,6 +11,7 @@ from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.reduced.stability import StabilityBound
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.algebra.operator import Operator
@@ -69,7 +70,7 @@ class ErrorMeasure:
         self._outputs: dict[str, tuple[Array, Array]] = {}
         self._truth, self._checkpoint, self._points = truth, job.checkpoint, job.points
         self.outlook = stability
-        self._probes = truth.space.survey(_PROBES)
+        self._probes = Probes(truth.space).survey(_PROBES)
         self.further_solutions: list[Array] = []
 
     @cached_property

@@ -9,9 +9,10 @@ import scipy.linalg
 
 from dolfinx_rb._support import Array, hashing
 from dolfinx_rb.online.coefficients.polynomial import Polynomial
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.sampling import Samples
 from dolfinx_rb.online.parameters.scales import Scales
-from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.parameters.space import ParameterSpace, scales_of
 from dolfinx_rb.truth.affine import feasible_ranges
 
 _LARGEST = 4000
@@ -67,9 +68,9 @@ def fit(
     axes = [k for k in components if space.lower[k] < space.upper[k]]
     lower, upper = (end[axes] for end in feasible_ranges.hull(space))
     solve = _regularised_least_squares if space.constraints else _least_squares
-    unseen = space.survey(_UNSEEN)
+    unseen = Probes(space).survey(_UNSEEN)
     expected = function(unseen)
-    constant, logarithmic = np.zeros((1, len(axes)), int), space.scales.logarithmic_among(axes)
+    constant, logarithmic = np.zeros((1, len(axes)), int), scales_of(space).logarithmic_among(axes)
     polynomial = Polynomial(tuple(axes), lower, upper, constant, expected[:1], logarithmic)
 
     def error(candidate: Polynomial) -> float:
@@ -84,7 +85,7 @@ def fit(
     if space.constraints:  # At the lower ends of the others, a part of these axes may be cut off.
         unit = hashing.uniform(np.arange(count), space.dim, 0, stream=23)
     unit[:, axes] = np.sin(0.5 * np.pi * sobol) ** 2
-    mus = space.spread(unit, np.arange(count), stream=23)
+    mus = Probes(space).spread(unit, np.arange(count), stream=23)
     values = expected[:0]
     degrees = active = {(0,) * len(axes)}
     sizes = [1]

@@ -17,6 +17,8 @@ from dolfinx_rb._support.collective import together
 from dolfinx_rb.offline.interpolation.low_rank import LowRank
 from dolfinx_rb.offline.job import refusal
 from dolfinx_rb.online.coefficients.polynomial import Polynomial
+from dolfinx_rb.online.parameters.probes import Probes
+from dolfinx_rb.online.parameters.space import scales_of
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.pointwise.chebyshev import Expansions
@@ -60,7 +62,7 @@ class ProvenInterpolation:
         with self._refusing(), together(truth.comm):
             self._formulas = formulas_of(form.integrals, truth.space)
         self._norm = ErrorNorm(form, proofs)
-        mus = truth.space.survey(_SIZE_PROBES)
+        mus = Probes(truth.space).survey(_SIZE_PROBES)
         values = np.abs([form.assembler.coefficients(mu) for mu in mus])
         self.size = self._norm.estimate(np.nan_to_num(values, posinf=0).max(axis=0))
 
@@ -106,7 +108,7 @@ class ProvenInterpolation:
         weights = low_rank.directions[:, :count]
         ends, logarithmic = (
             (space.lower[axes], space.upper[axes]),
-            space.scales.logarithmic_among(axes),
+            scales_of(space).logarithmic_among(axes),
         )
         polynomial = Polynomial(tuple(axes), *ends, expansions.degrees, weights.copy(), logarithmic)
         radii = low_rank.radii(count) + self._assembly_errors(expansions)

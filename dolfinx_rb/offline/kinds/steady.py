@@ -21,6 +21,7 @@ from dolfinx_rb.offline.job import GALERKIN, LEAST_SQUARES, Job
 from dolfinx_rb.offline.surrogate import Surrogate
 from dolfinx_rb.online.kernel.batch import assemble
 from dolfinx_rb.online.kinds.steady import SteadyEvaluator
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.reduced.solutions import Certificate, Solutions
 from dolfinx_rb.online.reduced.system import columns
 from dolfinx_rb.truth.kinds.steady import SteadyDiscretisation
@@ -118,7 +119,7 @@ class SteadySurrogate(Surrogate):
 
     def _plan_omission(self) -> Omission:
         space = self.truth.space
-        mus = np.vstack([self._probes, space.survey(_PROBES)])
+        mus = np.vstack([self._probes, Probes(space).survey(_PROBES)])
         return Omission(self._evaluator, mus, self._negligible())
 
     def _stop_omitting_if_felt(self, mus: Array) -> bool:
@@ -234,7 +235,7 @@ class SteadySurrogate(Surrogate):
         if applies := self.ingredients.measure is Norm.CAUTIOUS_SKETCH:
             space, rows = self.truth.space, np.arange(_DEFLATION_POINTS)
             with self.job.timed("projection"):
-                self._bases.deflate(space.arcsine_points(rows, stream=17))
+                self._bases.deflate(Probes(space).arcsine_points(rows, stream=17))
             self._deflated_at = len(self.basis)
         return applies
 

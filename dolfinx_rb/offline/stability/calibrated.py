@@ -11,6 +11,7 @@ from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.method import Method, PreparedBound
 from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.reduced.stability import ExpressionBound
 from dolfinx_rb.truth.algebra.operator import Operator, combine
 from dolfinx_rb.truth.spectra.inner_product import InnerProduct
@@ -54,7 +55,7 @@ class Calibrated(Method):
 
     def _prepare(self, operator: AffineOperator, job: Job) -> PreparedBound:
         space = operator.space
-        mus = space.arcsine_points(np.arange(_PROBES), stream=18)
+        mus = Probes(space).arcsine_points(np.arange(_PROBES), stream=18)
         matrices = (combine(theta, operator.matrices) for theta in operator.theta(mus))
         unit = expression.constant(local_stability(matrices, operator.X))
         text = f"Calibrated(confidence={self.confidence}), without a stability constant"

@@ -24,6 +24,7 @@ from dolfinx_rb.offline.stability.pointwise.cover import pointwise_proof
 from dolfinx_rb.offline.stability.proof import cheapest_proof
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.online.reduced.stability import ExpressionBound, StabilityBound
 from dolfinx_rb.truth.algebra.operator import Operator
@@ -53,7 +54,7 @@ def _users_own(formula: Expr, operator: AffineOperator, job: Job) -> PreparedBou
     for mu in job.points.lowest(lambda mus: bound.lower(mus, mus), np.finfo(float).tiny, 1):
         raise ValueError(f"The stability bound is not positive at {describe(space, mu)}")
     # Without factors, each check would cost hundreds of solves.
-    mus = space.survey(_SPOT_CHECKS)
+    mus = Probes(space).survey(_SPOT_CHECKS)
     for mu in mus if operator.proofs.spectrum.factorises else []:
         claimed = bound.lower(mu[None], mu[None])[0]
         if claimed > 1.001 * (true := operator.inf_sup_constant(mu, 1e-3)):
@@ -109,7 +110,7 @@ class Choice:
         pessimistic between them.
         """
         truth = self._truth
-        for k, mu in enumerate(truth.space.survey(_COERCIVITY_CHECKS)):
+        for k, mu in enumerate(Probes(truth.space).survey(_COERCIVITY_CHECKS)):
             self._job.progress.stage("Choosing an estimate", f"coercivity at point {k + 1}")
             if not _is_coercive(truth.forms.operator(mu), truth.proofs):
                 return Calibrated()

@@ -13,8 +13,10 @@ from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.method import Method, PreparedBound
 from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.sampling import corners
 from dolfinx_rb.online.parameters.scales import Scales
+from dolfinx_rb.online.parameters.space import scales_of
 from dolfinx_rb.online.reduced.stability import ExpressionBound, InterpolatedBound
 
 _ROUND = 12
@@ -76,25 +78,25 @@ class Interpolated(Method):
             return np.log(constants)
 
         def fresh(start: int, count: int, stream: int) -> Array:
-            return space.arcsine_points(np.arange(start, start + count), stream)
+            return Probes(space).arcsine_points(np.arange(start, start + count), stream)
 
         if not axes:
-            value = expression.constant(0.99 * np.exp(true(space.ends[:1])[0]))
+            value = expression.constant(0.99 * np.exp(true(Probes(space).ends[:1])[0]))
             return PreparedBound(ExpressionBound(value), "Interpolated, a constant", (reason,))
         ends = np.tile(space.lower, (min(8, 2 ** len(axes)), 1))
         ends[:, axes] = corners(space.lower[axes], space.upper[axes], 8)
-        ends = space.moved_inside(ends)
+        ends = Probes(space).moved_inside(ends)
         ends = ends[np.unique(ends[:, axes], axis=0, return_index=True)[1]]
         mus = np.vstack([ends, fresh(0, len(axes) + _ROUND // 2, 15)])
         logarithms = true(mus)
-        bound = _fit(mus, logarithms, axes, space.scales)
+        bound = _fit(mus, logarithms, axes, scales_of(space))
         while len(mus) < self.max_points:
             candidates = space.sample(_CANDIDATES, seed=len(mus))[:]
             new = np.vstack([_least_sure(bound, candidates), fresh(len(mus), _ROUND // 2, 15)])
             found = true(new)
             error = np.abs(np.log(bound.lower(new, new)) - found).max()
             mus, logarithms = np.vstack([mus, new]), np.append(logarithms, found)
-            bound = _fit(mus, logarithms, axes, space.scales)
+            bound = _fit(mus, logarithms, axes, scales_of(space))
             if error < self.tol:
                 break
         unseen = fresh(0, _UNSEEN, 16)

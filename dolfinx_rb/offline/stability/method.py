@@ -10,6 +10,7 @@ from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.points import Points
 from dolfinx_rb.online.coefficients.expression import ONE
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.reduced.stability import ExpressionBound, StabilityBound
 from dolfinx_rb.truth.settings import StabilityMethod
 
@@ -79,7 +80,7 @@ def box_points(operator: AffineOperator) -> Array:
     """Return points all over the parameter box, its corners among them."""
     space = operator.space
     inside = space.sample(WORKING_POINTS // 2, seed=1)[:]
-    return np.vstack([space.survey(WORKING_POINTS), inside])
+    return np.vstack([Probes(space).survey(WORKING_POINTS), inside])
 
 
 def with_round_off(

@@ -25,6 +25,7 @@ from dolfinx_rb.offline.stability.method import (
 )
 from dolfinx_rb.offline.stability.program import Program, merge
 from dolfinx_rb.offline.stability.scm import INTERPOLATION_MARGIN, OFFENDERS
+from dolfinx_rb.online.parameters.space import scales_of
 from dolfinx_rb.online.reduced.stability import StabilityBound
 from dolfinx_rb.truth.algebra.solver import SolveError
 from dolfinx_rb.truth.assembly.forms import naming_point
@@ -85,8 +86,8 @@ class _Cover:
         while len(mus) and len(self.programs) < limit:
             state = f"{len(self)} anchors of at most {limit}; {len(mus)} points are waiting"
             self._progress.stage("Stability", state)
-            unit = space.scales.to_unit(mus)
-            gaps = np.linalg.norm(unit[:, None] - space.scales.to_unit(self._anchors), axis=2)
+            unit = scales_of(space).to_unit(mus)
+            gaps = np.linalg.norm(unit[:, None] - scales_of(space).to_unit(self._anchors), axis=2)
             gaps = gaps.min(axis=1, initial=np.inf)
             # Not the very farthest point: on the boundary, an anchor is half wasted.
             far = np.flatnonzero(gaps >= 0.7 * gaps.max())

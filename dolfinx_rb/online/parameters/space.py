@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_rb._support import Array, hashing
+from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
-from dolfinx_rb.online.parameters import constraints, sampling
+from dolfinx_rb.online.parameters import constraints
 from dolfinx_rb.online.parameters.feasible import FeasibleSet, NoVolumeError
 from dolfinx_rb.online.parameters.sampling import FeasibleSamples, Samples
 from dolfinx_rb.online.parameters.scales import Scales
@@ -34,8 +34,6 @@ def real_array(values: Any, what: str) -> Array:
 @dataclass(frozen=True, eq=False, repr=False)
 class ParameterSpace:
     """Named parameters and their ranges. A point is all their components, in order.
-
-    The points that its methods return satisfy the constraints, and follow each parameter's scale.
 
     Attributes:
         names: The parameters' names.
@@ -84,8 +82,8 @@ class ParameterSpace:
             all_log = replace(self, logarithmic=tuple(range(self.dim)))
             return all_log.sample(n, method=method, seed=seed)
         if self.constraints:
-            return FeasibleSamples(self.scales, n, method, seed, self._feasible)
-        return Samples(self.scales, n, method, seed)
+            return FeasibleSamples(scales_of(self), n, method, seed, self._feasible)
+        return Samples(scales_of(self), n, method, seed)
 
     def contains(self, points: Array) -> Array:
         """Tell for each row of an ``(n, p)`` array whether a query would accept it."""
@@ -97,15 +95,10 @@ class ParameterSpace:
             inside &= constraints.accepts(each, points.reshape(-1, self.dim)).reshape(inside.shape)
         return inside
 
-    @property
-    def scales(self) -> Scales:
-        """The map from the unit cube to the box."""
-        return Scales(self.lower, self.upper, self.logarithmic)
-
     @cached_property
     def _feasible(self) -> FeasibleSet:
         try:
-            return FeasibleSet(self.scales, self.constraints)
+            return FeasibleSet(scales_of(self), self.constraints)
         except NoVolumeError:
             several = len(self.constraints) > 1
             raise ValueError(
@@ -117,69 +110,25 @@ class ParameterSpace:
     @property
     def centre(self) -> Array:
         """The middle of the ranges; with constraints, a point well inside what they leave."""
+        scales = scales_of(self)
         if not self.constraints:
-            return self.scales.middle
+            return scales.middle
         unit = self._feasible.centre
-        return np.where(unit == 0.5, self.scales.middle, self.scales.from_unit(unit))
-
-    def moved_inside(self, points: Array) -> Array:
-        """Replace the rows that violate a constraint by feasible points near them."""
-        if not self.constraints:
-            return points
-        if not (outside := ~constraints.well_inside(self.constraints, points)).any():
-            return points
-        points = points.copy()
-        unit, axes = self.scales.to_unit(points[outside]), self._feasible.axes
-        moved = self.scales.from_unit(self._feasible.nearest(unit))
-        points[np.ix_(outside, axes)] = moved[:, axes]
-        return points
-
-    @cached_property
-    def ends(self) -> Array:
-        """The lowest and the highest corner of the box, moved inside the constraints."""
-        return self.moved_inside(np.array([self.lower, self.upper]))
-
-    def corners(self, limit: int) -> Array:
-        """Return up to ``limit`` corners of the box, moved inside the constraints."""
-        return self.moved_inside(sampling.corners(self.lower, self.upper, limit))
-
-    def spread(self, unit: Array, rows: Array, stream: int) -> Array:
-        """Map points of the unit cube into the space.
-
-        One that violates a constraint gives way to a random point, which depends on its number in
-        ``rows`` and on the stream. Those crowd towards the constraints' boundary.
-        """
-        if self.constraints:
-            feasible = self._feasible
-            unit, outside = unit.copy(), ~feasible.holds(unit)
-            starts = feasible.random(rows[outside], 0, 1000 + stream)
-            ends = feasible.towards(starts, unit[outside])
-            shares = np.sin(0.5 * np.pi * hashing.uniform(rows[outside], 1, 0, 2000 + stream))
-            between = starts + shares * (ends - starts)
-            between = np.where(feasible.holds(between)[:, None], between, starts)
-            unit[np.ix_(outside, feasible.axes)] = between[:, feasible.axes]
-        return self.scales.from_unit(unit)
-
-    def random_points(self, rows: Array, seed: int, stream: int) -> Array:
-        """Return rows of an endless table of points, with the law of ``sample``'s random ones."""
-        if self.constraints:
-            return self.scales.from_unit(self._feasible.random(rows, seed, stream))
-        return self.scales.from_unit(hashing.uniform(rows, self.dim, seed, stream))
-
-    def arcsine_points(self, rows: Array, stream: int) -> Array:
-        """Return rows of an endless table of points, which are densest at the boundary."""
-        unit = sampling.arcsine_points(np.zeros(self.dim), np.ones(self.dim), rows, stream)
-        return self.spread(unit, rows, stream)
-
-    def survey(self, n: int) -> Array:
-        """Return about ``n`` fixed points that probe the space: centre, corners and interior."""
-        edge = self.corners(max(2, n // 4))
-        inside = self.arcsine_points(np.arange(max(1, n - len(edge) - 1)), stream=3)
-        return np.vstack([self.centre, edge, inside])
+        return np.where(unit == 0.5, scales.middle, scales.from_unit(unit))
 
     def __repr__(self) -> str:
         where = f", where {'; '.join(spelled_constraints(self))}" if self.constraints else ""
         return f"ParameterSpace({spelled_ranges(self)}{where})"
+
+
+def scales_of(space: ParameterSpace) -> Scales:
+    """Return the map from the unit cube to the box."""
+    return Scales(space.lower, space.upper, space.logarithmic)
+
+
+def feasible_set(space: ParameterSpace) -> FeasibleSet:
+    """Return what the constraints leave of the unit cube, for the rest of the package."""
+    return space._feasible  # noqa: SLF001
 
 
 def spelled_ranges(space: ParameterSpace) -> str:

@@ -11,6 +11,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import ONE, Expr
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine import centring
@@ -126,7 +127,7 @@ def _terms(
     """Return the terms, or None if they do not add up to the value."""
     forms, mismatch, vectors = condition.forms, 0.0, []
     tabulator = Tabulator(condition.bc, [each for part in parts.values() for each in part])
-    for mu in forms.space.arcsine_points(np.arange(_CHECKS), stream=7):
+    for mu in Probes(forms.space).arcsine_points(np.arange(_CHECKS), stream=7):
         true, values = condition.truth(mu), condition.tabulated(tabulator, mu)
         vectors = (
             [condition.full(x) for x in np.split(values, len(parts), axis=-1)] if parts else []

@@ -20,6 +20,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import largest, total
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth.affine import boundary
 from dolfinx_rb.truth.affine.excursions import excursions
@@ -104,9 +105,13 @@ class Compatibility:
         exact = all(term.value is not None for terms in sums for term in terms)
         if exact and boundary.separates(self._split.boundary):
             a, L = ([(term.theta, term.value) for term in terms] for terms in sums)
-            yield np.vstack([self._space.survey(_SURVEY), self._space.sample(_SURVEY)[:]]), a, L
+            yield (
+                np.vstack([Probes(self._space).survey(_SURVEY), self._space.sample(_SURVEY)[:]]),
+                a,
+                L,
+            )
             return
-        for mu in [self.point, *self._space.survey(_ASSEMBLED)]:
+        for mu in [self.point, *Probes(self._space).survey(_ASSEMBLED)]:
             with forms.at(mu):
                 a, L = (
                     [(t.theta, forms.assemble(t.form) if t.value is None else t.value) for t in ts]

@@ -16,6 +16,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import ONE, ZERO, Expr, multiply
 from dolfinx_rb.online.parameters import constraints
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.truth.affine import intervals
 from dolfinx_rb.truth.affine.intervals import Interval
@@ -195,7 +196,7 @@ def stays_within(
         if read & expression.components(each):
             read |= expression.components(each)
     axes = [k for k in sorted(read) if space.lower[k] < space.upper[k]]
-    lows, highs, mus = space.lower[None], space.upper[None], space.survey(256)
+    lows, highs, mus = space.lower[None], space.upper[None], Probes(space).survey(256)
     for step in range(_MOST_BISECTIONS):
         values = expression.evaluate(expr, mus[constraints.well_inside(space.constraints, mus)])
         if not ((values.imag == 0) & (values.real >= least) & (values.real <= most)).all():

@@ -18,6 +18,7 @@ from petsc4py import PETSc
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.monomials import Expansion, Monomial
 from dolfinx_rb.truth.affine.products import Algebra, Product, tidy
@@ -85,12 +86,12 @@ class PiecewiseSplitter:
         Those are two corners of the box, and a point at which some region is squeezed most.
         """
         space = self._forms.space
-        mus = space.survey(256)
+        mus = Probes(space).survey(256)
         inverses = (
             x.times(m.det.power(-1)) for m in self._maps for row in m.cofactors for x in row
         )
         sizes = np.max([np.abs(expression.evaluate(x.expression(), mus)) for x in inverses], axis=0)
-        return np.unique([*space.ends, mus[sizes.argmax()]], axis=0)
+        return np.unique([*Probes(space).ends, mus[sizes.argmax()]], axis=0)
 
     def split(
         self, parts: dict[Key, ufl.Form], compiled: CompiledForm

@@ -16,6 +16,7 @@ import numpy as np
 
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import ONE, Expr, constant, multiply
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.truth.affine import feasible_ranges, symbolic
 
@@ -85,7 +86,7 @@ class Algebra:
 
     def __init__(self, space: ParameterSpace, tolerance: float) -> None:
         self._space, self._tolerance = space, tolerance
-        self._points = space.survey(16)  # The centre comes first.
+        self._points = Probes(space).survey(16)  # The centre comes first.
         self._sums: dict[Expr, Polynomial] = {}  # The sums that serve as factors.
         self._expanded = functools.cache(self._expand)
         self.is_positive = functools.cache(self._is_positive)

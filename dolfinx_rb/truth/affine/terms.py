@@ -13,6 +13,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import ONE, Expr
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth.affine import centring
 from dolfinx_rb.truth.affine.boundary import boundary_terms
@@ -50,7 +51,12 @@ class Term:
 
 def _check_points(forms: ParametrisedForms, thetas: list[Expr]) -> Array:
     """Return a few points inside the box, and one for each other pattern of signs of the θ."""
-    mus = np.vstack([forms.space.arcsine_points(np.arange(2048), stream=7), forms.space.survey(64)])
+    mus = np.vstack(
+        [
+            Probes(forms.space).arcsine_points(np.arange(2048), stream=7),
+            Probes(forms.space).survey(64),
+        ]
+    )
     values = np.array([expression.evaluate(theta, mus) for theta in [ONE, *thetas]])
     firsts = np.unique(np.sign(np.nan_to_num(values)), axis=1, return_index=True)[1]
     others = [k for k in sorted(firsts) if k >= _CHECKS and np.isfinite(values[:, k]).all()]

@@ -19,8 +19,8 @@ from dolfinx_rb._support.collective import anywhere, total
 from dolfinx_rb.truth.algebra.border import CONTRACTION, Border
 from dolfinx_rb.truth.algebra.complement import Complement
 from dolfinx_rb.truth.algebra.operator import Operator, Origin
+from dolfinx_rb.truth.algebra.options import new_prefix, options_set, ordering
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
-from dolfinx_rb.truth.algebra.solver import new_prefix, options_set, ordering
 
 _OPTIONS: dict[str, dict[str, object]] = {
     "mumps": {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": 1},

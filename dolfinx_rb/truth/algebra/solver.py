@@ -1,6 +1,5 @@
 """PETSc's linear solvers, on NumPy arrays, with their failures turned into errors."""
 
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -15,15 +14,13 @@ from dolfinx_rb.truth.algebra.border import Border, SprungMatrix
 from dolfinx_rb.truth.algebra.complement import Complement
 from dolfinx_rb.truth.algebra.field_split import Split, set_splits
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
+from dolfinx_rb.truth.algebra.options import direct_options, new_prefix, options_set, ordering
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD, null_space
 
-_PREFIXES = (f"dolfinx_rb_{k}_" for k in itertools.count())
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
 _DIRECT = ("lu", "cholesky")
 _BLOCK = 64
 SMALL_RESIDUAL = 1e-5
-# GAMG would square the matrix's graph, which takes seven times the matrix's memory.
-LEAN_MULTIGRID = {"pc_gamg_aggressive_square_graph": False}
 NULL_SPACE_HINT = (
     "a null space, such as the constants of a pure Neumann problem, goes in nullspace="
 )
@@ -31,53 +28,6 @@ NULL_SPACE_HINT = (
 
 class SolveError(RuntimeError):
     """A linear or eigenvalue solve failed."""
-
-
-def new_prefix() -> str:
-    """Return a prefix of PETSc's options that no other solver has."""
-    return next(_PREFIXES)
-
-
-@contextmanager
-def options_set(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
-    """Add options that are not given already, and afterwards leave PETSc's database as it was."""
-    database = PETSc.Options(prefix)
-    added = [key for key in options if key not in database]
-    try:
-        for key in added:
-            database[key] = options[key]
-        yield
-    finally:
-        for key in added:
-            del database[key]
-
-
-def tightened(options: Mapping[str, Any] | None) -> dict[str, Any] | None:
-    """Return an iterative solver's options for solves that the user's tolerance is not about."""
-    tolerances = {"ksp_rtol": 1e-12, "ksp_atol": 1e-300, "ksp_max_it": 10_000}
-    return None if options is None else {**LEAN_MULTIGRID, **options, **tolerances}
-
-
-def ordering(A: Operator) -> dict[str, Any]:
-    """Return MUMPS's order of elimination for a matrix that is factorised once.
-
-    Below three dimensions, minimum fill (AMF) does as well as nested dissection, and is found in
-    less time than the factors are.
-    """
-    return {"mat_mumps_icntl_7": 2} if A.origin.dim < 3 else {}
-
-
-def _direct_options(symmetric: bool) -> dict[str, Any]:
-    """Choose MUMPS, or in a PETSc without it the next best factorisation."""
-    if PETSc.Sys.hasExternalPackage("mumps"):
-        return {
-            "ksp_type": "preonly",
-            "pc_type": "cholesky" if symmetric else "lu",
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": 50,
-        }
-    package = "superlu_dist" if PETSc.Sys.hasExternalPackage("superlu_dist") else "petsc"
-    return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
 
 
 class Solver:
@@ -114,7 +64,7 @@ class Solver:
         self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
         if not any(key in self._options or key in database for key in ("ksp_type", "pc_type")):
             order = ordering(matrix) if isinstance(matrix, Operator) else {}
-            self._options = _direct_options(symmetric) | order | self._options
+            self._options = direct_options(symmetric) | order | self._options
         self._complement: Complement | None = None
         self._needs_springs, self._of_splits = False, dict[str, Array]()
         self._sprung: SprungMatrix | None = None

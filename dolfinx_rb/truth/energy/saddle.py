@@ -18,7 +18,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
@@ -227,7 +226,7 @@ class _Completion:
                 if row == a:
                     squared[b, c] += scale * ufl.real(ufl.conj(x) * y)
         # UFL chooses the rule for the square, unless it takes a coefficient for a huge polynomial.
-        degree = max(map(estimate_total_polynomial_degree, squared.values()), default=0)
+        degree = max(map(backend.estimate_total_polynomial_degree, squared.values()), default=0)
         points = (degree / 2) ** coupling.domain.topological_dimension
         if coupling.has_own_points or points > _MOST_QUADRATURE_POINTS:
             return Integrand(coupling.measure, dict(squared))

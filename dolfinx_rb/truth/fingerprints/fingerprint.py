@@ -15,6 +15,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.terms import SplitForms, Term
 from dolfinx_rb.truth.algebra.operator import Operator
@@ -113,8 +114,8 @@ class Fingerprint:
             "form L": [] if forms.L is None else [LOAD],
             "outputs": [k for k in names if forms.sources[k] is not None],
         }
-        inside, scales = space.arcsine_points(np.arange(2), stream=11), []
-        for mu in [*inside, *space.ends]:
+        inside, scales = Probes(space).arcsine_points(np.arange(2), stream=11), []
+        for mu in [*inside, *Probes(space).ends]:
             with forms.binding.at(mu):
                 values = {k: forms.assemble(form) for k, form in enumerate(forms.compiled) if form}
             if not all(map(forms.is_finite, values.values())):  # As 1 / k is at k = 0.
@@ -152,7 +153,7 @@ class Fingerprint:
 
     def _sweep(self, probes: _Probes, terms: Sequence[Term], scale: Array) -> Array:
         """Probe an affine form at many points, for coefficients that differ in a small region."""
-        mus = self._forms.space.random_points(np.arange(_SWEEP_POINTS), 0, stream=21)
+        mus = Probes(self._forms.space).random_points(np.arange(_SWEEP_POINTS), 0, stream=21)
         result = np.zeros((len(mus), 3))
         for term in terms:
             theta = np.nan_to_num(expression.evaluate(term.theta, mus))
@@ -208,7 +209,7 @@ def _difference(aspect: str, ours: dict[str, Any], theirs: dict[str, Any]) -> st
 def data_checksum(forms: ParametrisedForms, others: list[Any]) -> int:
     """Digest what the forms and other UFL objects read on this rank, to notice any change."""
     arrays = [each.geometry.x for each in (forms.mesh, *forms.meshes.submeshes)]
-    arrays.append(forms.boundary_values(forms.space.ends[0]))
+    arrays.append(forms.boundary_values(Probes(forms.space).ends[0]))
     values = [bc.value for bc in dirichlet.with_expressions(forms.bcs)]
     for each in [*filter(None, forms.sources), *values, *others]:
         arrays += [c.value for c in backend.extract_constants(each) if c not in forms.binding.slots]

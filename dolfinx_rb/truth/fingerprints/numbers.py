@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_rb._support import Array
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 
@@ -61,9 +62,9 @@ def of_boundary_values(forms: ParametrisedForms) -> dict[str, Any]:
     Other values may be round-off about zero, which differs between partitions.
     """
     constants = [bc.g for bc in forms.bcs if not hasattr(bc.g, "x")]
-    with forms.binding.at(forms.space.ends[0]):
+    with forms.binding.at(Probes(forms.space).ends[0]):
         values = [x for c in constants for x in np.ravel(c.value).tolist()]
-    own, counts = np.unique(forms.boundary_values(forms.space.ends[0]), return_counts=True)
+    own, counts = np.unique(forms.boundary_values(Probes(forms.space).ends[0]), return_counts=True)
     most = slice(_MOST_MATERIALS + 2)
     levels: Counter[complex] = Counter()
     for part in forms.comm.allgather(

@@ -7,7 +7,8 @@ from scipy import sparse
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.truth.algebra.operator import Operator, Origin
-from dolfinx_rb.truth.algebra.solver import Solver, tightened
+from dolfinx_rb.truth.algebra.options import tightened
+from dolfinx_rb.truth.algebra.solver import Solver
 from dolfinx_rb.truth.geometry.nodes import Nodes, cofactors, determinants
 
 _MOST_FACTORISED = 200_000  # Nodes in three dimensions. Above that, multigrid solves.

@@ -169,8 +169,9 @@ class Problem(ProblemBase):
         parameters: The constants that vary.
         constraints: UFL conditions of the parameters that cut the box of their ranges, such as
             ``f[0] + f[1] <= 0.9``. Samples and checks stay inside, and a query outside is refused.
-        bcs: Dirichlet conditions. Their values may be parameters' constants.
-        outputs: Forms that are linear in the trial function, by name.
+        bcs: Dirichlet conditions. Those of ``rb.dirichletbc`` may be expressions of the parameters.
+            A ``fem.Function`` that was interpolated from a parameter keeps its first values.
+        outputs: Forms that are polynomials of degree up to two in the trial function, by name.
         nullspace: Functions that span the null space of ``a`` at every point; for block forms, each
             is a list of functions. Solutions are orthogonal to them in the inner product.
         near_nullspace: Functions of little energy, such as rigid motions, for multigrid.

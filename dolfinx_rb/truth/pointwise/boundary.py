@@ -10,6 +10,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr, constant, multiply
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth.affine.boundary import Condition, Unseparated
 from dolfinx_rb.truth.affine.moved_values import node_formulas
@@ -168,7 +169,7 @@ class PointValues:
 
     def _compare(self, unseparated: Unseparated) -> float:
         forms, mismatch = self._forms, 4 * UNIT_ROUND_OFF
-        for mu in forms.space.arcsine_points(np.arange(_CHECKS), stream=7):
+        for mu in Probes(forms.space).arcsine_points(np.arange(_CHECKS), stream=7):
             true, own = unseparated.at(mu), self(mu[None])
             size = largest(forms.comm, abs(self.matrix) @ np.abs(own[0]))
             error = largest(forms.comm, np.abs(self.vectors(own)[0] - true))

@@ -12,6 +12,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr, multiply
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.pullback import NoPullbackError, pulled_back
 from dolfinx_rb.truth.algebra.operator import combine
@@ -173,7 +174,7 @@ def pointwise_form(forms: ParametrisedForms, form: CompiledForm) -> PointwiseFor
     """
     integrals = [x for k in range(len(form.pieces)) for x in _integrals(forms, form, k)]
     assembler = Assembler(forms.dofs, integrals, form.rank)
-    mus = forms.space.arcsine_points(np.arange(_CHECKS), stream=7)
+    mus = Probes(forms.space).arcsine_points(np.arange(_CHECKS), stream=7)
     mismatch = max(_mismatch(forms, form, assembler, mu) for mu in mus)
     if not mismatch <= _LARGEST_MISMATCH:
         raise NotPointwiseError(

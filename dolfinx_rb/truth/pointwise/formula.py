@@ -10,7 +10,7 @@ from dolfinx_rb._support import Array
 from dolfinx_rb.online.checks import limits
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
-from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.parameters.space import ParameterSpace, scales_of
 from dolfinx_rb.truth.pointwise.ellipses import Ellipses, lebesgue_constants
 from dolfinx_rb.truth.pointwise.folding import substituted
 from dolfinx_rb.truth.pointwise.integral import Integral, NotPointwiseError
@@ -47,7 +47,7 @@ class Formula:
         data = integral.variables(space.lower)[:, read]
         # Along a logarithmic axis, μ = lower exp(t) and the interpolation is in t.
         lower, upper = space.lower.copy(), space.upper.copy()
-        for k in space.scales.logarithmic_among(axes):
+        for k in scales_of(space).logarithmic_among(axes):
             renumbered["mu", k] = ("mul", expression.constant(lower[k]), ("exp", ("mu", k)))
             lower[k], upper[k] = 0, np.log(upper[k] / lower[k])
         space = ParameterSpace(space.names, space.shapes, lower, upper)

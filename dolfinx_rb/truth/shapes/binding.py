@@ -10,6 +10,7 @@ from ufl import classes as node
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere, largest
 from dolfinx_rb.online.coefficients import expression
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine import centring
@@ -59,7 +60,7 @@ def _motion_by_formula(deformation: Deformation, msh: mesh.Mesh, binding: Bindin
     )
 
     space = binding.space
-    mus = space.arcsine_points(np.arange(_CHECKS), stream=7)
+    mus = Probes(space).arcsine_points(np.arange(_CHECKS), stream=7)
     values = np.array([whole.at_sites(mu) for mu in mus])
     for mu, each in zip(mus, values, strict=True):
         if anywhere(msh.comm, not np.isfinite(each).all()):

@@ -12,8 +12,9 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.sampling import survey
-from dolfinx_rb.online.parameters.space import ParameterSpace, describe
+from dolfinx_rb.online.parameters.space import ParameterSpace, describe, scales_of
 from dolfinx_rb.truth.affine import feasible_ranges
 from dolfinx_rb.truth.affine.curvature import Jets
 from dolfinx_rb.truth.geometry.motion import Motion
@@ -103,7 +104,7 @@ class _BranchAndBound:
             doubtful = gradients.take(rows)
             middle = feasible_ranges.middles_of(lower, upper)
             suspect, slopes = self._suspect(doubtful, lower, middle, upper)
-            suspect = self._space.moved_inside(suspect[None])[0]
+            suspect = Probes(self._space).moved_inside(suspect[None])[0]
             theta = self._values(suspect[None])[0]
             if (doubtful.least(theta, theta) <= 0).any():
                 return suspect
@@ -179,8 +180,8 @@ def _search(motion: Motion, space: ParameterSpace, axes: list[int]) -> Array | N
 
     def least_ratio(unit: Array) -> float:
         mu = space.centre
-        mu[axes] = space.scales.along(axes).from_unit(unit)
-        mu = space.moved_inside(mu[None])[0]
+        mu[axes] = scales_of(space).along(axes).from_unit(unit)
+        mu = Probes(space).moved_inside(mu[None])[0]
         ratios = motion.volume_ratios(mu, describe(space, mu))
         least = min(motion.mesh.comm.allgather(float(ratios.min(initial=np.inf))))
         if least <= 0:

@@ -16,7 +16,8 @@ from scipy import sparse
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
-from dolfinx_rb.truth.algebra.solver import LEAN_MULTIGRID, SolveError, Solver
+from dolfinx_rb.truth.algebra.options import LEAN_MULTIGRID
+from dolfinx_rb.truth.algebra.solver import SolveError, Solver
 from dolfinx_rb.truth.assembly.assemble import CompiledForm
 from dolfinx_rb.truth.assembly.chunks import chunks_of
 from dolfinx_rb.truth.assembly.dofs import Dofs

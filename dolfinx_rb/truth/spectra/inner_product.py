@@ -13,8 +13,9 @@ from scipy.special import ndtri
 from dolfinx_rb._support import Array, hashing
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.algebra.options import tightened
 from dolfinx_rb.truth.algebra.orthonormal import Orthonormal
-from dolfinx_rb.truth.algebra.solver import SolveError, Solver, tightened
+from dolfinx_rb.truth.algebra.solver import SolveError, Solver
 from dolfinx_rb.truth.assembly.assemble import CompiledForm
 from dolfinx_rb.truth.assembly.chunks import chunks_of
 from dolfinx_rb.truth.assembly.dofs import Dofs

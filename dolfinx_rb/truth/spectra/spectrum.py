@@ -23,7 +23,8 @@ from dolfinx_rb.truth.algebra.operator import (
     combine,
     diagonal_matrix,
 )
-from dolfinx_rb.truth.algebra.solver import NULL_SPACE_HINT, SolveError, Solver, tightened
+from dolfinx_rb.truth.algebra.options import tightened
+from dolfinx_rb.truth.algebra.solver import NULL_SPACE_HINT, SolveError, Solver
 from dolfinx_rb.truth.spectra.inner_product import FEW_DIGITS, InnerProduct
 
 type Map = Callable[[Array], Array]

@@ -25,6 +25,7 @@ from dolfinx_rb.offline.stability.method import NoProofError
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.coefficients.expression import Expr, constant, substituted
 from dolfinx_rb.online.coefficients.table import NotFiniteError
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.truth.affine import feasible_ranges
 from dolfinx_rb.truth.affine.curvature import Jets
@@ -117,7 +118,7 @@ class ConstrainedCover(Cover):
 
     @cached_property
     def _feasible_thetas(self) -> Array:
-        return self._operator.theta(self._space.survey(_PROBES))
+        return self._operator.theta(Probes(self._space).survey(_PROBES))
 
     def _prove(self, box: Box, *, sharpen: bool) -> Proven | Cut:
         if feasible_ranges.lies_inside(self._space, box.lower[None], box.upper[None])[0]:

@@ -19,6 +19,7 @@ from dolfinx_rb.offline.stability.pointwise.vertices import (
     hermitian_parts,
     round_off,
 )
+from dolfinx_rb.online.parameters.probes import Probes
 
 _SURVEY = 12
 _MARGINAL = 1e-3  # A coercivity constant below this share of β is not worth having.
@@ -50,7 +51,7 @@ class Chooser:
     def _common_modes(self) -> Array:
         """The modes at the most indefinite of a few points."""
         most, space = None, self._matrices.space
-        for mu in space.survey(_SURVEY):
+        for mu in Probes(space).survey(_SURVEY):
             factors = self._indefinite(vertex := self.exact(mu))
             if factors and (most is None or factors.negatives > most[1].negatives):
                 most = vertex, factors

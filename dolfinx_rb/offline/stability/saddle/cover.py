@@ -14,6 +14,7 @@ from dolfinx_rb.offline.stability.boxes.work import Work
 from dolfinx_rb.offline.stability.method import NotApplicableError
 from dolfinx_rb.offline.stability.saddle.blocks import Coupling, Piece
 from dolfinx_rb.offline.stability.saddle.materials import NoEnclosureError
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.reduced.partition import Partition
 from dolfinx_rb.truth.affine import feasible_ranges
 
@@ -25,7 +26,7 @@ _THINNEST = 1e-3
 
 def at_middle(box: Box) -> Array:
     """Return ψ at a box's middle, or at a feasible point near it, as both ends of a range."""
-    return box.operator.theta(box.space.moved_inside(box.middle[None]))[[0, 0]]
+    return box.operator.theta(Probes(box.space).moved_inside(box.middle[None]))[[0, 0]]
 
 
 def cut(box: Box, changing: Sequence[Changing]) -> Cut:

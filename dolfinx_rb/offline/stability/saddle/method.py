@@ -26,6 +26,7 @@ from dolfinx_rb.offline.stability.saddle.restating import with_sums_opened
 from dolfinx_rb.offline.stability.saddle.schur import highest_passing
 from dolfinx_rb.offline.stability.saddle.sides import Sides
 from dolfinx_rb.offline.stability.saddle.slacks import Slacks
+from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.scales import Scales
 from dolfinx_rb.online.reduced.partition import Partition
 from dolfinx_rb.online.reduced.saddle import SaddleBound
@@ -181,8 +182,8 @@ class _Proof:
         primes = (n for n in itertools.count(2) if all(n % k for k in range(2, n)))
         unit = np.arange(1, _CHECKS + 1)[:, None] * np.sqrt(np.fromiter(primes, int, space.dim)) % 1
         scales = Scales(space.lower, space.upper, tuple(np.flatnonzero(space.lower > 0)))
-        spread = space.moved_inside(scales.from_unit(unit))
-        return np.vstack([space.ends, space.centre, spread, space.corners(8)])
+        spread = Probes(space).moved_inside(scales.from_unit(unit))
+        return np.vstack([Probes(space).ends, space.centre, spread, Probes(space).corners(8)])
 
     def _losses(self) -> Array:
         """Return the l_i. Of B's round-off ρ, the sides bear ρ τ and ρ / τ, as they can."""
