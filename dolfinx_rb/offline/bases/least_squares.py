@@ -71,7 +71,9 @@ class _RandomTests:
         if _TESTS_PER_UNKNOWN * len(basis) <= len(self._tests):
             self.terms = np.concatenate([self.terms[0], self._tested(images)[None]]), self.terms[1]
             return
-        self._tests = self._draw(max(_FEWEST_TESTS, 2 * len(self._tests)))
+        tests = self._draw(max(_FEWEST_TESTS, 2 * len(self._tests)))
+        # FFCx's complex powers leave imaginary round-off in a real problem.
+        self._tests = tests if np.iscomplexobj(basis) else tests.real
         by_term = [self._tested(A(basis, self._adjoint)) for A in self._matrices]
         self.terms = np.stack(by_term, axis=1), self._tested(self._loads)
 
