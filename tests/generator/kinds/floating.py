@@ -2,13 +2,13 @@
 
 import numpy as np
 from dolfinx import fem, mesh
-from ufl import div, dx, grad, inner, split, sym
+from ufl import div, dx, grad, inner, sym
 
 from generator.case import Case
 from generator.confined import ConfinedAssembly
 from generator.grid import DIMENSIONS, RIGHT, Grid, magnitude, pick
 from generator.kinds import kind
-from generator.kinds.mixed import taylor_hood
+from generator.kinds.mixed import finish_flow, two_fluids
 
 FIRST_SEED = 300_000
 
@@ -81,19 +81,10 @@ def floating_body(rng, comm, cell):
 @kind(("triangle",), first_seed=FIRST_SEED)
 def enclosed_flow(rng, comm, cell):
     """Creeping flow of two fluids between walls, which may all move at one velocity."""
-    case = taylor_hood(rng, comm, cell)
-    grid, field, (w, p), (z, q) = case.grid, case.field, split(case.u), split(case.v)
-    nu = magnitude(rng, -6, 11, chance=0.6) * grid.material(decades=4)
-    inside, outside = grid.parts(2)
-    viscosity = field(nu * outside) + case.factor("nu", decades=0.7) * field(nu * inside)
-    friction = inner(grad(w), grad(z))
-    case.a = (viscosity * friction - inner(p, div(z)) - inner(div(w), q)) * dx
-    case.L = inner(case.vector_source(1.0), z) * dx
+    case, nu = two_fluids(rng, comm, cell)
     case.fix(mesh.exterior_facet_indices(case.mesh.topology), part=0)
-    case.bcs[0].g.x.array[::2] = pick(rng, 0, grid.length**2 / nu.mean())
-    case.outputs = {"pressure": p * grid.ds(RIGHT)}
-    case.add_work()
+    case.bcs[0].g.x.array[::2] = pick(rng, 0, case.grid.length**2 / nu.mean())
+    finish_flow(case, nu)
     _give(case, lambda x: x[0] ** 0, part=1)
-    case.draw_norm((nu, friction), (1 / nu, inner(p, q)), default=0.2)
-    case.orthogonality, case.operator = case.norm_form, "saddle"
+    case.orthogonality = case.norm_form
     return case

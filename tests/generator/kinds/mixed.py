@@ -73,22 +73,33 @@ def poroelasticity(rng, comm, cell):
     return case
 
 
-@kind(("triangle",))
-def stokes(rng, comm, cell):
-    """Creeping flow with two viscosities, from a gas's to a glacier's."""
+def two_fluids(rng, comm, cell):
+    """Return creeping flow with no conditions or outputs yet, and its viscosity."""
     case = taylor_hood(rng, comm, cell)
     grid, field, (w, p), (z, q) = case.grid, case.field, split(case.u), split(case.v)
     nu = magnitude(rng, -6, 11, chance=0.6) * grid.material(decades=4)
     inside, outside = grid.parts(2)
     viscosity = field(nu * outside) + case.factor("nu", decades=0.7) * field(nu * inside)
-    friction = inner(grad(w), grad(z))
-    case.a = (viscosity * friction - inner(p, div(z)) - inner(div(w), q)) * dx
+    case.a = (viscosity * inner(grad(w), grad(z)) - inner(p, div(z)) - inner(div(w), q)) * dx
     case.L = inner(case.vector_source(1.0), z) * dx
-    case.fix(grid.left, part=0)
-    case.outputs = {"pressure": p * grid.ds(RIGHT)}
-    case.add_work()
-    case.draw_norm((nu, friction), (1 / nu, inner(p, q)), default=0.2)
     case.operator = "saddle"
+    return case, nu
+
+
+def finish_flow(case, nu):
+    """Add the outputs and the norm."""
+    (w, p), (z, q) = split(case.u), split(case.v)
+    case.outputs = {"pressure": p * case.grid.ds(RIGHT)}
+    case.add_work()
+    case.draw_norm((nu, inner(grad(w), grad(z))), (1 / nu, inner(p, q)), default=0.2)
+
+
+@kind(("triangle",))
+def stokes(rng, comm, cell):
+    """Creeping flow with two viscosities, from a gas's to a glacier's."""
+    case, nu = two_fluids(rng, comm, cell)
+    case.fix(case.grid.left, part=0)
+    finish_flow(case, nu)
     return case
 
 
