@@ -88,7 +88,7 @@ def test_stored_checkpoint_of_a_saddle_point_resumes(folder, calls):
     problem, path = cavity()[1], copied("cavity_checkpoint_v5", folder)
     mus = problem.parameter_space.sample(50)
     model = rb.train(problem, mus, tol=1e-6, max_size=4, strategy="cg", checkpoint=path).model
-    assert calls == []
+    assert set(calls) <= {"extreme"}  # The continuity constant of the output is found anew.
     stored = rb.load(DATA / "cavity_v5.rb").solve(mus)
     assert np.allclose(model.solve(mus).outputs["misfit"], stored.outputs["misfit"], rtol=0.02)
 

@@ -19,6 +19,7 @@ from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.terms import SplitForms, Term
 from dolfinx_rb.truth.algebra.operator import Operator
+from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
 from dolfinx_rb.truth.assembly import assemble, dirichlet
 from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, LOAD, OPERATOR, ParametrisedForms
 from dolfinx_rb.truth.fingerprints import fingerprint_v1, null_space, numbers
@@ -50,10 +51,16 @@ class _Probes:
         orientation = self._dofs.orientation
         return orientation.portable(value) if orientation else value
 
-    def vector(self, value: Any, scale: Array) -> Array:
-        """Return an assembled vector, scaled; or a matrix, scaled and applied to a vector."""
-        value = self.portable(value)
-        return scale * (value(scale * self._right) if isinstance(value, Operator) else value)
+    def vector(self, value: Any, scale: Array, quadratic: bool = False) -> Array:
+        """Return an assembled vector, scaled; or a matrix, scaled and applied to a vector.
+
+        Args:
+            quadratic: Whether it is an output's, in which the order of the factors does not count.
+        """
+        if not isinstance(value := self.portable(value), Operator):
+            return scale * value
+        x = scale * self._right
+        return scale * (value(x) + value(x, adjoint=True) if quadratic else value(x))
 
     def matrix(self, A: Operator) -> tuple[list[list[float]], Array]:
         """Return the probes of a matrix, and the scale that balances it."""
@@ -67,6 +74,22 @@ class _Probes:
             logarithms = self.project(np.log(np.where(used, sums, 1)))
             probes.append([*logarithms[:2], self.project(1.0 * used)[2]])
         return probes, scale
+
+
+def _output_sums(forms: ParametrisedForms) -> list[list[int]]:
+    """Return the positions of the forms that are probed as one, in the order of the outputs' names.
+
+    A complex build tells u from conj(u), and a real one does not. So the parts of a polynomial that
+    have one degree are added up.
+    """
+    sums = []
+    for label, name in sorted(zip(forms.labels[FIRST_OUTPUT:], forms.outputs, strict=False)):
+        if name in forms.polynomials:
+            parts = forms.polynomials[name].positions
+            sums += [[k for k in parts if len(parts[k]) == degree] for degree in range(3)]
+        else:
+            sums.append([forms.labels.index(label)])
+    return [each for each in sums if each and forms.sources[each[0]] is not None]
 
 
 def _same_probes(ours: Any, theirs: Any, tolerance: float) -> bool:
@@ -107,12 +130,10 @@ class Fingerprint:
         found["mesh"].append(probes.project(forms.mesh.geometry.x[nodes].ravel(), weights))
         found["boundary conditions"].append(probes.project(dofs.extend(np.ones(len(dofs.free)))))
         found["inner product"] += probes.matrix(self._X)[0]
-        # The forms, by their aspect; outputs in the order of their names.
-        names = sorted(range(FIRST_OUTPUT, len(forms.sources)), key=forms.labels.__getitem__)
         indices = {
-            "form a": [OPERATOR],
-            "form L": [] if forms.L is None else [LOAD],
-            "outputs": [k for k in names if forms.sources[k] is not None],
+            "form a": [[OPERATOR]],
+            "form L": [] if forms.L is None else [[LOAD]],
+            "outputs": _output_sums(forms),
         }
         inside, scales = Probes(space).arcsine_points(np.arange(2), stream=11), []
         for mu in [*inside, *Probes(space).ends]:
@@ -124,8 +145,9 @@ class Fingerprint:
             scales.append(scale)
             found["form a"] += of_matrix
             for aspect in ("form L", "outputs"):
-                for k in indices[aspect]:
-                    found[aspect] += probes.by_field(probes.vector(values[k], scale))
+                for some in indices[aspect]:
+                    vectors = [probes.vector(values[k], scale, quadratic=True) for k in some]
+                    found[aspect] += probes.by_field(np.sum(vectors, axis=0))
             boundary = forms.boundary_values(mu)
             boundary = dofs.orientation.to_portable(boundary) if dofs.orientation else boundary
             found["boundary conditions"] += probes.by_field(boundary)
@@ -133,8 +155,6 @@ class Fingerprint:
                 moves = forms.motion.moves(mu)
                 found["deformation"].append(probes.project(moves[nodes].ravel(), weights))
         labels = fingerprint_v1.labels(forms)
-        parts = sorted(forms.labels[FIRST_OUTPUT + len(forms.outputs) :])
-        labels["outputs"] = ", ".join([labels["outputs"], *parts])
         record: dict[str, Any] = {
             aspect: {"label": labels.get(aspect, ""), "probes": np.reshape(rows, (-1, 3))}
             for aspect, rows in found.items()
@@ -142,23 +162,29 @@ class Fingerprint:
         record["inner product"]["numbers"] = numbers.of_forms(forms, [self._X_form.source])
         record["boundary conditions"]["numbers"] = numbers.of_boundary_values(forms)
         for aspect, chosen in indices.items():
-            record[aspect]["numbers"] = numbers.of_forms(forms, [forms.sources[k] for k in chosen])
-            sums = [self._split.terms[k] for k in chosen]
+            sources = [forms.sources[k] for some in chosen for k in some]
+            record[aspect]["numbers"] = numbers.of_forms(forms, sources)
+            sums = [[term for k in some for term in self._split.terms[k]] for some in chosen]
             if scales and all(term.value is not None for terms in sums for term in terms):
-                sweeps = [self._sweep(probes, terms, scales[0]) for terms in sums]
+                quadratic = aspect == "outputs"
+                sweeps = [self._sweep(probes, terms, scales[0], quadratic) for terms in sums]
                 record[aspect]["sweep"] = np.reshape(sweeps, (-1, 3))
+        if COMPLEX_BUILD and forms.polynomials:
+            record["outputs"]["parts"] = ", ".join(sorted(forms.labels[FIRST_OUTPUT:]))
         if len(self._null_space):
             record[null_space.ASPECT] = null_space.record(dofs, self._null_space, probes.project)
         return {"dofs": dofs.size, "version": 2, **record}
 
-    def _sweep(self, probes: _Probes, terms: Sequence[Term], scale: Array) -> Array:
+    def _sweep(
+        self, probes: _Probes, terms: Sequence[Term], scale: Array, quadratic: bool
+    ) -> Array:
         """Probe an affine form at many points, for coefficients that differ in a small region."""
         mus = Probes(self._forms.space).random_points(np.arange(_SWEEP_POINTS), 0, stream=21)
         result = np.zeros((len(mus), 3))
         for term in terms:
             theta = np.nan_to_num(expression.evaluate(term.theta, mus))
             factors = np.column_stack([theta, theta, np.abs(theta)])
-            result += factors * probes.project(probes.vector(term.value, scale))
+            result += factors * probes.project(probes.vector(term.value, scale, quadratic))
         return result
 
     @cached_property
@@ -201,6 +227,8 @@ def _difference(aspect: str, ours: dict[str, Any], theirs: dict[str, Any]) -> st
     if "sweep" in ours and "sweep" in theirs:  # Another split has other sizes: compare the values.
         sweep = np.column_stack([theirs["sweep"][:, :2], ours["sweep"][:, 2]])
         same &= _same_probes(ours["sweep"], sweep, numbers.TOLERANCE)
+    if "parts" in ours and "parts" in theirs:
+        same &= ours["parts"] == theirs["parts"]
     if same and ("numbers" not in ours or numbers.same(ours["numbers"], theirs["numbers"])):
         return None
     return f"different {aspect}" if aspect.endswith("s") else f"a different {aspect}"
