@@ -12,8 +12,9 @@ QUICK := $(addprefix tests/, greedy online/test_model.py online/test_sampling.py
   truth/assembly/test_kinds_of_form.py offline/test_lifting_and_outputs.py offline/test_mdeim.py \
   whole/test_docs.py whole/test_new_kind.py)
 # A process has 2,048 MPI communicators, and each problem on a new mesh keeps about 15 of them.
-PARTS := 'tests/truth/test_*.py' 'tests/truth/[a-z]*/' tests/whole \
-  'tests/offline/test_[a-c]*.py' 'tests/offline/test_[d-z]*.py' \
+PARTS := 'tests/truth/test_*.py' 'tests/truth/a[a-z]*/' 'tests/truth/[b-z]*/' \
+  'tests/whole/test_[a-m]*.py' 'tests/whole/test_[n-z]*.py' 'tests/offline/test_[a-b]*.py' \
+  'tests/offline/test_[c-l]*.py' 'tests/offline/test_[m-z]*.py' \
   'tests/files tests/greedy tests/online'
 SUBMAKE := $(MAKE) --no-print-directory
 
@@ -87,6 +88,8 @@ benchmarks-quick: setup
 	$(LIMIT) $(RUN) benchmarks/paper.py --quick
 	$(LIMIT) $(BIN)/python benchmarks/scan.py --quick
 	$(LIMIT) $(BIN)/python benchmarks/fine.py square --quick
+	$(LIMIT) $(BIN)/python benchmarks/least_squares.py --quick
+	$(LIMIT) $(BIN)/python benchmarks/dolfinx_demos.py stokes --refine 1
 
 test-install: setup
 	$(LIMIT) sh .ci/installs $(BIN)/python $(ARGS)
