@@ -3,6 +3,7 @@
 import numpy as np
 
 from dolfinx_rb._support import Array
+from dolfinx_rb.truth.algebra.operator import real_if_possible
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 
 
@@ -23,4 +24,4 @@ def slope(forms: ParametrisedForms, name: str, mu: Array, u: Array) -> Array:
             derivatives = [value(y), value(x.conj(), True).conj()]
         for conjugated, derivative in zip(conjugates, derivatives, strict=True):
             result += derivative.conj() if conjugated else derivative
-    return result
+    return real_if_possible(forms.comm, result)
