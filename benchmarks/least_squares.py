@@ -27,18 +27,20 @@ PROBLEMS = {
     "Rubber, 4 moduli and Poisson's ratio": rubber,
     "Control, 4 conductivities and a price": control,
 }
+NORMS: dict[str, dict[str, Any]] = {"own": {}, "energy": {"inner_product": "energy"}}
 
 
-def trained(problem: rb.Problem, size: int) -> rb.Result:
+def trained(problem: rb.Problem, size: int, projection: str | None) -> rb.Result:
     """Train to a given size."""
     points = problem.parameter_space.sample(1000)
-    return rb.train(problem, points, tol=1e-9, relative=True, max_size=size)
+    return rb.train(problem, points, tol=1e-9, relative=True, max_size=size, projection=projection)
 
 
 def speed(name: str, cells: int, size: int) -> list[Any]:
     """Time solutions with bounds against pyMOR's without, by its two methods."""
     problem = PROBLEMS[name](cells, MPI.COMM_SELF)[1]
-    result, mus = trained(problem, size), problem.parameter_space.sample(10_000, seed=1)[:]
+    result = trained(problem, size, "least-squares")
+    mus = problem.parameter_space.sample(10_000, seed=1)[:]
     model = result.model
     jobs = {
         "batched": (lambda: model.solve(mus), len(mus)),
@@ -56,10 +58,10 @@ def speed(name: str, cells: int, size: int) -> list[Any]:
     return [name, model.size, *(f"{each:.1f}" for each in us.values()), f"{ratio:.0f}x"]
 
 
-def accuracy(name: str, cells: int, size: int, **options: Any) -> str:
+def accuracy(name: str, cells: int, size: int, norm: str, projection: str | None) -> str:
     """Return the worst error at 30 points over the worst of the best approximations."""
-    problem = PROBLEMS[name](cells, MPI.COMM_SELF, **options)[1]
-    result, mus = trained(problem, size), problem.parameter_space.sample(30, seed=1)[:]
+    problem = PROBLEMS[name](cells, MPI.COMM_SELF, **NORMS[norm])[1]
+    result, mus = trained(problem, size, projection), problem.parameter_space.sample(30, seed=1)[:]
     truth, contents = discretisation_of(problem), contents_of(result.model)
     solutions, ratios = np.array([truth.solve(mu) for mu in mus]), []
     basis = np.array([contents.basis.combine(e, truth.dofs) for e in np.eye(result.model.size)])
@@ -83,11 +85,10 @@ def main(part: str | None, quick: bool) -> None:
         rows = [speed(name, cells, size) for name in names]
         table("µs per point", ["problem", "N", *heads], rows)
     if part != "speed":
-        norms = {"own norm": {}, "energy": {"inner_product": "energy"}}
-        rows = [
-            [name, *(accuracy(name, cells, size, **o) for o in norms.values())] for name in names
-        ]
-        table(f"Error over the best in the basis, for N up to {size}", ["problem", *norms], rows)
+        cases = [("own", None), ("energy", None), ("own", "least-squares")]
+        rows = [[name, *(accuracy(name, cells, size, *each) for each in cases)] for name in names]
+        heads = [f"{norm} norm, {projection or 'default'}" for norm, projection in cases]
+        table(f"Error over the best in the basis, for N up to {size}", ["problem", *heads], rows)
 
 
 if __name__ == "__main__":
