@@ -12,7 +12,7 @@ from dolfinx_rb.truth.spectra.proofs import Proofs
 
 SKETCH_FAILURE = 1e-9
 _SKETCH_SIZE = 64  # Real normal numbers per functional.
-_PLAIN_SKETCH_SIZE = 96  # The norm's standard deviation is then 7%.
+PLAIN_SKETCH_SIZE = 96  # The norm's standard deviation is then 7%.
 _DEFLATED_DIRECTIONS = 104
 # The relative size below which a new direction is only error, for direct and iterative solves.
 _DIRECT_ACCURACY, _ITERATIVE_ACCURACY = 4e-15, 1e-11
@@ -106,7 +106,7 @@ class SketchedNorm:
     """
 
     def __init__(self, X: InnerProduct, dtype: type, *, cautious: bool) -> None:
-        size = _SKETCH_SIZE if cautious else _PLAIN_SKETCH_SIZE
+        size = _SKETCH_SIZE if cautious else PLAIN_SKETCH_SIZE
         squares = 2 * gammaincinv(size / 2, SKETCH_FAILURE) if cautious else size
         noise = X.white_noise(size) / np.sqrt(squares)
         self._X, self._random = X, noise[::2] + 1j * noise[1::2] if dtype is complex else noise

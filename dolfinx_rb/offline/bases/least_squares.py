@@ -18,6 +18,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import Expansion
+from dolfinx_rb.offline.bases.dual_norm import PLAIN_SKETCH_SIZE
 from dolfinx_rb.online.reduced.on_mesh import SystemOnMesh
 from dolfinx_rb.online.reduced.system import LeastSquares, ReducedSystem, columns
 from dolfinx_rb.truth.algebra.operator import Operator
@@ -30,7 +31,6 @@ type _Terms = tuple[Array, Array]  # Of the operator, (N, Q_a, rows); and of the
 # the least one.
 _TESTS_PER_UNKNOWN = 3
 _FEWEST_TESTS = 64
-_OF_THE_ESTIMATE = 96  # The estimate's sketch has the first vectors, which must stay independent.
 _PROBES = 7
 # The second norm sets in where least squares makes it this many times its minimum.
 _HIDDEN_ERROR = 2.0
@@ -38,7 +38,8 @@ _HIDDEN_ERROR = 2.0
 
 def _dual_tests(X: InnerProduct, count: int) -> Array:
     """Return Gaussian rows t with E |t·r|² = ‖r‖'²."""
-    return X.white_noise(_OF_THE_ESTIMATE + count)[_OF_THE_ESTIMATE:]
+    # The estimate's sketch has the first vectors, and these must be independent of it.
+    return X.white_noise(PLAIN_SKETCH_SIZE + count)[PLAIN_SKETCH_SIZE:]
 
 
 def _error_tests(X: InnerProduct, central: Operator, count: int) -> Array:
