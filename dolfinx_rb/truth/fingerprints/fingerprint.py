@@ -224,7 +224,8 @@ def _difference(aspect: str, ours: dict[str, Any], theirs: dict[str, Any]) -> st
         hint = "mesh or function space" if aspect == "space" else aspect
         return f"a different {hint} ({theirs['label']}; here {ours['label']})"
     same = _same_probes(ours["probes"], theirs["probes"], numbers.TOLERANCE)
-    if "sweep" in ours and "sweep" in theirs:  # Another split has other sizes: compare the values.
+    if same and "sweep" in ours and "sweep" in theirs:
+        # Another split has other sizes, so only the values are compared.
         sweep = np.column_stack([theirs["sweep"][:, :2], ours["sweep"][:, 2]])
         same &= _same_probes(ours["sweep"], sweep, numbers.TOLERANCE)
     if "parts" in ours and "parts" in theirs:
