@@ -15,7 +15,7 @@ QUICK := $(addprefix tests/, greedy online/test_model.py online/test_sampling.py
 PARTS := 'tests/truth/test_*.py' 'tests/truth/a[a-z]*/' 'tests/truth/[b-z]*/' \
   'tests/whole/test_[a-m]*.py' 'tests/whole/test_[n-z]*.py' 'tests/offline/test_[a-b]*.py' \
   'tests/offline/test_[c-l]*.py' 'tests/offline/test_[m-z]*.py' \
-  'tests/files tests/greedy tests/online'
+  'tests/files tests/greedy tests/online' tests/transient
 SUBMAKE := $(MAKE) --no-print-directory
 
 .PHONY: demo demo-horn setup check test test-build test-serial test-ranks test-two-ranks \

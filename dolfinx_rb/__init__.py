@@ -24,6 +24,7 @@ if _TYPE_CHECKING:
     from dolfinx_rb.truth.geometry.deformation import Deformation
     from dolfinx_rb.truth.geometry.rbf import RBFDeformation
     from dolfinx_rb.truth.kinds.steady import Problem
+    from dolfinx_rb.truth.kinds.transient import TransientProblem
     from dolfinx_rb.truth.mdeim.settings import MDEIM
 
 _HOMES = {
@@ -33,6 +34,7 @@ _HOMES = {
     "Problem": "truth.kinds.steady",
     "RBFDeformation": "truth.geometry.rbf",
     "Result": "offline.training",
+    "TransientProblem": "truth.kinds.transient",
     "dirichletbc": "truth.assembly.dirichlet",
     "error_analysis": "_analysis",
     "pod": "offline.reduction",
@@ -51,6 +53,7 @@ __all__ = [
     "Problem",
     "RBFDeformation",
     "Result",
+    "TransientProblem",
     "__version__",
     "dirichletbc",
     "error_analysis",

@@ -1,7 +1,7 @@
 """A model against the truth, for a range of basis sizes."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,8 +25,8 @@ class ErrorAnalysis:
         sizes: The basis sizes.
         errors: The true errors in the X norm.
         bounds: Their bounds.
-        output_errors: By name.
-        output_bounds: By name.
+        output_errors: By name; for a transient problem, with a last axis for the instants.
+        output_bounds: Likewise.
         norms: The X norm of each truth solution.
         speedups: For each size, the time of a truth solve over that of a batched query.
         rigorous: Whether the bounds are proven.
@@ -64,8 +64,8 @@ class ErrorAnalysis:
             "max": [f"{x:.3g}" for x in effectivities.max(axis=1)],
         }
         for name, errors in self.output_errors.items():
-            table[f"{name}: error"] = [f"{x:.2e}" for x in errors.max(axis=1)]
-            table[f"{name}: {kind}"] = [f"{x:.2e}" for x in self.output_bounds[name].max(axis=1)]
+            table[f"{name}: error"] = [f"{x.max():.2e}" for x in errors]
+            table[f"{name}: {kind}"] = [f"{x.max():.2e}" for x in self.output_bounds[name]]
         table["speed-up"] = [f"{x:,.0f}" for x in self.speedups]
         columns = [[head, *cells] for head, cells in table.items()]
         columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
@@ -73,7 +73,12 @@ class ErrorAnalysis:
 
 
 def error_analysis(
-    problem: ProblemBase, model: Model, mus: Any, *, sizes: Sequence[int] | None = None
+    problem: ProblemBase,
+    model: Model,
+    mus: Any,
+    *,
+    sizes: Sequence[int] | None = None,
+    inputs: Mapping[str, Any] | None = None,
 ) -> ErrorAnalysis:
     """Compare a model with one truth solve at each point. Collective.
 
@@ -82,10 +87,15 @@ def error_analysis(
         model: A model that has its basis.
         mus: The test points.
         sizes: The basis sizes to try. Default: up to twelve, spread from 1 to the model's.
+        inputs: One history for each of some inputs, as ``model.solve`` takes them.
     """
     truth = discretisation_of(problem)
     truth.require_own(contents_of(model), fingerprint.EVERYTHING)
-    table = Points(mus, truth.space, truth.comm)
+    if timeline := contents_of(model).evaluator.timeline:  # The constants may have changed since.
+        truth.driven_by(inputs)
+        inputs = dict(zip(timeline.inputs, timeline.nominal, strict=True)) | dict(inputs or {})
+    truth = truth.driven_by(inputs)
+    table = Points(mus, truth.query_space, truth.comm)
     points = table.rows(np.arange(table.size))
     if sizes is None:
         sizes = np.unique(
@@ -96,7 +106,7 @@ def error_analysis(
         for each in models:
             each.solve(points[0])  # The first query packs the arrays.
             began = time.perf_counter()
-            answers.append(each.solve(points))
+            answers.append(each.solve(points, inputs=inputs))
             seconds.append(time.perf_counter() - began)
         errors, norms = np.zeros((len(models), len(points))), np.zeros(len(points))
         outputs, truth_seconds = [], 0.0
@@ -105,8 +115,11 @@ def error_analysis(
             u = truth.solve(mu)
             truth_seconds += time.perf_counter() - began
             outputs.append(truth.outputs(mu, u))
-            differences = [u - truth.reduced_solution(contents_of(each), mu) for each in models]
-            norms[k], *errors[:, k] = truth.norms(np.array([u, *differences]))
+            norms[k] = truth.norms(u[None])[0]
+            for j, contents in enumerate(map(contents_of, models)):
+                driven = contents.evaluator.driven_by(inputs, mu[None], True)[0]
+                reduced = truth.reduced_solution(contents._replace(evaluator=driven), mu)
+                errors[j, k] = truth.norms((u - reduced)[None])[0]
     true = {name: np.array([values[name] for values in outputs]) for name in truth.forms.outputs}
     return ErrorAnalysis(
         np.array([each.size for each in models]),

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from dolfinx_rb.files import model_file
 from dolfinx_rb.online.calibration import Calibration
 from dolfinx_rb.online.contents import Contents
 from dolfinx_rb.online.evaluator import Answer, Evaluator
-from dolfinx_rb.online.parameters.points import as_points
+from dolfinx_rb.online.parameters.points import as_point, as_points
 from dolfinx_rb.online.parameters.space import ParameterSpace, spelled_constraints, spelled_ranges
 from dolfinx_rb.online.reduced.basis import Basis, StoredBasis
 
@@ -58,24 +59,50 @@ class Model:
         """The names of the outputs."""
         return self._evaluator.output_names
 
-    def solve(self, mus: Any, *, gradients: bool = False) -> Answer:
+    @property
+    def times(self) -> Array | None:
+        """The instants of a transient model; None for a steady one."""
+        timeline = self._evaluator.timeline
+        return None if timeline is None else timeline.times.copy()
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The names of the inputs."""
+        timeline = self._evaluator.timeline
+        return timeline.inputs if timeline else ()
+
+    def solve(
+        self, mus: Any, *, gradients: bool = False, inputs: Mapping[str, Any] | None = None
+    ) -> Answer:
         """Return reduced solutions, outputs and their bounds.
 
         Args:
             mus: ``(n, p)`` points, one ``(p,)`` point, or a dict by parameter name.
             gradients: Also differentiate the outputs by the parameters.
+            inputs: By name, histories of the shape ``(K + 1,)`` or ``(n, K + 1)``, or numbers. An
+                input that is left out keeps the value that its constant had in the training.
         """
-        points, single = as_points(self.parameter_space, mus)
-        answer = self._evaluator.answer(
+        given = as_points(self.parameter_space, mus)
+        evaluator, points, single = self._evaluator.driven_by(inputs, *given)
+        answer = evaluator.answer(
             points, single=single, gradients=gradients, rigorous=self.rigorous
         )
         calibration = self._calibration
         return calibration.apply(answer, points, single=single) if calibration else answer
 
-    def outputs(self, mus: Any) -> dict[str, Array]:
+    def outputs(self, mus: Any, *, inputs: Mapping[str, Any] | None = None) -> dict[str, Array]:
         """Return the outputs by name, without their bounds."""
-        points, single = as_points(self.parameter_space, mus)
-        return self._evaluator.output_values(points, single=single)
+        given = as_points(self.parameter_space, mus)
+        evaluator, points, single = self._evaluator.driven_by(inputs, *given)
+        return evaluator.output_values(points, single=single)
+
+    def state_space(self, mu: Any) -> Any:
+        """Return a transient model at a point as a continuous ``scipy.signal.StateSpace``.
+
+        It gives what the inputs add to the outputs, in the order of ``input_names`` and
+        ``output_names``: the initial state and all other data are left out. It has no error bound.
+        """
+        return self._evaluator.state_space(as_point(self.parameter_space, mu))
 
     def stability_bound(self, mus: Any) -> Array:
         """Return the lower bound of the stability constant; 0 where none is known.
@@ -130,11 +157,12 @@ class Model:
 
     def summary(self) -> str:
         """Describe the model, and say why its bounds are rigorous or are not."""
-        info = self.info
+        info, timeline = self.info, self._evaluator.timeline
         rows = {
             "size": f"N = {self.size}, from {self._fingerprint['dofs']} dofs",
             "parameters": spelled_ranges(self.parameter_space),
             "subject to": "; ".join(spelled_constraints(self.parameter_space)),
+            **(timeline.described() if timeline else {}),
             "outputs": ", ".join(self.output_names) or "none",
             "terms": self._evaluator.describe_terms(),
             "projection": "least squares" if info.get("projection") == "least-squares" else "",

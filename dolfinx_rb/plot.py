@@ -49,8 +49,10 @@ def error_analysis(analysis: _Any) -> _Figure:
     curves += [(k, e, analysis.output_bounds[k]) for k, e in analysis.output_errors.items()]
     kind = "bound" if analysis.rigorous else "estimate"
     for k, (name, errors, bounds) in enumerate(curves):
-        axes.semilogy(analysis.sizes, bounds.max(axis=1), f"C{k}--", label=f"{name}: {kind}")
-        axes.semilogy(analysis.sizes, errors.max(axis=1), f"C{k}.-", label=f"{name}: true error")
+        axes.semilogy(analysis.sizes, [x.max() for x in bounds], f"C{k}--", label=f"{name}: {kind}")
+        axes.semilogy(
+            analysis.sizes, [x.max() for x in errors], f"C{k}.-", label=f"{name}: true error"
+        )
     axes.set(xlabel="basis size N", ylabel=f"largest of {analysis.errors.shape[1]} points")
     axes.grid(alpha=0.3)
     axes.legend()

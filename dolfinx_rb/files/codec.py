@@ -12,20 +12,24 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.files import migration
-from dolfinx_rb.online.checks import least_squares, limits, on_mesh, polynomial, records
+from dolfinx_rb.online.checks import least_squares, limits, on_mesh, polynomial, records, transient
 from dolfinx_rb.online.checks import stability as stability_checks
 from dolfinx_rb.online.checks.fields import Fields, brief, is_integer
 from dolfinx_rb.online.coefficients.polynomial import Polynomial
 from dolfinx_rb.online.coefficients.table import Coefficients, SampledEntries
 from dolfinx_rb.online.kinds import evaluators
 from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.parameters.timeline import Timeline
 from dolfinx_rb.online.reduced import stability
 from dolfinx_rb.online.reduced.basis import StoredBasis
+from dolfinx_rb.online.reduced.energy import Norms
+from dolfinx_rb.online.reduced.histories import OutputHistory
 from dolfinx_rb.online.reduced.on_mesh import MeshResidual, SparseTerms, SystemOnMesh
 from dolfinx_rb.online.reduced.outputs import Dual, Output
 from dolfinx_rb.online.reduced.partition import Partition
 from dolfinx_rb.online.reduced.polynomial import OutputPart, PolynomialOutput
 from dolfinx_rb.online.reduced.saddle import SaddleBound
+from dolfinx_rb.online.reduced.stepping import ProjectedForm, TimeStepping
 from dolfinx_rb.online.reduced.system import LeastSquares, ReducedSystem
 
 # Each record's class, and the check of its fields.
@@ -38,19 +42,24 @@ _RECORDS: dict[str, tuple[Any, Callable[[Fields], None]]] = {
     "LeastSquares": (LeastSquares, least_squares.record),
     "MeshResidual": (MeshResidual, on_mesh.mesh_residual),
     "MinThetaBound": (stability.MinThetaBound, stability_checks.min_theta_bound),
+    "Norms": (Norms, transient.norms),
     "Output": (Output, records.output),
+    "OutputHistory": (OutputHistory, transient.output_history),
     "OutputPart": (OutputPart, polynomial.output_part),
     "ParameterSpace": (ParameterSpace, records.parameter_space),
     "Partition": (Partition, stability_checks.partition),
     "Polynomial": (Polynomial, records.polynomial),
     "PolynomialOutput": (PolynomialOutput, polynomial.polynomial_output),
     "ProgramBound": (stability.ProgramBound, stability_checks.program_bound),
+    "ProjectedForm": (ProjectedForm, transient.projected_form),
     "ReducedSystem": (ReducedSystem, records.reduced_system),
     "SaddleBound": (SaddleBound, stability_checks.saddle_bound),
     "SampledEntries": (SampledEntries, records.sampled_entries),
     "SparseTerms": (SparseTerms, on_mesh.sparse_terms),
     "StoredBasis": (StoredBasis, records.stored_basis),
     "SystemOnMesh": (SystemOnMesh, on_mesh.system_on_mesh),
+    "TimeStepping": (TimeStepping, transient.time_stepping),
+    "Timeline": (Timeline, transient.timeline),
     **{kind.record: (kind, kind.check) for kind in evaluators()},
 }
 _NAMES = {record: name for name, (record, _) in _RECORDS.items()}

@@ -91,7 +91,7 @@ def check_model(content: Any) -> None:
         require_shape("StoredBasis.vectors", basis.vectors, shape)
     for interpolant in evaluator.coefficients.interpolants:
         _check_entries(interpolant, dofs)
-    _check_functions_of_parameters(evaluator, space)
+    _check_functions_of_parameters(evaluator, evaluator.box_of_coefficients(space))
 
 
 def checked_calibration(content: dict[str, Any]) -> Calibration | None:
@@ -107,6 +107,15 @@ def _check_solution(fields: Fields, dofs: int) -> None:
     fields.require(len(fields.array("mu", REAL, None)), "mu", "have a component")
     fields.sorted_keys("keys", dofs)
     fields.array("values", REAL_OR_COMPLEX, dofs)
+
+
+def _check_modes(fields: Fields, dofs: int) -> None:
+    fields.require(len(fields.array("mu", REAL, None)), "mu", "have a component")
+    fields.sorted_keys("keys", dofs)
+    fields.array("values", REAL_OR_COMPLEX, None, dofs)
+    further = Fields(fields.label("further"), fields.take("further"))
+    for name in fields.take("further"):
+        further.array(name, REAL_OR_COMPLEX, None, None, longest=None)
 
 
 def _check_interpolation(fields: Fields, dofs: int) -> None:
@@ -139,6 +148,8 @@ _CHECKPOINT_ENTRIES = {
     "dual": _check_solution,
     "probe": _check_solution,
     "calibration": _check_solution,
+    "modes": _check_modes,
+    "trajectory": _check_modes,
     "rejection": _check_rejection,
     "mdeim": _check_interpolation,
     "stability": _check_stability,

@@ -130,7 +130,7 @@ class Builder:
     def _tighten(self, floor: float) -> bool:
         """Interpolate again, since the budget had to guess a calibration or a stability bound."""
         factor, surrogate = floor / (_FINE_ENOUGH * self._goal.tol), self._surrogate
-        guessed = self.calibrator or surrogate.job.rigorous
+        guessed = self.calibrator or surrogate.guesses_budgets
         if not (guessed and factor < np.inf and surrogate.tighten(factor)):
             return False
         if self.calibrator:

@@ -11,13 +11,13 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dolfinx_rb._support import Array, hashing
 from dolfinx_rb._support.collective import anywhere, together
-from dolfinx_rb.offline.surrogate import Surrogate
+from dolfinx_rb.offline.surrogate import Solved, Surrogate
 from dolfinx_rb.online.calibration import RISK, WIDEST_TREND, Calibration, Sample, Scaling
 from dolfinx_rb.online.evaluator import Evaluator
 from dolfinx_rb.online.parameters.probes import Probes
@@ -34,12 +34,6 @@ _BLOCK = 16  # Solutions that are held at one time.
 _MOST_FAILURES = 20  # Beyond as many as there are successes.
 _FRESH = "Calibration"
 _PILOT_STREAM, _FIRST_STREAM = 30, 32
-
-
-class _Solved(NamedTuple):
-    mu: Array
-    solution: Array
-    outputs: dict[str, Any]
 
 
 def sample_size(probability: float, draw: int) -> int:
@@ -90,15 +84,15 @@ class Calibrator:
         self._comm, checkpoint = self._job.points.comm, self._job.checkpoint
         names = [name for name in checkpoint.names if name.startswith("rejection ")]
         self._rejections: list[dict[str, Any]] = [checkpoint.read(name) for name in names]
-        self._pilot: list[_Solved] = []
+        self._pilot: list[Solved] = []
         self._spent = 0
-        space, rows = surrogate.truth.space, 1 + len(surrogate.truth.forms.outputs)
+        space, rows = surrogate.truth.query_space, 1 + len(surrogate.truth.forms.outputs)
         self._scaling = Scaling(np.ones(rows), np.zeros((rows, space.dim)), space)
         goal = self._job.goal.output if self._job.goal else None
         self._row, self._foreseen = [None, *surrogate.truth.forms.outputs].index(goal), 1.0
 
     def _random_points(self, stream: int) -> Iterator[Array]:
-        space = self._surrogate.truth.space
+        space = self._surrogate.truth.query_space
         for start in itertools.count(0, 256):
             yield from Probes(space).random_points(
                 np.arange(start, start + 256), self._job.seed, stream
@@ -114,7 +108,7 @@ class Calibrator:
             yield from pair
         yield from anywhere_else
 
-    def _solve(self, mus: Iterator[Array], count: int, stage: str) -> Iterator[_Solved]:
+    def _solve(self, mus: Iterator[Array], count: int, stage: str) -> Iterator[Solved]:
         """Solve the user's own forms at the first ``count`` points that have a solution."""
         done = tried = 0
         while done < count:
@@ -131,36 +125,27 @@ class Calibrator:
                 "The calibration speaks only of points at which it succeeds."
             )
 
-    def _solve_block(self, mus: list[Array]) -> tuple[list[_Solved], str]:
+    def _solve_block(self, mus: list[Array]) -> tuple[list[Solved], str]:
         """Return the solutions that there are, and the message of a failure if there was one."""
-        truth, checkpoint = self._surrogate.truth, self._job.checkpoint
-        new = [mu for mu in mus if not checkpoint.has_vector("calibration", mu)]
-        ahead = {
-            mu.tobytes(): u for mu, u in zip(new, self._surrogate.solve_ahead(new), strict=True)
-        }
-
-        def solve(mu: Array) -> Array:
-            return truth.solve(mu) if (u := ahead[mu.tobytes()]) is None else u
-
-        solved, message = [], ""
+        solve, solved, message = self._surrogate.truth_solver(mus), [], ""
         for mu in mus:
             try:
-                solution = checkpoint.vector("calibration", mu, solve)
+                found = solve(mu)
             except SolveError as error:
-                solution, message = None, str(error)
-            if not anywhere(self._comm, solution is None) and solution is not None:
-                solved.append(_Solved(mu, solution, truth.outputs(mu, solution)))
+                found, message = None, str(error)
+            if not anywhere(self._comm, found is None) and found is not None:
+                solved.append(found)
         return solved, message
 
-    def _sample(self, solved: Iterable[_Solved]) -> Sample:
+    def _sample(self, solved: Iterable[Solved]) -> Sample:
         mus, outputs, projections = [], [], []
         for block in itertools.batched(solved, _BLOCK):
             points, solutions, values = zip(*block, strict=True)
             mus += points
             outputs += values
-            projections.append(self._surrogate.project(np.array(points), np.array(solutions)))
+            projections.append(self._surrogate.project(np.array(points), list(solutions)))
         coordinates, remainders = map(np.concatenate, zip(*projections, strict=True))
-        by_name = {name: np.array([each[name] for each in outputs]) for name in outputs[0]}
+        by_name = {name: np.concatenate([each[name] for each in outputs]) for name in outputs[0]}
         return Sample(np.array(mus), coordinates, remainders, by_name)
 
     @property
@@ -194,7 +179,7 @@ class Calibrator:
             shortfalls = self._shortfalls(sample, surrogate.current())
         if surrogate.expect_factor(float(shortfalls[0].max())):
             shortfalls = self._shortfalls(sample, surrogate.current())
-        scales = scales_of(surrogate.truth.space)
+        scales = scales_of(surrogate.truth.query_space)
         places = scales.straightened(sample.mus)
         slopes = np.array([_slopes(places, ratios, scales.widths) for ratios in shortfalls])
         self._scaling = replace(self._scaling, slopes=self._comm.bcast(slopes))

@@ -126,14 +126,36 @@ class Checkpoint:
 
     def vector(self, kind: str, mu: Array, compute: Callable[[Array], Array]) -> Array:
         """Return a full vector that belongs to a point, computing and storing it if need be."""
-        name, dofs = f"{kind} {digest(mu)}", self._dofs
+        name = f"{kind} {digest(mu)}"
         if name in self.names:
             return self.read_vector(name)[1]
         vector = compute(mu)
-        if self.active:
-            keys, values = dofs.gather(vector)
-            self.write(name, {"mu": mu, "keys": keys, "values": values, "portable": True})
+        self._write_vectors(name, mu, vector, {})
         return vector
+
+    def vectors(
+        self, kind: str, mu: Array, compute: Callable[[Array], tuple[Array, dict[str, Array]]]
+    ) -> tuple[Array, dict[str, Array]]:
+        """As ``vector``, for rows of full vectors and some further arrays that all ranks share."""
+        name = f"{kind} {digest(mu)}"
+        if name in self.names:
+            record = self.read(name)
+            return self._dofs.pick(record["keys"], record["values"]), record["further"]
+        rows, further = compute(mu)
+        self._write_vectors(name, mu, rows, {"further": further})
+        return rows, further
+
+    def _write_vectors(self, name: str, mu: Array, rows: Array, further: dict[str, Any]) -> None:
+        if self.active:
+            keys, values = self._dofs.gather(rows)
+            self.write(
+                name, {"mu": mu, "keys": keys, "values": values, "portable": True, **further}
+            )
+
+    def enriched_points(self) -> Iterator[Array]:
+        """Yield the points at which earlier runs grew their bases, in order."""
+        for name in [x for x in self.names if x.startswith(("snapshot ", "modes "))]:
+            yield self.read(name)["mu"]
 
     def close(self) -> None:
         """Release the file."""

@@ -15,7 +15,6 @@ from dolfinx_rb.offline.stability.choice import Choice
 from dolfinx_rb.offline.stability.method import Method, proves
 from dolfinx_rb.truth.assembly.forms import LOAD, OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
-from dolfinx_rb.truth.spectra.proofs import Proofs
 
 _MANY_TERMS = 24
 # An interpolation error up to this many times its estimate only raises the estimate.
@@ -62,8 +61,8 @@ class Ingredients:
         self._method = method if isinstance(method, Method) else None
         if job.rigorous:
             _refuse(self._foreseen_estimates())
-            if not self._proofs.may_factorise:
-                self._proofs = Proofs(self._proofs.spectrum, always_factorise=True)
+            self._proofs = self._proofs.factorising()
+        self._further_estimates: list[str] = []
         self._choice = Choice(truth, job)
         with job.timed("operators"):
             provers = provers_of(truth, self._proofs) if job.rigorous else {}
@@ -115,9 +114,15 @@ class Ingredients:
     def estimates(self) -> list[str]:
         """Name every ingredient of the bounds that is not proven."""
         unproven = [*self.stability.estimates, *self._proofs.diagonal.doubts]
-        unproven += self.expansion.estimates
+        unproven += [*self.expansion.estimates, *self._further_estimates]
         sketched = {Norm.CAUTIOUS_SKETCH: [_SKETCHED], Norm.PLAIN_SKETCH: [_A_SKETCH]}
         return unproven + self._interpolation_estimates() + sketched.get(self.measure, [])
+
+    def note_estimates(self, estimates: list[str]) -> None:
+        """Learn which of a kind's own ingredients are not proven."""
+        self._further_estimates = estimates
+        if self._job.rigorous:
+            _refuse(estimates)
 
     def tighten(self, factor: float) -> bool:
         """Interpolate anew for a smaller tolerance, if allowed; tell whether that was done."""

@@ -1,5 +1,6 @@
 """A user's table of points, checked on all ranks and read in shares."""
 
+import copy
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -24,6 +25,7 @@ class Points:
 
     def __init__(self, table: Any, space: ParameterSpace, comm: Comm) -> None:
         self.comm = comm
+        self._extension: Callable[[Array, Array], Array] | None = None
         with together(comm):
             lazy = isinstance(table, Samples) and table.shape[1] == space.dim
             self._table = table if lazy else as_rows(space, table)[0]
@@ -46,7 +48,14 @@ class Points:
 
     def rows(self, indices: Array) -> Array:
         """Return the points with these indices."""
-        return np.asarray(self._table[indices])
+        rows = np.asarray(self._table[indices])
+        return rows if self._extension is None else self._extension(rows, indices)
+
+    def extended(self, extension: Callable[[Array, Array], Array]) -> "Points":
+        """Return the table of longer points, which a function makes from rows and their indices."""
+        other = copy.copy(self)
+        vars(other)["_extension"] = extension
+        return other
 
     def some(self, count: int) -> Array:
         """Return up to ``count`` points, spread over the table."""

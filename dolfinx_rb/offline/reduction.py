@@ -29,7 +29,7 @@ def _begin(problem: ProblemBase, mus: Any, projection: str | None) -> tuple[Surr
         projection = require_projection(projection)
     if len(set(truth.comm.allgather(projection))) > 1:
         raise ValueError("The ranks were given different projections")
-    points = Points(mus, truth.space, truth.comm)
+    points = Points(mus, truth.query_space, truth.comm)
     truth.refresh()
     checkpoint, progress = Checkpoint(None, truth, truth.comm), Progress(None, truth.comm.rank)
     job = Job(points, checkpoint, progress, projection=projection)

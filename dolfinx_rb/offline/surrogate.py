@@ -1,7 +1,8 @@
 """A reduced model under construction, as ``train``, ``reduce`` and ``pod`` see it."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import dolfinx
 import numpy as np
@@ -19,6 +20,19 @@ from dolfinx_rb.online.evaluator import Evaluator
 from dolfinx_rb.truth.discretisation import Discretisation
 
 
+class Solved(NamedTuple):
+    """The truth at a point, for a calibration.
+
+    Attributes:
+        solution: As the surrogate's ``project`` takes it.
+        outputs: By name, with the rows of ``Evaluator.trial_answer``.
+    """
+
+    mu: Array
+    solution: Any
+    outputs: dict[str, Array]
+
+
 class Surrogate(ABC):
     """Starts with an empty basis. Each kind of problem has a subclass.
 
@@ -34,10 +48,14 @@ class Surrogate(ABC):
     exhausts_points: ClassVar[bool] = True
 
     def __init__(self, truth: Discretisation, job: Job, duality: Duality = NO_DUALITY) -> None:
-        self.truth, self.job, self.ingredients = truth, job, Ingredients(truth, job, duality)
+        self.truth, self.job = truth, job
+        self.ingredients = Ingredients(truth, self._job_of_ingredients(), duality)
         self._visited: set[bytes] = set()
         self._fingerprint = truth.fingerprint.record
         self.selected: list[Array] = []
+
+    def _job_of_ingredients(self) -> Job:
+        return self.job
 
     @property
     @abstractmethod
@@ -53,8 +71,15 @@ class Surrogate(ABC):
         """Return for a POD the truth at a point, as rows of free dofs, and its whole norm."""
 
     @abstractmethod
-    def project(self, mus: Array, solutions: Array) -> tuple[Array, Array]:
-        """Return the coordinates of truth solutions on the basis, and the norms of the rest."""
+    def project(self, mus: Array, solutions: list[Any]) -> tuple[Array, Array]:
+        """Return the coordinates of solutions on the basis, and the norms of the rest.
+
+        Both have the rows of ``Evaluator.trial_answer``.
+        """
+
+    @abstractmethod
+    def truth_solver(self, mus: list[Array]) -> Callable[[Array], Solved]:
+        """Return what solves for a calibration at each of some points. It may work ahead."""
 
     @abstractmethod
     def add_mode(self, mode: Array) -> None:
@@ -103,9 +128,14 @@ class Surrogate(ABC):
         """The number of distinct points that ``take_snapshot`` has had."""
         return len(self._visited)
 
-    def solve_ahead(self, mus: list[Array]) -> list[Array | None]:
-        """Return the truth at several points if that is faster than one by one; else None."""
-        return [None] * len(mus)
+    @property
+    def guesses_budgets(self) -> bool:
+        """Whether the interpolations' tolerances rest on a guess, so that ``tighten`` may help."""
+        return self.job.rigorous
+
+    def describe_stability(self) -> str:
+        """Say how the stability constant is bounded."""
+        return self.ingredients.stability.text
 
     def expect_factor(self, factor: float) -> bool:
         """Learn by about what the field's estimate will be scaled; tell whether bounds changed."""
@@ -141,7 +171,7 @@ class Surrogate(ABC):
         estimates, liftings = ingredients.estimates(), ingredients.expansion.lifting.values
         info |= {
             "projection": self.job.projection,
-            "stability": ingredients.stability.text,
+            "stability": self.describe_stability(),
             "estimates": tuple(estimates),
             "rigorous": not estimates,
             "versions": {
@@ -153,4 +183,4 @@ class Surrogate(ABC):
         }
         basis = keep_basis(dofs, liftings, self.basis)
         evaluator = self.evaluator()
-        return Model(self.truth.space, info, evaluator, self._fingerprint, basis, calibration)
+        return Model(self.truth.query_space, info, evaluator, self._fingerprint, basis, calibration)

@@ -192,7 +192,7 @@ def train(
     )
     if len(set(settings)) > 1:
         raise ValueError(f"The ranks were given different arguments: {sorted(set(settings))[:2]}")
-    points = Points(training_set, truth.space, comm)
+    points = Points(training_set, truth.query_space, comm)
     truth.refresh()
     with (
         single_threaded(),
@@ -204,8 +204,7 @@ def train(
         )
         surrogate = surrogate_of(truth, job)
         builder = Builder(surrogate, goal)
-        stored = [name for name in store.names if name.startswith("snapshot ")]
-        builder.replay(store.read_vector(name)[0] for name in stored)
+        builder.replay(store.enriched_points())
         scanned = TrainingSet(points.rows, points.size, comm, seed)
         search = Search(scanned, builder, goal.tol, max_size, report)
         run = partial(_search, search, chosen, verify, builder.settle)
@@ -213,7 +212,7 @@ def train(
     if anywhere(comm, builder.uncovered) or builder.singular:
         largest, cause = np.inf, "no positive stability bound is known at some training points"
         if builder.singular:
-            where = describe(truth.space, builder.singular[0])
+            where = describe(truth.query_space, builder.singular[0])
             cause = (
                 f"the problem is singular at {len(builder.singular)} training points, as at {where}"
             )
@@ -235,7 +234,7 @@ def train(
         verified=bool(verify),
         converged=converged,
     )
-    selected = np.reshape(surrogate.selected, (-1, truth.space.dim))
+    selected = np.reshape(surrogate.selected, (-1, truth.query_space.dim))
     timings = {**job.timings, "scan": search.scan_seconds, "total": time.perf_counter() - began}
     history, timings = comm.bcast((search.history, timings))
     PETSc.garbage_cleanup(truth.comm)

@@ -26,7 +26,9 @@ _ROUND_OFF = 64 * float(np.finfo(float).eps)  # Another way to sum an error may 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Truth solutions in the terms of an X-orthonormal reduced basis. A row for each point.
+    """Truth solutions in the terms of an X-orthonormal reduced basis.
+
+    The arrays have a row for each point; with inputs, for each point and history of the training.
 
     Attributes:
         coordinates: Those of the solutions' projections, shaped as ``Answer.coefficients``.
@@ -41,8 +43,10 @@ class Sample:
 
     def rows(self, rows: slice) -> "Sample":
         """Keep some of the points."""
-        outputs = {name: values[rows] for name, values in self.outputs.items()}
-        return Sample(self.mus[rows], self.coordinates[rows], self.remainders[rows], outputs)
+        each = len(self.remainders) // len(self.mus)
+        own = slice(rows.start * each, rows.stop * each)
+        outputs = {name: values[own] for name, values in self.outputs.items()}
+        return Sample(self.mus[rows], self.coordinates[own], self.remainders[own], outputs)
 
     def truncate(self, n: int, evaluator: Evaluator) -> Self:
         """Keep ``n`` basis functions; the other coordinates join the remainders."""
@@ -51,7 +55,7 @@ class Sample:
 
     def shortfalls(self, evaluator: Evaluator) -> Array:
         """Return each error over its estimate: a row for the field, and one for each output."""
-        answer = evaluator.answer(self.mus, single=False, gradients=False, rigorous=False)
+        answer = evaluator.trial_answer(self.mus)
         with np.errstate(all="ignore"):
             # ‖u - u_N‖² = ‖P u - u_N‖² + ‖u - P u‖²
             within = evaluator.norms(self.coordinates - answer.coefficients)
@@ -62,7 +66,7 @@ class Sample:
                 errors = np.abs(true - answer.outputs[name]) + _ROUND_OFF * np.abs(true)
                 ratios.append(errors / answer.output_bounds[name])
         # 0 / 0 and a singular system's NaN / ∞ are no shortfall.
-        return np.array([np.nan_to_num(x).reshape(len(x), -1).max(axis=1) for x in ratios])
+        return np.array([np.nan_to_num(x).reshape(len(self.mus), -1).max(axis=1) for x in ratios])
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,13 +152,14 @@ class Calibration:
         stored.require(0 < probability < 1, "probability", "lie between 0 and 1")
         mus = stored.array("mus", REAL, None, space.dim, longest=None)
         stored.require(space.contains(mus).all(), "mus", "lie in the box and its constraints")
-        fresh, shape = stored.integer("fresh", 1, len(mus)), (len(mus), *evaluator.instants)
+        fresh, line = stored.integer("fresh", 1, len(mus)), evaluator.timeline
+        shape = (len(mus) * len(line.trials), len(line.times)) if line else (len(mus),)
         stored.require(probability**fresh <= RISK, "fresh", "be enough for the probability")
         outputs = Fields("calibration.outputs", stored.take("outputs"))
         sample = Sample(
             mus,
             stored.array("coordinates", REAL_OR_COMPLEX, *shape, evaluator.size),
-            stored.magnitudes("remainders", len(mus)),
+            stored.magnitudes("remainders", shape[0]),
             {name: outputs.array(name, REAL_OR_COMPLEX, *shape) for name in names},
         )
         factors = stored.magnitudes("factors", 1 + len(names))

@@ -1,7 +1,7 @@
 """What a model needs of any kind of problem, and the answer that it gives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -10,6 +10,8 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.checks.fields import Fields
 from dolfinx_rb.online.coefficients.table import Coefficients, SampledEntries
+from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.parameters.timeline import Timeline, require_no_inputs
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.stability import StabilityBound
 
@@ -57,6 +59,18 @@ class Answer:
 def scaled(answer: Answer, scales: Array) -> Answer:
     """Multiply the estimates of the field, and then of each output, by the rows of ``scales``."""
     return answer._scaled(scales)  # noqa: SLF001 (A kind's answer may have further ones.)
+
+
+def output_columns(answer: Answer) -> list[tuple[str, Array]]:
+    """Return the real columns of each output and its bound, and last that of the error bound."""
+    named, suffix = [], "" if answer.rigorous else "_estimate"
+    for name, values in answer.outputs.items():
+        if np.iscomplexobj(values):
+            named += [(f"{name}_re", values.real), (f"{name}_im", values.imag)]
+        else:
+            named.append((name, values))
+        named.append((f"{name}_bound{suffix}", answer.output_bounds[name]))
+    return [*named, (f"error_bound{suffix}", answer.error_bound)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +135,10 @@ class Evaluator(ABC):
 
     @abstractmethod
     def table(self, answer: Answer) -> list[tuple[str, Array]]:
-        """Return the named real columns that the command writes for an answer."""
+        """Return the named real columns that the command writes for an answer.
+
+        Each has an axis for the points, and may have one for the instants.
+        """
 
     @abstractmethod
     def truncate(self, n: int) -> Self:
@@ -132,9 +149,28 @@ class Evaluator(ABC):
         """Cut ``n`` points into blocks whose intermediates stay in cache."""
 
     @property
-    def instants(self) -> tuple[int, ...]:
-        """The shape of an output at one point; its coefficients have one axis more."""
-        return ()
+    def timeline(self) -> Timeline | None:
+        """The instants and the inputs, if the answers have an axis for time."""
+        return None
+
+    def driven_by(
+        self, inputs: Mapping[str, Any] | None, mus: Array, single: bool
+    ) -> tuple[Self, Array, bool]:
+        """Return the evaluator of the user's histories. Several histories repeat a single point."""
+        require_no_inputs(inputs)
+        return self, mus, single
+
+    def trial_answer(self, mus: Array) -> Answer:
+        """Return what a calibration judges: a row for each point and history of the training."""
+        return self.answer(mus, single=False, gradients=False, rigorous=False)
+
+    def state_space(self, mu: Array) -> Any:
+        """Return the ``scipy.signal.StateSpace`` from the inputs to the outputs."""
+        raise ValueError("Only the model of an rb.TransientProblem has a state-space form")
+
+    def box_of_coefficients(self, space: ParameterSpace) -> ParameterSpace:
+        """Return the box of the points that the coefficient table reads."""
+        return space
 
     def norms(self, coefficients: Array) -> Array:
         """Return for each point the norm of Σ c_n v_n in which ``error_bound`` is given."""

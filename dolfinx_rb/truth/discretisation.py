@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
@@ -12,7 +12,9 @@ from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.online.coefficients.table import SampledEntries
 from dolfinx_rb.online.contents import Contents
-from dolfinx_rb.online.parameters.space import describe
+from dolfinx_rb.online.parameters.probes import Probes
+from dolfinx_rb.online.parameters.space import ParameterSpace, describe
+from dolfinx_rb.online.parameters.timeline import Timeline, require_no_inputs
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine import boundary
 from dolfinx_rb.truth.affine.compatibility import Compatibility
@@ -49,12 +51,15 @@ class Discretisation(ABC):
 
     Attributes:
         kind: The name of the module in ``offline/kinds`` that reduces it.
+        coercive: Whether the bounds need the coercivity constant, not only the inf-sup constant.
+        space: The box of the points that the forms read.
         split: The forms as affine terms.
         null_space: That of the operator, if the user has given one.
         fingerprint: Tells this problem from others.
     """
 
     kind: ClassVar[str]
+    coercive: ClassVar[bool] = False
 
     def __init__(
         self, forms: ParametrisedForms, settings: Settings, iterative: Mapping[str, Any] | None
@@ -84,12 +89,52 @@ class Discretisation(ABC):
     def function(self, solution: Array) -> Any:
         """Return a solution as the user gets it."""
 
+    @property
+    def query_space(self) -> ParameterSpace:
+        """The box of the user's points, which ``solve`` takes. The forms may read longer ones."""
+        return self.space
+
+    def extended(self, mu: Array) -> Array:
+        """Return a point of ``space`` that has the user's components."""
+        return mu
+
+    @property
+    def timeline(self) -> Timeline | None:
+        """The instants and the inputs, if a solution has an axis for time."""
+        return None
+
+    def driven_by(self, inputs: Mapping[str, Any] | None) -> Self:
+        """Return the discretisation that solves with the user's histories, for use at once."""
+        require_no_inputs(inputs)
+        return self
+
+    def probe_points(self, n: int) -> Array:
+        """Return about ``n`` points of ``space``, for ``probe``."""
+        return Probes(self.space).survey(n)
+
+    def probe(self, point: Array) -> Array:
+        """Return a typical full vector of a point, on which errors in the forms are measured."""
+        return self.solve(point)
+
+    def further_probes(self) -> list[Array]:
+        """Return full vectors that the forms meet too, of any size."""
+        return []
+
+    def rate(self, source: int) -> float:
+        """Return about how much larger than a solution the vector is that a form acts on."""
+        return 1.0
+
     def _derive(self) -> None:
         """Build what depends on the data of the forms."""
         forms = self.forms
         self._checksum: int | None = None  # If this fails, any data must be derived anew.
         if deformation := self.settings.deformation:
             forms.motion = motion_of(deformation, forms.mesh, forms.binding)
+        self._derive_terms()
+        self._checksum = fingerprint.data_checksum(forms, self._watched)
+
+    def _derive_terms(self) -> None:
+        forms = self.forms
         self.own_bound()
         self.split = SplitForms(forms)
         if self.settings.energy_norm:
@@ -99,13 +144,12 @@ class Discretisation(ABC):
             require_weight_on_each_dof(forms, self._X_matrix)
         self._derive_null_space()
         self.fingerprint = fingerprint.Fingerprint(
-            forms, self.split, self._X_form, self._X_matrix, self._given_null_space
+            forms, self.split, self._X_form, self._X_matrix, self._given_null_space, self.timeline
         )
         # Making the proofs checks the inner product. Do that now, unless it takes iterations.
         self._proofs = None if self.iterative else self._make_proofs()
         if self.null_space and (not self.iterative or worth_factorising(self.dofs)):
             self._require_whole_null_space()
-        self._checksum = fingerprint.data_checksum(forms, self._watched)
 
     def _derive_null_space(self) -> None:
         forms = self.forms
@@ -164,12 +208,15 @@ class Discretisation(ABC):
         forms, binding = self.forms, self.forms.binding
         used = binding.components([c for f in filter(None, forms.sources) for c in f.constants()])
         used |= boundary.components(forms, self.split.boundary)
+        names = self.query_space.names
         if deformation := self.settings.deformation:
             used |= binding.components(backend.extract_constants(deformation.displacement))
-        for parameter in binding.parameters:
-            if not used & binding.components([parameter.constant]):
+        inputs = self.timeline.inputs if self.timeline else ()
+        subjects = [*(f"Parameter {x!r}" for x in names), None, *(f"Input {x!r}" for x in inputs)]
+        for subject, parameter in zip(subjects, binding.parameters, strict=False):
+            if subject and not used & binding.components([parameter.constant]):
                 raise ValueError(
-                    f"Parameter {parameter.name!r} does not appear in the forms, the outputs, the "
+                    f"{subject} does not appear in the forms, the outputs, the "
                     "Dirichlet values or the deformation. Write them with its fem.Constant itself, "
                     "not with the constant's value or a function interpolated from it, which is "
                     "frozen. For boundary values, give the UFL expression to rb.dirichletbc."
@@ -229,6 +276,15 @@ class Discretisation(ABC):
         with naming_point(self.space, mu):
             return self.proofs.lowest(self.forms.operator(mu).hermitian_part(), rtol).value
 
+    def stability_constant(self, mu: Array, rtol: float) -> float:
+        """Return the constant that the bounds divide by; a value, not a bound."""
+        if not self.coercive:
+            return self.inf_sup_constant(mu, rtol)
+        if not (alpha := self.coercivity_constant(mu, rtol)) > 0:
+            where = describe(self.space, mu)
+            raise SolveError(f"The form {self.forms.labels[0]} is not coercive, at {where}")
+        return alpha
+
     def require_own(self, model: Contents, aspects: Sequence[str]) -> None:
         """Raise unless a model's problem is this one in some aspects of the fingerprint."""
         self.refresh(moved_is_fine=model.evaluator.portable)
@@ -253,6 +309,9 @@ class Discretisation(ABC):
 
     def reduced_solution(self, model: Contents, mu: Array) -> Array:
         """Return a model's solution in the form that ``solve`` gives."""
+        return self._combination(model, model.evaluator.basis_weights(mu))
+
+    def _combination(self, model: Contents, weights: Array) -> Array:
         if model.basis is None:
             raise ValueError("The model was saved without its basis; save it with basis=True")
-        return model.basis.combine(model.evaluator.basis_weights(mu), self.dofs)
+        return model.basis.combine(weights, self.dofs)

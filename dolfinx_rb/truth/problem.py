@@ -21,13 +21,15 @@ class ProblemBase:
 
     _truth: Discretisation
 
-    def __init__(self) -> None:
+    def __init__(self, kind: str | None = None) -> None:
         end_all_ranks_on_crash()
+        if kind not in (None, "mpi", "nest"):
+            raise ValueError(f'kind must be None, "mpi" or "nest", not {kind!r}')
 
     @property
     def parameter_space(self) -> ParameterSpace:
         """The parameters and their ranges."""
-        return self._truth.space
+        return self._truth.query_space
 
     @property
     def function_space(self) -> Any:
@@ -37,7 +39,7 @@ class ProblemBase:
 
     def at(self, mu: Any) -> AbstractContextManager[None]:
         """Within a ``with`` block, set the constants to a point and deform the mesh to it."""
-        return self._truth.forms.at(self._point(mu))
+        return self._truth.forms.at(self._truth.extended(self._point(mu)))
 
     def solve(self, mu: Any) -> Any:
         """Return the truth solution: that of the forms as given.
@@ -70,7 +72,7 @@ class ProblemBase:
         """
         if kind not in ("inf-sup", "coercivity"):
             raise ValueError(f"kind must be 'inf-sup' or 'coercivity', not {kind!r}")
-        point = self._point(mu)
+        point = self._truth.extended(self._point(mu))
         self._truth.refresh(moved_is_fine=True)
         if kind == "inf-sup":
             return self._truth.inf_sup_constant(point, 1e-6)
@@ -86,7 +88,7 @@ class ProblemBase:
     def _point(self, mu: Any) -> Array:
         truth = self._truth
         with together(truth.comm):
-            point = as_point(truth.space, mu)
+            point = as_point(truth.query_space, mu)
         if any((other != point).any() for other in truth.comm.allgather(point)):
             raise ValueError("The ranks of the mesh were given different parameter points")
         if truth.forms.motion:  # The forms read their data anew, but the displacement is compiled.
@@ -97,5 +99,7 @@ class ProblemBase:
 def discretisation_of(problem: object) -> Discretisation:
     """Return what stands behind a problem, for the rest of the package."""
     if not isinstance(problem, ProblemBase):
-        raise TypeError(f"Expected an rb.Problem, not a {type(problem).__name__}")
+        raise TypeError(
+            f"Expected an rb.Problem or an rb.TransientProblem, not a {type(problem).__name__}"
+        )
     return problem._truth  # noqa: SLF001

@@ -33,6 +33,7 @@ class AffineSum:
         error: Applied to abs(table), it estimates the interpolation error, and bounds the
             round-off of loads that come from liftings.
         tested_error: The same when tested with the goal's dual solutions, of unit norm.
+        interpolations: Each interpolated term, with the column that weighs its error.
     """
 
     span: Span
@@ -40,6 +41,7 @@ class AffineSum:
     values: Any
     error: Array
     tested_error: Array
+    interpolations: list[tuple[int, Summand]]
 
 
 class PartTerms(NamedTuple):
@@ -64,6 +66,11 @@ class PartTerms(NamedTuple):
         return all(x.real if isinstance(x, Operator) else np.isrealobj(x) for x in self.sum.values)
 
 
+def _entry_accuracy(seen: float) -> float:
+    """What was seen includes the two roundings of the comparison itself."""
+    return max(UNIT_ROUND_OFF, seen - 2 * UNIT_ROUND_OFF)
+
+
 def _tabulate(
     sums: list[list[Summand]], dim: int, interpolants: list[Interpolant]
 ) -> tuple[Coefficients, list[AffineSum]]:
@@ -80,12 +87,14 @@ def _tabulate(
         values, error = [value for summand in each for value in summand.values], np.zeros(width)
         stop = start + len(values)
         error[start:stop] = [summand.round_off for summand in each for _ in summand.values]
-        tested = error.copy()
+        tested, interpolations = error.copy(), []
         for summand in each:
             if summand.interpolation_error:
                 column = next(error_columns)
                 error[column], tested[column] = summand.interpolation_error, summand.tested_error
-        tabulated.append(AffineSum((start, stop), [s.group for s in each], values, error, tested))
+                interpolations.append((column, summand))
+        own = [summand.group for summand in each]
+        tabulated.append(AffineSum((start, stop), own, values, error, tested, interpolations))
         start = stop
     return table, tabulated
 
@@ -100,9 +109,13 @@ class Expansion:
     Attributes:
         coefficients: The table of all θ.
         a: Matrices of the free dofs.
-        family: The same, to be applied together.
-        f: Free vectors: the right-hand side above.
-        lifting: The full vectors g_k, X-orthogonal to every free one.
+        whole_a: With a mass form, the same with the Dirichlet dofs.
+        m: The mass form's full matrices, or None.
+        family: ``a``, to be applied together.
+        f: Free vectors: the right-hand side above. With a mass form it is L alone, since the
+            liftings then have a rate of change too.
+        lifting: The full vectors g_k, X-orthogonal to every free one; and then those of any
+            initial state, of which there are ``initial_terms``.
         lifting_radii: For each of them, bounds on the errors of its Dirichlet values.
         outputs: The linear part of each, as full vectors.
         parts: The other parts of the outputs, by their positions among the forms.
@@ -127,11 +140,15 @@ class Expansion:
         self.proofs, self.X, self._interpolate = proofs, proofs.X, interpolate
         self.accuracy, self.inflation = split.accuracy, np.ones(len(forms.sources))
         self._truth, self.interpolated, self.estimates = truth, split.interpolated, list[str]()
-        # What was seen includes the two roundings of the comparison itself.
-        self._entry_accuracy = max(UNIT_ROUND_OFF, self.accuracy[OPERATOR] - 2 * UNIT_ROUND_OFF)
         self._interpolants: list[Interpolant] = []
+        self._read_by_interpolants: list[tuple[int, ...]] = []
         self._summands = [self._interpolated(k, terms) for k, terms in enumerate(split.terms)]
-        self._lifting = lifting = Lifting(self._boundary_terms(), proofs)
+        given, initial = (
+            self._separated(split.boundary, 0),
+            self._separated(split.initial, len(split.boundary)),
+        )
+        self._lifting = lifting = Lifting(given, initial, proofs)
+        self.initial_terms = len(initial)
         self.lifting_radii, self.parts = lifting.radii, dict[int, PartTerms]()
         for polynomial in forms.polynomials.values():
             for source, conjugates in polynomial.positions.items():
@@ -140,11 +157,18 @@ class Expansion:
                 pairs = zip(split.terms[source], self._summands[source], strict=True)
                 self._summands[source] = [errors.widened(*x, self._interpolants) for x in pairs]
         a, f, *outputs = self._summands
-        sums = [a, lifting.load(a, f, self._entry_accuracy), lifting.summands, *outputs]
+        f = (
+            lifting.load(a, f, _entry_accuracy(self.accuracy[OPERATOR]))
+            if forms.mass is None
+            else f
+        )
+        sums = [a, f, lifting.summands, *outputs]
         self.coefficients, (full, *others) = _tabulate(sums, truth.space.dim, self._interpolants)
         if not full.values:
             raise ValueError("The form a is zero, so the problem is singular")
         self.a = replace(full, values=[dofs.restrict(A) for A in full.values])
+        self.m = None if forms.mass is None else others[forms.mass]
+        self.whole_a = full if self.m else self.a
         self.family, self.self_dual = Family(self.a.values), self_dual
         load, self.lifting, *functionals = (
             replace(each, values=np.reshape(each.values, (len(each.values), dofs.owned)))
@@ -163,23 +187,14 @@ class Expansion:
                 unit = np.zeros(0) if conjugates else polynomial.unit(dofs)
                 label = forms.labels[source]
                 self.parts[source] = PartTerms(label, conjugates, others[source], exact, unit)
-        table, span = self.coefficients, self.a.span
-        self.operator = AffineOperator(
-            space=truth.space,
-            matrices=self.a.values,
-            theta=lambda mus: columns(table(mus), span),
-            terms=split.terms[OPERATOR],
-            accuracy=self._entry_accuracy,
-            distortion=split.distortion,
-            proofs=proofs,
-            inf_sup_constant=truth.inf_sup_constant,
-            iterative=truth.iterative is not None,
-        )
+        self.operator = self._as_operator(self.a, truth, proofs)
         proven = not self.operator.interpolated or any(summand.on_lifting for summand in a)
         self.round_off = RoundOff(
             self.operator, forms.operator, symmetric=bool(self_dual), proven=proven
         )
-        real = all(A.real for A in [*self.a.values, self.X.matrix])
+        real = all(
+            A.real for A in [*self.a.values, *(self.m.values if self.m else ()), self.X.matrix]
+        )
         real &= not any(map(np.iscomplexobj, (self.f.values, self.lifting.values)))
         self.dtype = float if real else complex
         if forms.conjugating and not real:
@@ -187,6 +202,41 @@ class Expansion:
                 f"Output {forms.conjugating[0]!r} conjugates the complex solution, so it is not "
                 "linear in it. Put the trial function first: inner(u, g), not inner(g, u)."
             )
+
+    def _as_operator(
+        self, form: AffineSum, truth: Discretisation, proofs: Proofs
+    ) -> AffineOperator:
+        """Return the free matrices of the operator of a discretisation, with their coefficients."""
+        table, split = self.coefficients, truth.split
+        return AffineOperator(
+            space=truth.space,
+            matrices=form.values,
+            theta=lambda mus: columns(table(mus), form.span),
+            terms=split.terms[OPERATOR],
+            accuracy=_entry_accuracy(split.accuracy[OPERATOR]),
+            distortion=split.distortion,
+            proofs=proofs,
+            inf_sup_constant=truth.stability_constant,
+            iterative=truth.iterative is not None,
+            coercive=truth.coercive,
+        )
+
+    def mass_operator(
+        self, mass: Discretisation, *, always_factorise: bool
+    ) -> tuple[AffineOperator, RoundOff]:
+        """Return m in the product of its own discretisation, and its allowances in that of X."""
+        assert self.m is not None
+        free = replace(self.m, values=[mass.dofs.restrict(M) for M in self.m.values])
+        operator = self._as_operator(
+            free, mass, mass.proofs.factorising() if always_factorise else mass.proofs
+        )
+        proven = not operator.interpolated or any(x.on_lifting for _, x in self.m.interpolations)
+        in_X = replace(operator, proofs=self.proofs)
+        return operator, RoundOff(in_X, mass.forms.operator, symmetric=False, proven=proven)
+
+    def interpolants_reading(self, component: int) -> tuple[int, ...]:
+        """Return the numbers of the interpolants whose terms depend on a component of the point."""
+        return tuple(k for k, read in enumerate(self._read_by_interpolants) if component in read)
 
     def position_of_output(self, name: str) -> int:
         """Return the position of an output among the forms."""
@@ -235,15 +285,19 @@ class Expansion:
             errors = found.error, 0.0, found.tested_error, found.on_lifting
             summands.append(Summand(group, found.values, *errors))
             self._interpolants.append(found.coefficients)
+            self._read_by_interpolants.append(term.components)
         return summands
 
-    def _boundary_terms(self) -> list[boundary.BoundaryTerm]:
+    def _separated(
+        self, given: list[boundary.BoundaryTerm], first: int
+    ) -> list[boundary.BoundaryTerm]:
+        """Interpolate the values that do not separate. The terms are numbered from ``first``."""
         terms = []
-        for position, term in enumerate(self._truth.split.boundary):
+        for position, term in enumerate(given, first):
             if not isinstance(term.values, boundary.Unseparated):
                 terms.append(term)
                 continue
-            found = self._interpolate.boundary(position)
+            found = self._interpolate.boundary(position, term)
             terms += found.terms
             if found.estimate and found.estimate not in self.estimates:
                 self.estimates.append(found.estimate)

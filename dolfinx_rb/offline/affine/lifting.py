@@ -21,16 +21,21 @@ class Lifting:
 
     Args:
         terms: Those that separate.
+        initial: Those of an initial state, which follow them, and are not continued.
 
     Attributes:
         vectors: The full vectors g_k, X-orthogonal to every free one.
         radii: For each of them, the full vector r.
     """
 
-    def __init__(self, terms: list[BoundaryTerm], proofs: Proofs) -> None:
-        self._proofs, self._X, self._thetas = proofs, proofs.X, [term.theta for term in terms]
-        owned = self._X.dofs.owned
+    def __init__(
+        self, terms: list[BoundaryTerm], initial: list[BoundaryTerm], proofs: Proofs
+    ) -> None:
+        self._proofs, self._X, owned = proofs, proofs.X, proofs.X.dofs.owned
         self.vectors = [self._X.lifting(np.asarray(term.values)) for term in terms]
+        self.vectors += [np.asarray(term.values) for term in initial]
+        terms = [*terms, *initial]
+        self._thetas = [term.theta for term in terms]
         self.radii = np.reshape([np.zeros(owned) + x.radii for x in terms], (len(terms), owned))
 
     @property

@@ -28,6 +28,8 @@ class AffineOperator:
         accuracy: The relative error of an assembled entry.
         distortion: The relative error of the coefficients, from the rounding of moved nodes.
         inf_sup_constant: Gives that of the true operator at a point, to a relative tolerance.
+        coercive: Whether only a bound of the coercivity constant will do. The function above then
+            gives that constant.
         iterative: Whether the truth solver is iterative, a sign that eigenvalues are dear.
     """
 
@@ -40,6 +42,7 @@ class AffineOperator:
     proofs: Proofs
     inf_sup_constant: Callable[[Array, float], float]
     iterative: bool
+    coercive: bool
 
     @property
     def X(self) -> InnerProduct:

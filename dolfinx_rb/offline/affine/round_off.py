@@ -32,13 +32,13 @@ class RoundOff:
         proven: bool,
     ) -> None:
         self._symmetric, self._proven = symmetric, proven
-        self._operator, self._assemble, self._X = operator, assemble, operator.X
+        self.operator, self._assemble, self._X = operator, assemble, operator.X
         # Errors in the entries are magnified most on a smooth vector.
         self._smooth = self._X.lowest_mode / self._X.norms(self._X.lowest_mode)
 
     @cached_property
     def _images(self) -> Array:
-        return np.array([A(self._smooth) for A in self._operator.matrices])
+        return np.array([A(self._smooth) for A in self.operator.matrices])
 
     @cached_property
     def term_norms(self) -> Array:
@@ -48,7 +48,7 @@ class RoundOff:
     @cached_property
     def relative(self) -> float:
         """Three times the relative error that is seen in a Riesz solve and in the affine sum."""
-        operator, X, w = self._operator, self._X, self._smooth
+        operator, X, w = self.operator, self._X, self._smooth
         seen = [float(X.norms(X.riesz(X.matrix(w)[None])[0] - w))] if X.solver.direct else []
         if not operator.interpolated:
             # ‖A(μ) w - Σ θ_q A_q w‖' / Σ |θ_q| ‖A_q w‖'
@@ -68,7 +68,7 @@ class RoundOff:
         that passes for Hermitian is projected as if it were, so its skew part counts too; and so
         does the antisymmetric part of one that passes for symmetric.
         """
-        operator, rows, scale = self._operator, [], self._X.scale
+        operator, rows, scale = self.operator, [], self._X.scale
         # Among so many modes, the interpolation error dwarfs what a solve for each would gain.
         many = operator.interpolated and len(operator.matrices) > _MANY_MODES
         proofs = operator.proofs
@@ -90,5 +90,5 @@ class RoundOff:
         """
         measured = self.relative * self.term_norms
         worst_case = np.sqrt(weighted_squares) if len(weighted_squares) else 0.0
-        of_entries = np.maximum(measured, worst_case) + self._operator.distortion_norms
-        return of_entries + (_ARITHMETIC + self._operator.distortion) * term_norms
+        of_entries = np.maximum(measured, worst_case) + self.operator.distortion_norms
+        return of_entries + (_ARITHMETIC + self.operator.distortion) * term_norms

@@ -10,7 +10,7 @@ from dolfinx_rb.offline.affine.output_errors import applied
 from dolfinx_rb.online.reduced.outputs import Output
 from dolfinx_rb.online.reduced.polynomial import PolynomialOutput, linear_part
 from dolfinx_rb.online.reduced.system import ReducedSystem, columns
-from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, OPERATOR, ParametrisedForms
+from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, LOAD, OPERATOR, ParametrisedForms
 
 _ROUND_OFF = 1e-12
 
@@ -42,7 +42,46 @@ def excesses(
         residual = residual - expansion.family.sums_times(weights, homogeneous)[0]
         errors[OPERATOR] = residual if exact else residual - forms.residual(mu, u)[free]
         allowances[OPERATOR] = system.floor(theta, X.norms(u[None], full=True))[0]
-    if set(interpolated) - {"a", "L"}:
+    return _excesses(forms, expansion, outputs, mu, u, (errors, allowances))
+
+
+def of_each_form(
+    forms: ParametrisedForms,
+    expansion: Expansion,
+    outputs: Mapping[str, Output | PolynomialOutput],
+    mu: Array,
+    u: Array,
+) -> dict[int, float]:
+    """As ``excesses``, for a problem with a mass form. Each form is judged alone, at u."""
+    theta, errors, allowances = expansion.coefficients(mu[None]), {}, {}
+    free, norm = forms.dofs.free, expansion.X.norms(u, full=True)
+    sums = {OPERATOR: expansion.whole_a, LOAD: expansion.f, forms.mass: expansion.m}
+    for source, form in sums.items():
+        if source is None or form is None or not form.interpolations:
+            continue
+        with forms.at(mu):
+            true = forms.assemble(forms.compiled[source])
+        images = form.values if source == LOAD else np.array([A(u)[free] for A in form.values])
+        weights, true = columns(theta, form.span)[0], (true if source == LOAD else true(u))[free]
+        errors[source] = true - weights @ images
+        allowed = expansion.inflation[source] * (np.abs(theta[0]) @ form.error)
+        round_off = _ROUND_OFF * np.abs(weights) @ expansion.proofs.dual_bounds(images)
+        allowances[source] = allowed * (1 if source == LOAD else norm) + round_off
+    return _excesses(forms, expansion, outputs, mu, u, (errors, allowances))
+
+
+def _excesses(
+    forms: ParametrisedForms,
+    expansion: Expansion,
+    outputs: Mapping[str, Output | PolynomialOutput],
+    mu: Array,
+    u: Array,
+    of_equation: tuple[dict[int, Array], dict[int, float]],
+) -> dict[int, float]:
+    """Add the outputs to some errors and their allowances, and return the ratios."""
+    X, interpolated, free = expansion.X, expansion.interpolated, forms.dofs.free
+    theta, (errors, allowances) = expansion.coefficients(mu[None]), of_equation
+    if set(interpolated) - {"a", "L", "m"}:
         for source, (name, true) in enumerate(forms.functionals(mu).items(), FIRST_OUTPUT):
             if forms.labels[source] in interpolated:
                 terms = expansion.outputs[name]

@@ -49,7 +49,13 @@ class GalerkinBases:
         )
         self.outputs = {
             name: ReducedOutput(
-                expansion, name, self.primal, dual=dual, goal=name == goal, measure=measure
+                expansion,
+                name,
+                self.primal.basis,
+                primal=self.primal,
+                dual=dual,
+                goal=name == goal,
+                measure=measure,
             )
             for name in expansion.outputs
         }

@@ -15,9 +15,10 @@ from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.outputs import Dual, Output
 from dolfinx_rb.online.reduced.polynomial import PolynomialOutput
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
-from dolfinx_rb.truth.algebra.orthonormal import padded
+from dolfinx_rb.truth.algebra.orthonormal import Orthonormal, padded
 
 _ALIKE = 1e-12
+_NO_PROBES = np.zeros((0, 0))  # Only a dual problem needs any.
 
 
 def _compliance(expansion: Expansion, name: str, functionals: Array) -> tuple[float, Array]:
@@ -48,6 +49,7 @@ class ReducedOutput:
     """Follows the primal basis as it grows.
 
     Args:
+        primal: The steady problem's projection on the basis, which bounds of second order rest on.
         goal: Whether the tolerance applies to this output.
 
     Attributes:
@@ -58,13 +60,15 @@ class ReducedOutput:
         self,
         expansion: Expansion,
         name: str,
-        primal: Projection,
+        basis: Orthonormal,
         *,
-        dual: bool,
-        goal: bool,
-        measure: Norm,
+        primal: Projection | None = None,
+        dual: bool = False,
+        goal: bool = False,
+        measure: Norm = Norm.EXACT,
     ) -> None:
-        self._expansion, self._primal, self._comm = expansion, primal, expansion.X.comm
+        self._expansion, self._basis, self._primal = expansion, basis, primal
+        self._comm = expansion.X.comm
         terms, X = expansion.outputs[name], expansion.X
         self._functionals = terms.values[:, X.dofs.free]
         load = replace(terms, values=self._functionals.conj())
@@ -79,7 +83,8 @@ class ReducedOutput:
         norm = ExactNorm(expansion.proofs, dtype)
         riesz, remainders = norm.of_functionals(load.values)
         compliance, difference = _compliance(expansion, name, self._functionals)
-        if primal.least_squares or not affine:  # That bound rests on Galerkin orthogonality.
+        # That bound rests on Galerkin orthogonality.
+        if primal is None or primal.least_squares or not affine:
             compliance, difference = 0.0, np.zeros_like(difference)
         self._source = expansion.position_of_output(name)
         accuracy = max(8 * UNIT_ROUND_OFF, expansion.accuracy[self._source])
@@ -113,29 +118,32 @@ class ReducedOutput:
         self._parts = [reduced_part(expansion, k, norm) for k in expansion.parts_of(name)]
         self._real = expansion.gives_real_values(name)
         # The dual of a compliant or a self-dual output is in the primal basis.
-        if dual and affine and len(load.values) and not (compliance or self_dual):
+        if primal and dual and affine and len(load.values) and not (compliance or self_dual):
             self.dual = Projection(
                 expansion, load, adjoint=True, measure=measure, least_squares=primal.least_squares
             )
 
     def _extend_cross(self, dual: Projection) -> None:
         """Bring z_m^H A_q v_n up to date with both bases."""
+        assert self._primal is not None
         _, rows, known = self._cross.shape
-        shape = (len(self._cross), dual.basis.size, self._primal.basis.size)
+        shape = (len(self._cross), dual.basis.size, self._basis.size)
         cross = np.zeros(shape, dual.basis.vectors.dtype)
         cross[:, :rows, :known] = self._cross
         for n in range(known, shape[2]):
-            cross[:, :, n] = dual.test(self._primal.images(self._primal.basis.vectors[n]))
+            cross[:, :, n] = dual.test(self._primal.images(self._basis.vectors[n]))
         for m in range(rows, shape[1]):
             cross[:, m] = self._primal.test(dual.images(dual.basis.vectors[m])).conj()
         self._cross = cross
 
-    def current(self, probes: Array, compressed: bool) -> Output | PolynomialOutput:
+    def current(
+        self, probes: Array = _NO_PROBES, compressed: bool = False
+    ) -> Output | PolynomialOutput:
         """Return the output on the current bases, given some rows of the coefficient table."""
         linear = self._linear_part(probes, compressed)
         if self._real is None:
             return linear
-        basis = self._expansion.X.dofs.extend(self._primal.basis.vectors)
+        basis = self._expansion.X.dofs.extend(self._basis.vectors)
         functions = np.vstack([self._expansion.lifting.values, basis])
         for part in self._parts:
             part.follow(functions)
@@ -145,7 +153,7 @@ class ReducedOutput:
 
     def _linear_part(self, probes: Array, compressed: bool) -> Output:
         vectors = self._output.vectors
-        new = self._functionals @ self._primal.basis.vectors[vectors.shape[1] :].T
+        new = self._functionals @ self._basis.vectors[vectors.shape[1] :].T
         self._output = replace(
             self._output,
             vectors=np.hstack([vectors, total(self._comm, new)]),

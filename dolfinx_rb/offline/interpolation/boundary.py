@@ -41,7 +41,6 @@ _REMAINDER_SHARE = 0.01
 _CHEAP_PROOF = 2e7  # Evaluations of a formula. A dearer proof is made only on demand.
 _MOST_EXACT = 512
 _CHUNK_ENTRIES = 1 << 21
-_UNPROVEN = "the interpolation error of the Dirichlet values"
 
 
 class Liftings(NamedTuple):
@@ -81,10 +80,13 @@ class BoundaryInterpolation:
 
     def run(self) -> Liftings:
         """Return the fewest terms that are accurate enough."""
+        assert isinstance(self._term.values, Unseparated)
+        name = self._term.values.condition.bc.name
+        unproven = f"the interpolation error of the {name}s"
         try:
             self._sample()
         except NotPointwiseError as obstacle:
-            raise ValueError(f"A Dirichlet value cannot be interpolated, as {obstacle}") from None
+            raise ValueError(f"The {name} cannot be interpolated, as {obstacle}") from None
         tol, settings = self._tolerance(), self._truth.settings.mdeim
         most = min(len(self._modes), settings.max_terms or len(self._modes))
         count = bisect.bisect_left(range(most), True, key=lambda k: self._estimate(k) <= tol)
@@ -97,9 +99,9 @@ class BoundaryInterpolation:
         if entries <= (settings.max_terms or affordable):
             return self._exact()
         if self._rigorous:
-            raise refusal([f"{_UNPROVEN} has no proof, as {reason}"])
+            raise refusal([f"{unproven} has no proof, as {reason}"])
         errors = np.full(len(self._weights), self._estimate(count))
-        return self._liftings(count, errors, f"{_UNPROVEN} is estimated from samples")
+        return self._liftings(count, errors, f"{unproven} is estimated from samples")
 
     def _sample(self) -> None:
         """Find the POD modes of the entries, and DEIM's choice among those."""

@@ -11,12 +11,11 @@ from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.online.coefficients import expression
-from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.reduced.stability import StabilityBound
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.algebra.solver import SolveError
-from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, OPERATOR
+from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, LOAD
 from dolfinx_rb.truth.assembly.slopes import slope
 from dolfinx_rb.truth.discretisation import Discretisation
 
@@ -70,7 +69,7 @@ class ErrorMeasure:
         self._outputs: dict[str, tuple[Array, Array]] = {}
         self._truth, self._checkpoint, self._points = truth, job.checkpoint, job.points
         self.outlook = stability
-        self._probes = Probes(truth.space).survey(_PROBES)
+        self._probes = truth.probe_points(_PROBES)
         self.further_solutions: list[Array] = []
 
     @cached_property
@@ -79,7 +78,7 @@ class ErrorMeasure:
         truth, mus, solutions, duals, failures = self._truth, [], [], [], []
         for mu in self._probes:
             try:
-                u = self._checkpoint.vector("probe", mu, truth.solve)
+                u = self._checkpoint.vector("probe", mu, truth.probe)
                 duals += [self._solve_dual(mu)] if self._solve_dual else []
             except SolveError as error:
                 failures.append(error)
@@ -99,9 +98,13 @@ class ErrorMeasure:
             mus = np.vstack([mus, self._points.some(_CHEAP_PROBES)])
         return float(self.outlook.expected_bound(mus))
 
+    @cached_property
+    def _further_probes(self) -> list[Array]:
+        return self._truth.further_probes()
+
     def _unit_solutions(self) -> Array:
         solutions, norms = self._probed.solutions, self._probed.norms
-        if further := self.further_solutions:
+        if further := [*self._further_probes, *self.further_solutions]:
             solutions = np.vstack([solutions, *further])
             norms = np.append(norms, self._truth.X.norms(np.array(further), full=True))
         return solutions / np.where(norms > 0, norms, 1)[:, None]
@@ -143,11 +146,11 @@ class ErrorMeasure:
             return budget(
                 of_goal, theta * truth.X.norms(polynomial.unit(truth.dofs), full=True)
             ), np.inf
-        if source >= FIRST_OUTPUT:
+        if source >= FIRST_OUTPUT and source != truth.forms.mass:
             return budget(allowed, probed.norms / size), np.inf
         # The residual that a unit error in the term causes. ‖δu‖ ≤ ‖δr‖' / β
         residual = np.abs(expression.evaluate(term.theta, probed.mus))
-        residual = residual * (probed.norms if source == OPERATOR else 1)
+        residual = residual * (1 if source == LOAD else truth.rate(source) * probed.norms)
         if not self.has_duals:
             return budget(allowed, residual / self._stability), np.inf
         # A corrected output is off by z^H δr, and by the product of two residuals over β. The dual
@@ -160,7 +163,7 @@ class ErrorMeasure:
         """Return |s| and ‖l‖' at each probe."""
         if name not in self._outputs:
             truth, probed = self._truth, self._probed
-            values = map(truth.outputs, probed.mus, probed.solutions)
+            values = map(truth.forms.evaluate, probed.mus, probed.solutions)
             pairs = zip(probed.mus, probed.solutions, strict=True)
             functionals = np.array([slope(truth.forms, name, mu, u) for mu, u in pairs])
             dual_norms = truth.X.dual_norms(functionals[:, truth.dofs.free])

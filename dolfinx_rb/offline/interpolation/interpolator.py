@@ -25,6 +25,7 @@ from dolfinx_rb.offline.interpolation.term import (
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.online.coefficients.table import Interpolant, SampledEntries
 from dolfinx_rb.online.parameters.points import as_points
+from dolfinx_rb.truth.affine.boundary import BoundaryTerm
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.assembly.dofs import gather_sorted
 from dolfinx_rb.truth.assembly.forms import LOAD
@@ -84,9 +85,9 @@ class Interpolator:
             self._known[source, position] = method(source, position)
         return self._known[source, position]
 
-    def boundary(self, position: int) -> Liftings:
+    def boundary(self, position: int, term: BoundaryTerm) -> Liftings:
         """Interpolate a term of the Dirichlet values. That is cheap, so it is not kept."""
-        goal, term = self._goal, self._truth.split.boundary[position]
+        goal = self._goal
         self._names[LOAD, -1 - position] = f"boundary {position} {goal.tol if goal else 0.0!r}"
         return BoundaryInterpolation(
             self._truth,

@@ -112,7 +112,9 @@ class TermInterpolation:
         coefficients, errors = self._coefficient_functions(deim, count)
         error = _SAFETY * self._largest(errors)
         tested = min(error, _SAFETY * self._largest_tested(errors)) if self._tested else error
-        mixture = entries.value(entries.mixture) if self._source == OPERATOR else None
+        mixture = (
+            entries.value(entries.mixture) if self._source in (OPERATOR, self._forms.mass) else None
+        )
         symmetry = (mixture.hermitian, mixture.skew) if mixture else (False, False)
         return InterpolatedEntries(
             entries, deim.modes[:count], coefficients, error, tested, *symmetry

@@ -1,8 +1,10 @@
 """The reduced basis method for a steady problem."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from dolfinx_rb.offline.bases.omission import Omission
 from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.offline.ingredients import Duality
 from dolfinx_rb.offline.job import GALERKIN, LEAST_SQUARES, Job
-from dolfinx_rb.offline.surrogate import Surrogate
+from dolfinx_rb.offline.surrogate import Solved, Surrogate
 from dolfinx_rb.online.kernel.batch import assemble
 from dolfinx_rb.online.kinds.steady import SteadyEvaluator
 from dolfinx_rb.online.parameters.probes import Probes
@@ -101,8 +103,9 @@ class SteadySurrogate(Surrogate):
         real = self.ingredients.expansion.dtype is float
         return rows.real if real else rows, float(self.truth.norms(u))
 
-    def project(self, mus: Array, solutions: Array) -> tuple[Array, Array]:
-        coordinates, rest = self._bases.project(self._bases.homogeneous_parts(mus, solutions))
+    def project(self, mus: Array, solutions: list[Any]) -> tuple[Array, Array]:
+        rows = self._bases.homogeneous_parts(mus, np.array(solutions))
+        coordinates, rest = self._bases.project(rows)
         return coordinates, self.truth.X.norms(rest)
 
     def _solve(self, mu: Array) -> Array:
@@ -224,8 +227,19 @@ class SteadySurrogate(Surrogate):
             self._make_evaluator(maybe_last=False)
         return done
 
-    def solve_ahead(self, mus: list[Array]) -> list[Array | None]:
-        return self.truth.solve_in_turns(mus)
+    def truth_solver(self, mus: list[Array]) -> Callable[[Array], Solved]:
+        truth, checkpoint = self.truth, self.job.checkpoint
+        new = [mu for mu in mus if not checkpoint.has_vector("calibration", mu)]
+        ahead = {mu.tobytes(): u for mu, u in zip(new, truth.solve_in_turns(new), strict=True)}
+
+        def compute(mu: Array) -> Array:
+            return truth.solve(mu) if (u := ahead[mu.tobytes()]) is None else u
+
+        def solve(mu: Array) -> Solved:
+            u = checkpoint.vector("calibration", mu, compute)
+            return Solved(mu, u, {name: np.array([s]) for name, s in truth.outputs(mu, u).items()})
+
+        return solve
 
     def release(self) -> None:
         self._solver.release()

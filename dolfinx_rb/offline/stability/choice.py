@@ -29,6 +29,7 @@ from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.online.reduced.stability import ExpressionBound, StabilityBound
 from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.algebra.solver import SolveError
+from dolfinx_rb.truth.assembly.forms import OPERATOR
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.spectra.proofs import Proofs
 
@@ -76,7 +77,8 @@ class Choice:
         self._wanted: Method | Expr | None = (
             method if isinstance(method, Method) else truth.own_bound()
         )
-        self._is_pointwise = job.rigorous and "a" in truth.split.interpolated
+        self._interpolated = truth.forms.labels[OPERATOR] in truth.split.interpolated
+        self._is_pointwise = job.rigorous and self._interpolated
         if self._is_pointwise and isinstance(method, Method):
             fault = (
                 f"the stability method {type(method).__name__} needs an operator that separates, "
@@ -120,7 +122,7 @@ class Choice:
         """Return what the user wants, or the default if that is known without trying a proof."""
         if self._is_pointwise:
             return None
-        no_proof = self._wanted is None and "a" in self._truth.split.interpolated
+        no_proof = self._wanted is None and self._interpolated
         return self._fallback if no_proof else self._wanted
 
     def will_calibrate(self) -> bool:

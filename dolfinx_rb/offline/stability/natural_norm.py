@@ -19,6 +19,7 @@ from dolfinx_rb.offline.stability.anchor import Anchor, term_norms
 from dolfinx_rb.offline.stability.method import (
     WORKING_POINTS,
     Method,
+    NotApplicableError,
     PreparedBound,
     box_points,
     with_round_off,
@@ -158,6 +159,11 @@ class NaturalNormSCM(Method):
         require_integer("max_anchors", self.max_anchors)
 
     def _prepare(self, operator: AffineOperator, job: Job) -> PreparedBound:
+        if operator.coercive:
+            raise NotApplicableError(
+                "NaturalNormSCM bounds the inf-sup constant, but time steps need the coercivity "
+                "constant. Try SCM() or stability=None."
+            )
         cover, points = _Cover(operator, self.ratio, job.progress), job.points
         offenders = points.some(WORKING_POINTS)
         while len(offenders) and cover.extend(offenders, self.max_anchors, required=True):

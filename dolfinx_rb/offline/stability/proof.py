@@ -86,6 +86,8 @@ class _Boxes(Method):
     @staticmethod
     def _beside_singular_points(operator: AffineOperator, job: Job, fault: str) -> PreparedBound:
         """No proof covers the box. If one is demanded, it covers the training points."""
+        if operator.coercive:
+            raise NoProofError(fault)
         if not job.rigorous:
             raise NoProofError(f"{fault} (rigorous=True proves a bound on parts of the box)")
         job.progress.warn(f"The error bounds are infinite in places: {fault}")
@@ -124,7 +126,7 @@ def cheapest_proof(operator: AffineOperator, job: Job) -> PreparedBound:
     """Return the bound of min-theta, that of a saddle point's blocks, or else one of boxes."""
     try:
         found = _attempt(MinTheta(), operator, job)
-        if operator.proofs.may_factorise:
+        if operator.proofs.may_factorise and not operator.coercive:
             with suppress(SolveError):
                 found = _from_blocks(operator, job, found) or found
         return found or run(_Boxes(), operator, job)

@@ -16,11 +16,18 @@ from dolfinx_rb.online.reduced.saddle import SaddleBound
 from dolfinx_rb.online.reduced.system import ReducedSystem, Span
 
 
-def _output_fits(label: str, output: Output, system: ReducedSystem, liftings: int) -> None:
-    terms, loads, width = length_of(output.terms), length_of(system.f), len(system.perturbations)
-    require_shape(f"{label}.vectors", output.vectors, (terms, system.size))
-    require_shape(f"{label}.offsets", output.offsets, (terms, liftings))
+def output_fits(
+    name: str, label: str, output: Output, size: int, liftings: int, width: int
+) -> None:
+    """Check an output against the numbers of basis functions, of liftings and of columns."""
+    limits.require_within(limits.NAME_LENGTH, len(name), "the length of an output's name")
+    require_shape(f"{label}.vectors", output.vectors, (length_of(output.terms), size))
+    require_shape(f"{label}.offsets", output.offsets, (length_of(output.terms), liftings))
     require_shape(f"{label}.noise", output.perturbations, (width,))
+
+
+def _second_order_fits(label: str, output: Output, system: ReducedSystem) -> None:
+    terms, loads, width = length_of(output.terms), length_of(system.f), len(system.perturbations)
     if output.compliance and not 0 < terms == loads:
         raise ValueError(f"{label} is compliant, but has {terms} terms for the load's {loads}")
     factors = [system.matrices, output.offsets]
@@ -35,7 +42,8 @@ def _output_fits(label: str, output: Output, system: ReducedSystem, liftings: in
         raise ValueError(f"{label}.vectors must be complex, as the output's other arrays are")
 
 
-def _require_apart(spans: list[Span], width: int) -> None:
+def require_apart(spans: list[Span], width: int) -> None:
+    """Check that spans lie within the coefficient table, and do not overlap."""
     if max(stop for _, stop in spans) > width:
         raise ValueError(f"Evaluator uses a column beyond its {width} coefficients")
     for first, second in itertools.pairwise(sorted(filter(length_of, spans))):
@@ -50,9 +58,10 @@ def system_fits(
     width = table.starts[-1]
     require_shape("Evaluator.system.noise", system.perturbations, (width, 2))
     for name, each in outputs.items():
-        limits.require_within(limits.NAME_LENGTH, len(name), "the length of an output's name")
-        _output_fits(f"Evaluator.outputs[{name!r}]", each, system, length_of(lifting))
-    _require_apart([system.a, system.f, lifting, *(s.terms for s in outputs.values())], width)
+        label = f"Evaluator.outputs[{name!r}]"
+        output_fits(name, label, each, system.size, length_of(lifting), width)
+        _second_order_fits(label, each, system)
+    require_apart([system.a, system.f, lifting, *(s.terms for s in outputs.values())], width)
 
 
 def stability_fits(bound: Any, dim: int, terms: int) -> None:

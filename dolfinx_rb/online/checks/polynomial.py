@@ -1,11 +1,8 @@
 """Check the records of outputs that are polynomials of the solution."""
 
-import numpy as np
-
 from dolfinx_rb.online.checks.fields import REAL_OR_COMPLEX, Fields, require_shape
 from dolfinx_rb.online.reduced.outputs import Output
 from dolfinx_rb.online.reduced.polynomial import OutputPart, PolynomialOutput
-from dolfinx_rb.online.reduced.system import ReducedSystem
 
 _MOST_PARTS = 5
 
@@ -37,14 +34,15 @@ def polynomial_output(fields: Fields) -> None:
         fields.require(plain, "linear", "have a bound of first order, as the other parts do")
 
 
-def parts_fit(label: str, output: PolynomialOutput, system: ReducedSystem, liftings: int) -> None:
-    """Check an output's parts against the reduced system and the liftings."""
-    width = len(system.perturbations)
+def parts_fit(
+    label: str, output: PolynomialOutput, functions: int, width: int, is_complex: bool
+) -> None:
+    """Check an output's parts against the numbers of functions and of columns, and the type."""
     for part in output.parts:
-        shape = (None, *[liftings + system.size] * part.degree)
+        shape = (None, *[functions] * part.degree)
         require_shape(f"{label}.parts.values", part.values, shape)
         require_shape(f"{label}.parts.perturbations", part.perturbations, (width,))
         if part.terms[1] > width:
             raise ValueError(f"{label} uses a column beyond the {width} coefficients")
-    if np.iscomplexobj(system.matrices) and not output.is_complex:
+    if is_complex and not output.is_complex:
         raise ValueError(f"{label} must be complex, as the reduced system is")

@@ -108,8 +108,8 @@ class Coefficients:
                 )
         return table
 
-    def pull_back(self, mus: Array, sensitivities: Array) -> Array:
-        """Turn ``(n, outputs, columns)`` derivatives by θ into derivatives by μ."""
+    def gradient(self, mus: Array) -> Array:
+        """Return the ``(n, columns, p)`` derivatives."""
         known = [(f(mus), f.gradient(mus)) for f in self.interpolants]
         slopes = []
         for theta, k in self.groups:
@@ -118,4 +118,16 @@ class Coefficients:
                 factor = expression.evaluate(theta, mus)[:, None, None]
                 slope = slope * known[k][0][:, :, None] + factor * known[k][1]
             slopes.append(slope)
-        return sensitivities @ np.concatenate(slopes, axis=1)
+        return np.concatenate(slopes, axis=1)
+
+    def pull_back(self, mus: Array, sensitivities: Array) -> Array:
+        """Turn ``(n, outputs, columns)`` derivatives by θ into derivatives by μ."""
+        return sensitivities @ self.gradient(mus)
+
+    def selected(self, wanted: Array) -> "Coefficients":
+        """Return the table of some whole groups, given a mask of their columns."""
+        spans = zip(self.groups, self.starts, self.starts[1:], strict=False)
+        groups = [group for group, start, stop in spans if wanted[start:stop].any()]
+        used = sorted({k for _, k in groups if k is not None})
+        groups = [(theta, None if k is None else used.index(k)) for theta, k in groups]
+        return Coefficients(self.dim, tuple(groups), tuple(self.interpolants[k] for k in used))

@@ -1,5 +1,6 @@
 """Solve Σ θ_q A_q x = b for many θ at once, with the compiled kernel or with NumPy."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ _ASSEMBLY_BYTES = (1 << 19, 30 << 20)  # From what fits the cache to what malloc
 
 def assemble(theta: Array, matrices: Array) -> Array:
     """Return Σ θ_q A_q for each row of the real array ``theta``, as one real product."""
-    flat = np.ascontiguousarray(matrices).reshape(len(matrices), -1).view(np.float64)
+    entries = math.prod(matrices.shape[1:])
+    flat = np.ascontiguousarray(matrices).reshape(len(matrices), entries).view(np.float64)
     product = (theta @ flat).view(matrices.dtype)
     return product.reshape(len(theta), *matrices.shape[1:])
 

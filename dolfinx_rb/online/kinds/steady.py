@@ -16,7 +16,7 @@ from dolfinx_rb.online.checks.fields import (
     require_shape,
 )
 from dolfinx_rb.online.coefficients.table import Coefficients
-from dolfinx_rb.online.evaluator import Answer, Evaluator
+from dolfinx_rb.online.evaluator import Answer, Evaluator, output_columns
 from dolfinx_rb.online.reduced.coordinates import fusing_kernel, row_norms
 from dolfinx_rb.online.reduced.outputs import Output
 from dolfinx_rb.online.reduced.polynomial import PolynomialOutput, linear_part
@@ -130,14 +130,7 @@ class SteadyEvaluator(Evaluator):
         return np.concatenate([solutions.lifting[0], solutions.coefficients[0]])
 
     def table(self, answer: Answer) -> list[tuple[str, Array]]:
-        named, suffix = [], "" if answer.rigorous else "_estimate"
-        for name, values in answer.outputs.items():
-            if np.iscomplexobj(values):
-                named += [(f"{name}_re", values.real), (f"{name}_im", values.imag)]
-            else:
-                named.append((name, values))
-            named.append((f"{name}_bound{suffix}", answer.output_bounds[name]))
-        return [*named, (f"error_bound{suffix}", answer.error_bound)]
+        return output_columns(answer)
 
     def truncate(self, n: int) -> Self:
         outputs = {name: output.truncate(n) for name, output in self.outputs.items()}
@@ -182,9 +175,8 @@ class SteadyEvaluator(Evaluator):
         agreement.system_fits(system, linear, stored.take("lifting"), table)
         for name, output in linear.items():
             if output is not outputs[name]:
-                polynomial.parts_fit(
-                    f"Evaluator.outputs[{name!r}]", outputs[name], system, liftings
-                )
+                sizes = (liftings + system.size, table.starts[-1], np.iscomplexobj(system.matrices))
+                polynomial.parts_fit(f"Evaluator.outputs[{name!r}]", outputs[name], *sizes)
             if output.load_riesz is not None:
                 shape = (len(system.vectors), None)
                 require_shape(f"Evaluator.outputs[{name!r}].load_riesz", output.load_riesz, shape)

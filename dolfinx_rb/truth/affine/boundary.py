@@ -1,6 +1,6 @@
-"""The Dirichlet values as an affine sum."""
+"""The Dirichlet values as an affine sum, and the initial state likewise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -30,21 +30,28 @@ _MARGIN = 4  # On the difference that was seen between a value and the sum of it
 _USUAL_ROUND_OFF = 16 * UNIT_ROUND_OFF  # The allowances of any load cover this much.
 
 
+class Prescribed(NamedTuple):
+    """Some conditions, and the full vector that they prescribe together at a point."""
+
+    bcs: Sequence[Any]
+    values: Callable[[Array], Array]
+
+
 class Condition:
-    """One condition from ``rb.dirichletbc``, among a problem's others. Collective.
+    """One condition from ``rb.dirichletbc``, among some others. Collective.
 
     Attributes:
         rows: The owned dofs that it sets, and that no later condition overrides.
         places: Their places among the dofs of ``bc.values``.
     """
 
-    def __init__(self, forms: ParametrisedForms, bc: BoundaryValues) -> None:
-        self.forms, self.bc, self.value = forms, bc, undeformed(forms, bc)
+    def __init__(self, forms: ParametrisedForms, bc: BoundaryValues, among: Prescribed) -> None:
+        self.forms, self.bc, self.value, self._among = forms, bc, undeformed(forms, bc), among
         mu, numbers = forms.space.lower, 1 + np.arange(len(bc.values.x.array))
-        with dirichlet.at_zero(forms.bcs):
-            others = forms.boundary_values(mu)
+        with dirichlet.at_zero(among.bcs):
+            others = among.values(mu)
             with bc.holding(numbers):
-                marked = (forms.boundary_values(mu) - others).real
+                marked = (among.values(mu) - others).real
         self.rows = np.flatnonzero(marked)
         self.places = marked[self.rows].astype(int) - 1
 
@@ -71,9 +78,11 @@ class Condition:
         forms, full = self.forms, np.zeros(self.forms.dofs.owned, complex)
         moves = self.value.thetas or self.value.displacement is not None
         with forms.at(mu) if moves else forms.binding.at(mu):
-            full[self.rows] = forms.boundary_values(mu)[self.rows]
+            full[self.rows] = self._among.values(mu)[self.rows]
         if not forms.is_finite(full):
-            raise ValueError(f"A Dirichlet value is NaN or infinite at {describe(forms.space, mu)}")
+            raise ValueError(
+                f"The {self.bc.name} is NaN or infinite at {describe(forms.space, mu)}"
+            )
         return full
 
 
@@ -165,8 +174,8 @@ def _split(condition: Condition) -> list[BoundaryTerm]:
         terms = _terms(condition, {Key(ONE, True): value.entries}, _ROUNDED_NODES)
     if terms is None:
         raise ValueError(
-            "A Dirichlet value cannot be followed on the deformed mesh: written on the undeformed "
-            "one, it has other dofs"
+            f"The {condition.bc.name} cannot be followed on the deformed mesh: written on the "
+            "undeformed one, it has other dofs"
         )
     return terms
 
@@ -185,13 +194,26 @@ def merged(terms: list[BoundaryTerm]) -> list[BoundaryTerm]:
 
 def boundary_terms(forms: ParametrisedForms) -> list[BoundaryTerm]:
     """Return the Dirichlet values as Σ θ g."""
-    with dirichlet.at_zero(forms.bcs):  # A plain condition may have a parameter as its value.
-        offset = forms.boundary_values(np.zeros(forms.space.dim))
-        slopes = [forms.boundary_values(unit) - offset for unit in np.eye(forms.space.dim)]
+    return (
+        _affine_sum(forms, Prescribed(forms.bcs, forms.boundary_values)) if forms.has_data else []
+    )
+
+
+def initial_terms(forms: ParametrisedForms) -> list[BoundaryTerm]:
+    """Return the initial state as Σ θ g."""
+    if forms.initial is None:
+        return []
+    return _affine_sum(forms, Prescribed(forms.initial.expressions, forms.initial_values))
+
+
+def _affine_sum(forms: ParametrisedForms, given: Prescribed) -> list[BoundaryTerm]:
+    with dirichlet.at_zero(given.bcs):  # A plain condition may have a parameter as its value.
+        offset = given.values(np.zeros(forms.space.dim))
+        slopes = [given.values(unit) - offset for unit in np.eye(forms.space.dim)]
     parts = [(ONE, offset), *((("mu", k), slope) for k, slope in enumerate(slopes))]
     terms = [BoundaryTerm(theta, real_if_possible(forms.comm, g)) for theta, g in parts]
-    for bc in dict.fromkeys(dirichlet.with_expressions(forms.bcs)):
-        condition = Condition(forms, bc)
+    for bc in dict.fromkeys(dirichlet.with_expressions(given.bcs)):
+        condition = Condition(forms, bc, given)
         terms += _split(condition) if anywhere(forms.comm, len(condition.rows) > 0) else []
     return [
         term
@@ -213,7 +235,7 @@ def separates(terms: list[BoundaryTerm]) -> bool:
 
 
 def components(forms: ParametrisedForms, terms: list[BoundaryTerm]) -> set[int]:
-    """Return the parameter components that stand in the Dirichlet values."""
-    values = [bc.value for bc in dirichlet.with_expressions(forms.bcs)]
-    named = forms.binding.components([c for x in values for c in backend.extract_constants(x)])
+    """Return the parameter components that stand in the Dirichlet values or the initial state."""
+    read = [c for each in forms.expressions() for c in backend.extract_constants(each)]
+    named = forms.binding.components(read)
     return named.union(*(expression.components(term.theta) for term in terms))

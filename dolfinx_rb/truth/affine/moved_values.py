@@ -127,4 +127,4 @@ def undeformed(forms: ParametrisedForms, bc: BoundaryValues) -> Undeformed:
     try:
         return Undeformed(entries_of(backend.lowered(_moved(bc, value, d))), thetas, stand_in)
     except NoPullbackError as obstacle:
-        raise ValueError(f"A Dirichlet value on facets that move cannot have {obstacle}") from None
+        raise ValueError(f"The {bc.name} on a mesh that moves cannot have {obstacle}") from None

@@ -16,7 +16,7 @@ from dolfinx_rb.online.coefficients.expression import ONE, Expr
 from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth.affine import centring
-from dolfinx_rb.truth.affine.boundary import boundary_terms
+from dolfinx_rb.truth.affine.boundary import boundary_terms, initial_terms
 from dolfinx_rb.truth.affine.piecewise import PiecewiseSplitter
 from dolfinx_rb.truth.affine.splitting import Splitter
 from dolfinx_rb.truth.affine.symbolic import Key
@@ -105,6 +105,7 @@ class SplitForms:
         distortion: If a is split by regions, by what share rounding the moved nodes changes its
             coefficients. That is most of the difference in its entries, and is not in ``accuracy``.
         boundary: The Dirichlet values as Σ θ g, with full vectors g.
+        initial: The initial state, likewise.
     """
 
     def __init__(
@@ -117,7 +118,7 @@ class SplitForms:
         splits = [self._split(k) for k in range(len(forms.sources))]
         self.terms = [terms for terms, _ in splits]
         self.accuracy = [accuracy for _, accuracy in splits]
-        self.boundary = boundary_terms(forms)
+        self.boundary, self.initial = boundary_terms(forms), initial_terms(forms)
 
     @property
     def by_regions(self) -> bool:

@@ -19,8 +19,8 @@ _ROUND_OFF = 16 * float(np.finfo(float).eps)
 _ONLY_ON_FACETS = (node.GeometricFacetQuantity, node.Restricted, node.CellAvg, node.FacetAvg)
 
 
-def _as_expression(value: Any, V: fem.FunctionSpace) -> Any:
-    """Return a value in UFL, in the shape of the space."""
+def as_expression(value: Any, V: fem.FunctionSpace, name: str) -> Any:
+    """Return a value in UFL, in the shape of the space. Messages call it by its name."""
     shape = tuple(V.value_shape)
     try:
         value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
@@ -28,34 +28,34 @@ def _as_expression(value: Any, V: fem.FunctionSpace) -> Any:
         expression = ufl.as_tensor(value) if listed else ufl.as_ufl(value)
     except (ValueError, TypeError):
         raise TypeError(
-            "A Dirichlet value must be a UFL expression, a number or an array, not "
+            f"The {name} must be a UFL expression, a number or an array, not "
             f"{type(value).__name__}. Write the position as ufl.SpatialCoordinate."
         ) from None
     if isinstance(expression, node.Zero) and not expression.ufl_shape:
         return ufl.zero(*shape)
     if expression.ufl_shape != shape or expression.ufl_free_indices:
         raise ValueError(
-            f"The Dirichlet value has the shape {expression.ufl_shape}, but its space has {shape}"
+            f"The {name} has the shape {expression.ufl_shape}, but its space has {shape}"
         )
     return expression
 
 
-def _require_values_in_cells(value: Any, msh: mesh.Mesh) -> None:
+def _require_values_in_cells(value: Any, msh: mesh.Mesh, name: str) -> None:
     if backend.extract_arguments(value):
-        raise ValueError("A Dirichlet value must not hold a trial or test function")
+        raise ValueError(f"The {name} must not hold a trial or test function")
     for each in backend.unique_pre_traversal(value):
         kind = type(each).__name__
         if isinstance(each, _ONLY_ON_FACETS):
-            raise ValueError(f"A Dirichlet value is interpolated in cells, which have no {kind}")
+            raise ValueError(f"The {name} is interpolated in cells, which have no {kind}")
         if not COMPLEX_BUILD and isinstance(each, node.ComplexValue | node.Imag):
-            raise ValueError("The Dirichlet value is complex, but this PETSc build is real")
+            raise ValueError(f"The {name} is complex, but this PETSc build is real")
         if isinstance(each, ufl.Constant | ufl.Coefficient):
             if not isinstance(each, fem.Constant | fem.Function):
-                raise TypeError(f"The Dirichlet value has a ufl.{kind}, which holds no numbers")
-            require_scalar_type(f"The Dirichlet value has a fem.{kind} that", each)
+                raise TypeError(f"The {name} has a ufl.{kind}, which holds no numbers")
+            require_scalar_type(f"The {name} has a fem.{kind} that", each)
         on_a_mesh = isinstance(each, fem.Function | node.GeometricQuantity)
         if on_a_mesh and ufl.domain.extract_unique_domain(each) != msh.ufl_domain():
-            raise ValueError(f"The Dirichlet value has a {kind} of another mesh than its space's")
+            raise ValueError(f"The {name} has a {kind} of another mesh than its space's")
 
 
 def _dimension_of_facets(V: fem.FunctionSpace) -> int:
@@ -83,6 +83,10 @@ def _as_facets(facets: Any, msh: mesh.Mesh, dim: int) -> Array:
 class BoundaryValues(fem.DirichletBC):
     """What ``dirichletbc`` returns. A problem interpolates it anew at each point.
 
+    Args:
+        facets: None stands for all cells, as an initial state needs it.
+        name: What messages call the value.
+
     Attributes:
         value: The UFL expression.
         values: Its interpolant, in the collapsed space. Only ``cells`` have values.
@@ -90,7 +94,7 @@ class BoundaryValues(fem.DirichletBC):
         cells: This rank's cells that have a constrained dof.
     """
 
-    def __init__(self, value: Any, facets: Any, V: fem.FunctionSpace) -> None:
+    def __init__(self, value: Any, facets: Any, V: fem.FunctionSpace, name: str) -> None:
         if not isinstance(V, fem.FunctionSpace):
             raise TypeError(f"V must be a function space or a subspace, not {type(V).__name__}")
         if V.ufl_element().is_mixed:
@@ -98,12 +102,15 @@ class BoundaryValues(fem.DirichletBC):
         msh, is_subspace = V.mesh, len(V.component()) > 0
         own = V.collapse()[0] if is_subspace else V
         position = ufl.SpatialCoordinate(msh)
-        value = _as_expression(value, own)
+        value = as_expression(value, own, name)
         # A submesh lies where its parent does, so the position on either one will do.
         others = backend.extract_type(value, ufl.SpatialCoordinate)
         self.value = ufl.replace(value, {x: position for x in others if len(x) == len(position)})
-        _require_values_in_cells(self.value, msh)
-        self.mesh, self.dim = msh, _dimension_of_facets(own)
+        _require_values_in_cells(self.value, msh, name)
+        self.name, self.mesh, self.dim = name, msh, _dimension_of_facets(own)
+        if facets is None:
+            self.dim, cells = msh.topology.dim, msh.topology.index_map(msh.topology.dim)
+            facets = np.arange(cells.size_local + cells.num_ghosts)
         self.facets = _as_facets(facets, msh, self.dim)
         self.values, self._scratch = fem.Function(own), fem.Function(own)
         spaces = (V, own) if is_subspace else V
@@ -201,7 +208,9 @@ def dirichletbc(value: Any, facets: Any, V: fem.FunctionSpace) -> fem.DirichletB
             discontinuous space on a submesh of facets, those of that submesh's cells.
         V: The problem's function space, that of a block, or a subspace such as ``W.sub(0)``.
     """
-    return BoundaryValues(value, facets, V)
+    if facets is None:
+        raise TypeError("facets must be an array of facet indices, not None")
+    return BoundaryValues(value, facets, V, "Dirichlet value")
 
 
 def with_expressions(bcs: Sequence[fem.DirichletBC]) -> list[BoundaryValues]:

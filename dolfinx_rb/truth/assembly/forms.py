@@ -1,5 +1,6 @@
 """The user's forms, as functions of the parameters."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
@@ -17,8 +18,9 @@ from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.algebra.operator import Operator, real_if_possible
 from dolfinx_rb.truth.algebra.solver import SolveError
 from dolfinx_rb.truth.assembly import assemble, dirichlet, elements
-from dolfinx_rb.truth.assembly.blocks import BlockForm, Spaces
+from dolfinx_rb.truth.assembly.blocks import BlockForm, Spaces, lowered_integrals
 from dolfinx_rb.truth.assembly.dofs import Dofs
+from dolfinx_rb.truth.assembly.initial import InitialState
 from dolfinx_rb.truth.assembly.meshes import Meshes
 from dolfinx_rb.truth.assembly.outputs import Polynomials
 from dolfinx_rb.truth.assembly.parameters import Binding
@@ -43,8 +45,11 @@ class ParametrisedForms:
 
     Attributes:
         sources: The UFL forms: ``a``, ``L`` (None if zero), the outputs' linear parts as
-            functionals (None if zero), and then the other parts of the ``polynomials``.
+            functionals (None if zero), the other parts of the ``polynomials``, and last any ``m``.
             Each is one form, also if it has blocks; see ``blocks``.
+        mass: The position of the mass form, if the problem has one.
+        initial: Its initial state, likewise.
+        has_data: False if the Dirichlet conditions only say which dofs are fixed.
         labels: Their names in messages and files.
         conjugating: The outputs that conjugate the solution.
         mesh: The mesh; among several, the parent of the others.
@@ -60,6 +65,8 @@ class ParametrisedForms:
         binding: Binding,
         compiler: assemble.Compiler,
         entity_maps: Sequence[mesh.EntityMap] = (),
+        *,
+        m: BlockForm | None = None,
     ) -> None:
         spaces, self.binding, self.space = Spaces.of(a), binding, binding.space
         operator, load = spaces.whole("The form a", a), spaces.whole("The form L", L)
@@ -85,6 +92,11 @@ class ParametrisedForms:
         self.sources += [form for form, _ in functionals.values()]
         self.labels = ["a", "L", *(f"output {name!r}" for name in outputs)]
         polynomials.join(self.sources, self.labels)
+        self.mass = None if m is None else len(self.sources)
+        if m is not None:
+            self.sources.append(spaces.whole("The form m", m))
+            self.labels.append("m")
+            require_form("The form m", self.sources[-1], 2)
         self.meshes = Meshes([V.mesh for V in spaces], filter(None, self.sources), entity_maps)
         self.mesh, self.comm = self.meshes.parent, self.meshes.parent.comm
         self.dofs = Dofs(spaces, self.meshes, self.bcs)
@@ -96,7 +108,37 @@ class ParametrisedForms:
         self.a: assemble.CompiledForm = self.compiled[0]
         self.L = self.compiled[1]
         self.outputs = dict(zip(outputs, self.compiled[2:], strict=False))
+        self.m: Any = None if self.mass is None else self.compiled[self.mass]
+        self.initial: InitialState | None = None
+        self.has_data = True
         self.motion: Motion | None = None
+
+    def shift_operator(self, a: assemble.CompiledForm, shift: float) -> None:
+        """Take a + λ m for the operator. Each integral of the two keeps its quadrature rule."""
+        if shift:
+            factor = fem.Constant(self.mesh, PETSc.ScalarType(shift))
+            shifted = [
+                x.reconstruct(factor * x.integrand()) for x in lowered_integrals(self.m.source)
+            ]
+            a = self.compile(ufl.Form([*lowered_integrals(a.source), *shifted]))
+        self.sources[OPERATOR], self.compiled[OPERATOR], self.a = a.source, a, a
+
+    def of_mass_alone(self) -> "ParametrisedForms":
+        """Return the forms of a problem on the same dofs, with m for its operator and no data."""
+        own = copy.copy(self)
+        own.sources, own.compiled, own.labels = [self.m.source, None], [self.m, None], ["m", "L"]
+        own.a, own.L, own.m, own.mass, own.initial = self.m, None, None, None, None
+        own.outputs, own.polynomials = {}, Polynomials({}, self.dofs.spaces)
+        own.has_data = False
+        return own
+
+    def preconditioner(self, P: BlockForm | None) -> assemble.CompiledForm | None:
+        """Compile the user's form P, if there is one."""
+        if P is None:
+            return None
+        whole = self.dofs.spaces.whole("The form P", P)
+        require_form("The form P", whole, 2)
+        return self.checked("The form P", whole)
 
     def checked(self, name: str, form: ufl.Form) -> assemble.CompiledForm:
         """Compile a form of the user's, if its arguments exist wherever it is integrated."""
@@ -136,6 +178,19 @@ class ParametrisedForms:
         with self.binding.at(mu), dirichlet.updated(self.bcs):
             self.dofs.set_boundary_values(values)
         return values
+
+    def initial_values(self, mu: Array) -> Array:
+        """Return the full vector of the initial state, on the mesh as it is."""
+        assert self.initial is not None
+        with self.binding.at(mu):
+            return self.initial.values()
+
+    def expressions(self) -> list[Any]:
+        """Return the UFL values of the Dirichlet conditions and of the initial state."""
+        conditions = dirichlet.with_expressions(self.bcs)
+        functions = [u for u in self.initial.functions if u is not None] if self.initial else []
+        conditions += self.initial.expressions if self.initial else []
+        return [*(each.value for each in conditions), *functions]
 
     def operator(self, mu: Array) -> Operator:
         """Return the matrix of the free dofs."""

@@ -16,16 +16,18 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.online.parameters.probes import Probes
+from dolfinx_rb.online.parameters.timeline import Timeline
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.terms import SplitForms, Term
 from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
-from dolfinx_rb.truth.assembly import assemble, dirichlet
+from dolfinx_rb.truth.assembly import assemble
 from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, LOAD, OPERATOR, ParametrisedForms
 from dolfinx_rb.truth.fingerprints import fingerprint_v1, null_space, numbers
 
 SOLUTION = ("space", "mesh", "parameters", "boundary conditions", "deformation", "form a", "form L")
 EVERYTHING = (*SOLUTION, "outputs", "inner product")
+_IN_TIME = ("time steps", "inputs", "form m", "initial state")
 _SAME_ENTRIES = 1e-13
 _SWEEP_POINTS = 512
 
@@ -107,8 +109,9 @@ class Fingerprint:
         X_form: assemble.CompiledForm,
         X: Operator,
         null_space: Array,
+        timeline: Timeline | None,
     ) -> None:
-        self._null_space = null_space
+        self._null_space, self._timeline = null_space, timeline
         self._forms, self._split, self._X_form, self._X = forms, split, X_form, X
 
     @cached_property
@@ -173,7 +176,29 @@ class Fingerprint:
             record["outputs"]["parts"] = ", ".join(sorted(forms.labels[FIRST_OUTPUT:]))
         if len(self._null_space):
             record[null_space.ASPECT] = null_space.record(dofs, self._null_space, probes.project)
+        if self._timeline:
+            record |= self._in_time(probes, self._timeline, [*inside, *Probes(space).ends])
         return {"dofs": dofs.size, "version": 2, **record}
+
+    def _in_time(self, probes: _Probes, timeline: Timeline, mus: list[Array]) -> dict[str, Any]:
+        """Return the aspects that only a transient problem has."""
+        forms, of_mass, of_state = self._forms, [], []
+        for mu in mus:
+            with forms.binding.at(mu):
+                of_mass += probes.matrix(forms.assemble(forms.m))[0]
+            u, orientation = forms.initial_values(mu), forms.dofs.orientation
+            of_state += probes.by_field(orientation.to_portable(u) if orientation else u)
+        of_times = [
+            [t, 0, step] for t, step in zip(timeline.times[:-1], timeline.steps, strict=True)
+        ]
+        of_times.append([timeline.times[-1], 0, timeline.steps[-1]])
+        labels = (f"{len(timeline.steps)} of {timeline.scheme}", repr(timeline.inputs), "", "")
+        found = zip(_IN_TIME, labels, (of_times, [], of_mass, of_state), strict=True)
+        record = {
+            k: {"label": label, "probes": np.reshape(rows, (-1, 3))} for k, label, rows in found
+        }
+        record["form m"]["numbers"] = numbers.of_forms(forms, [forms.m.source])
+        return record
 
     def _sweep(
         self, probes: _Probes, terms: Sequence[Term], scale: Array, quadratic: bool
@@ -211,6 +236,10 @@ class Fingerprint:
         ours = self.record if "version" in theirs else self._version_1
         if (null_space.ASPECT in theirs) != bool(len(self._null_space)):
             return "a null space" if null_space.ASPECT in theirs else "no null space"
+        if (_IN_TIME[0] in theirs) != bool(self._timeline):
+            return "no time steps" if self._timeline else "time steps"
+        if self._timeline:  # They come first, since the parameters' label names the time too.
+            aspects = [*_IN_TIME[:2], *aspects, *_IN_TIME[2:]]
         if len(self._null_space):  # The solution is orthogonal to it in the inner product.
             aspects = [*aspects, null_space.ASPECT, "inner product"]
         try:
@@ -222,7 +251,8 @@ class Fingerprint:
 def _difference(aspect: str, ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
     if ours["label"] != theirs["label"]:
         hint = "mesh or function space" if aspect == "space" else aspect
-        return f"a different {hint} ({theirs['label']}; here {ours['label']})"
+        article = "" if aspect in _IN_TIME[:2] else "a "
+        return f"{article}different {hint} ({theirs['label']}; here {ours['label']})"
     same = _same_probes(ours["probes"], theirs["probes"], numbers.TOLERANCE)
     if same and "sweep" in ours and "sweep" in theirs:
         # Another split has other sizes, so only the values are compared.
@@ -239,8 +269,7 @@ def data_checksum(forms: ParametrisedForms, others: list[Any]) -> int:
     """Digest what the forms and other UFL objects read on this rank, to notice any change."""
     arrays = [each.geometry.x for each in (forms.mesh, *forms.meshes.submeshes)]
     arrays.append(forms.boundary_values(Probes(forms.space).ends[0]))
-    values = [bc.value for bc in dirichlet.with_expressions(forms.bcs)]
-    for each in [*filter(None, forms.sources), *values, *others]:
+    for each in [*filter(None, forms.sources), *forms.expressions(), *others]:
         arrays += [c.value for c in backend.extract_constants(each) if c not in forms.binding.slots]
         arrays += [f.x.array for f in backend.extract_coefficients(each)]
     checksum = 0

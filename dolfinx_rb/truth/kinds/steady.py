@@ -18,7 +18,6 @@ from dolfinx_rb.truth.assembly import assemble
 from dolfinx_rb.truth.assembly.blocks import BlockForm
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms, naming_point
 from dolfinx_rb.truth.assembly.parameters import Binding, Parameter
-from dolfinx_rb.truth.assembly.validation import require_form
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.geometry.deformation import Deformation
 from dolfinx_rb.truth.geometry.rbf import RBFDeformation
@@ -48,10 +47,7 @@ class SteadyDiscretisation(Discretisation):
     ) -> None:
         self._matrix = assemble.new_matrix(forms.a)
         self._filled = [(forms.a, self._matrix)]
-        if P is not None:
-            whole = forms.dofs.spaces.whole("The form P", P)
-            require_form("The form P", whole, 2)
-            compiled = forms.checked("The form P", whole)
+        if (compiled := forms.preconditioner(P)) is not None:
             self._filled.append((compiled, assemble.new_matrix(compiled)))
         self._solver = Solver(
             self._matrix,
@@ -217,9 +213,7 @@ class Problem(ProblemBase):
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
-        super().__init__()
-        if kind not in (None, "mpi", "nest"):
-            raise ValueError(f'kind must be None, "mpi" or "nest", not {kind!r}')
+        super().__init__(kind)
         mdeim = MDEIM() if mdeim is None else mdeim
         settings = Settings(inner_product, stability, deformation, mdeim, nullspace, near_nullspace)
         compiler = assemble.Compiler(form_compiler_options, jit_options)

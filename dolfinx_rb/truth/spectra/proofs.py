@@ -66,6 +66,10 @@ class Proofs:
         )
         self.doubts: list[str] = []
 
+    def factorising(self) -> "Proofs":
+        """Return proofs that factorise whatever it costs."""
+        return self if self.may_factorise else Proofs(self.spectrum, always_factorise=True)
+
     def unproven(self, what: str) -> str:
         """Say why something is not proven."""
         cause = "its matrix is too ill-conditioned" if self.may_factorise else self._obstacle

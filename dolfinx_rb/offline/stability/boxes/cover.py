@@ -27,7 +27,7 @@ from dolfinx_rb.offline.stability.boxes.tree import (
     partition_of,
 )
 from dolfinx_rb.offline.stability.boxes.work import Work
-from dolfinx_rb.offline.stability.method import NoProofError
+from dolfinx_rb.offline.stability.method import NOT_COERCIVE, NoProofError
 from dolfinx_rb.online.reduced.partition import Partition
 
 _PROBES = 5
@@ -114,6 +114,10 @@ class Cover:
         sharpen &= proofs.may_factorise and box.axes == box.vertex_axes
         committed = work.done + self._open_work
         outcome = rotated.prove(box, sharpen=sharpen and committed < work.for_sharpness)
+        if self._operator.coercive:
+            if outcome is None or (isinstance(outcome, Proven) and outcome.method != COERCIVITY):
+                raise NoProofError(NOT_COERCIVE)
+            return outcome
         if outcome is None:
             if not proofs.may_factorise:
                 raise NoProofError(proofs.unproven("the inf-sup constant"))

@@ -57,7 +57,8 @@ class RotatedCoercivity:
 
     def _quotients(self, theta: Array) -> Array:
         """Return x^H A(θ) x for each θ and each known vector x."""
-        return theta @ self._pieces.factors @ self._eigenvalues.quotients.T
+        quotients = theta @ self._pieces.factors @ self._eigenvalues.quotients.T
+        return quotients.real + 0j if self._operator.coercive else quotients  # Then z = ±1.
 
     def _constants(self, theta: Array) -> Array:
         """Estimate for each θ the constant with its own best phase."""

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.stability.boxes.extent import Extent
+from dolfinx_rb.offline.stability.method import NOT_COERCIVE, NoProofError
 from dolfinx_rb.offline.stability.pointwise import polar
 from dolfinx_rb.offline.stability.pointwise.factors import Factors, LeastStable
 from dolfinx_rb.offline.stability.pointwise.majorants import Majorants, log_units
@@ -63,6 +64,11 @@ class Chooser:
     def for_box(self, box: Extent, worst: int, weakest: LeastStable) -> TestOperator:
         """Choose the cheapest that serves at the middle of the box."""
         matrices, middle = self._matrices, self.exact(box.middle)
+        if matrices.coercive:
+            plain_test = Rotated.find(matrices, [middle.A], middle.round_off, weakest.w)
+            if plain_test is None or plain_test.phase != 1:
+                raise NoProofError(NOT_COERCIVE)
+            return plain_test
         factors = self._indefinite(middle)
         # The phase of a damped problem must suit more than the middle.
         ends = box.vertices[sorted({0, worst, len(box.vertices) - 1})]

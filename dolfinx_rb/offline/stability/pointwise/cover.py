@@ -178,7 +178,9 @@ def pointwise_proof(truth: Discretisation, job: Job) -> PreparedBound:
     try:
         matrices = Matrices(truth, pointwise_form(truth.forms, truth.forms.a))
     except NotPointwiseError as obstacle:
-        raise NoProofError(f"the form a cannot be enclosed, since {obstacle}") from None
+        raise NoProofError(
+            f"the form {truth.forms.labels[0]} cannot be enclosed, since {obstacle}"
+        ) from None
     with together(truth.comm):
         prover = (ConstrainedProver if truth.space.constraints else Prover)(matrices)
     return _Cover(truth, job, prover).run()

@@ -50,11 +50,12 @@ class Matrices:
         X: The inner product.
         scale: Scales its rows and columns to a unit diagonal.
         fields: The field of each dof.
+        coercive: Whether only a bound of the coercivity constant will do.
         complement: That of a null space, on which all inequalities are then stated; or None.
     """
 
     def __init__(self, truth: Discretisation, form: PointwiseForm) -> None:
-        self.accuracy = ROUND_OFF + 4 * form.accuracy
+        self.accuracy, self.coercive = ROUND_OFF + 4 * form.accuracy, truth.coercive
         comm, dofs, self.space = truth.comm, truth.dofs, truth.space
 
         def joined(local: Array) -> Array:

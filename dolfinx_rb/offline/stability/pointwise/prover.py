@@ -48,7 +48,8 @@ class Prover:
         axes = np.flatnonzero((degrees > 0) & (space.lower < space.upper)).tolist()
         self.whole = Extent(space, axes, axes, space.lower, space.upper)
         mu = self._regular_point()
-        turn_fields(matrices, mu)
+        if not matrices.coercive:
+            turn_fields(matrices, mu)
         self._tests = Chooser(matrices)
         if len(axes) > _MOST_VERTEX_AXES:
             self.whole = Extent(space, axes, self._strongest(axes), space.lower, space.upper)

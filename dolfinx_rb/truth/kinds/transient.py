@@ -1,0 +1,311 @@
+"""The transient problem m(du/dt, v; μ) + a(u, v; μ, t) = L(v; μ, t), step by step."""
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing
+from dataclasses import replace
+from typing import Any, Literal, Self
+
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem, mesh
+
+from dolfinx_rb._model import Model, contents_of
+from dolfinx_rb._support import Array
+from dolfinx_rb._support.collective import together, total
+from dolfinx_rb.online.contents import Contents
+from dolfinx_rb.online.parameters.points import as_points
+from dolfinx_rb.online.parameters.space import ParameterSpace
+from dolfinx_rb.online.parameters.timeline import Timeline
+from dolfinx_rb.truth import backend
+from dolfinx_rb.truth.affine.constraints import constrained
+from dolfinx_rb.truth.algebra import inertia
+from dolfinx_rb.truth.algebra.solver import Solver
+from dolfinx_rb.truth.assembly import assemble
+from dolfinx_rb.truth.assembly.blocks import BlockForm, Spaces
+from dolfinx_rb.truth.assembly.forms import OPERATOR, ParametrisedForms
+from dolfinx_rb.truth.assembly.initial import InitialState
+from dolfinx_rb.truth.assembly.parameters import Binding, Parameter
+from dolfinx_rb.truth.discretisation import Discretisation
+from dolfinx_rb.truth.fingerprints import fingerprint
+from dolfinx_rb.truth.geometry.deformation import Deformation
+from dolfinx_rb.truth.geometry.rbf import RBFDeformation
+from dolfinx_rb.truth.mdeim.settings import MDEIM
+from dolfinx_rb.truth.problem import ProblemBase
+from dolfinx_rb.truth.settings import Settings
+from dolfinx_rb.truth.spectra.proofs import worth_factorising
+from dolfinx_rb.truth.time.arguments import Clock
+from dolfinx_rb.truth.time.mass import MassForm
+from dolfinx_rb.truth.time.shift import choose_shift
+from dolfinx_rb.truth.time.stepper import Stepper, assembled
+
+
+class TransientDiscretisation(Discretisation):
+    """A solution has a full vector for each instant.
+
+    The forms are functions of extended points, so ``space`` has the time and the inputs too. Their
+    operator is a + λ m, whose coercivity the bounds rest on.
+
+    Attributes:
+        shift: λ.
+        mass: The form m, for the bound of its own coercivity.
+    """
+
+    kind = "transient"
+    coercive = True
+
+    def __init__(
+        self, stepper: Stepper, clock: Clock, space: ParameterSpace, settings: Settings
+    ) -> None:
+        self._stepper, self._clock, self._query_space = stepper, clock, space
+        self._history: Array | None = None
+        super().__init__(stepper.forms, settings, stepper.iterative_options())
+
+    @property
+    def query_space(self) -> ParameterSpace:
+        return self._query_space
+
+    @property
+    def timeline(self) -> Timeline:
+        return self._clock.timeline()
+
+    def _derive_terms(self) -> None:
+        forms, a, options = self.forms, self._stepper.a, self.iterative
+        self.mass, self.shift = MassForm(forms, iterative=options is not None), 0.0
+        if self.settings.own_bound is None:
+            factorises = worth_factorising(self.dofs) or (
+                not options and inertia.package(self.comm)
+            )
+            solver = None if factorises else lambda A: Solver(A, options, rtol=1e-6)
+            self.shift = choose_shift(forms, a, self.timeline, solver)
+        forms.shift_operator(a, self.shift)
+        super()._derive_terms()
+        self._clock.require_linear(forms, self.split)
+
+    def extended(self, mu: Array) -> Array:
+        """Add the time of the first step's end, and the inputs' present values."""
+        timeline = self.timeline
+        return timeline.points(mu[None], timeline.nominal)[0, 1]
+
+    def driven_by(self, inputs: Mapping[str, Any] | None) -> Self:
+        with together(self.comm):
+            histories, count = self.timeline.histories(inputs)
+            if count not in (None, 1):
+                raise ValueError(
+                    f"The truth takes one history of each input at a time, not {count}"
+                )
+        if any((other != histories).any() for other in self.comm.allgather(histories)):
+            raise ValueError("The ranks of the mesh were given different inputs")
+        driven = copy.copy(self)
+        vars(driven)["_history"] = histories[0]
+        return driven
+
+    def _points(self, mu: Array, history: Array | None = None) -> Array:
+        timeline = self.timeline
+        history = next(x for x in (history, self._history, timeline.nominal) if x is not None)
+        return timeline.points(mu[None], history)[0]
+
+    def states(
+        self, mu: Array, history: Array | None = None
+    ) -> AbstractContextManager[Iterator[Array]]:
+        """Within a ``with`` block, give the states one by one, for ``(K + 1, inputs)`` values."""
+        points = self._points(mu, history)
+        return closing(self._stepper.states(self.timeline, points, self._near_null_space))  # type: ignore[type-var]
+
+    def solve(self, mu: Array) -> Array:
+        with self.states(mu) as states:
+            return np.array(list(states))
+
+    def output_recorder(self, mu: Array, history: Array | None = None) -> "OutputRecorder":
+        """Return what takes the outputs of the states of ``states``, inside its block."""
+        return OutputRecorder(self.forms, self._points(mu, history))
+
+    def outputs(self, mu: Array, solution: Array) -> dict[str, Any]:
+        recorder = self.output_recorder(mu)
+        with self.forms.at(self.extended(mu)):
+            for u in solution:
+                recorder.record(u)
+        return recorder.histories()
+
+    def function(self, solution: Array) -> Any:
+        return [self.dofs.function(u) for u in solution]
+
+    def norms(self, solutions: Array) -> Array:
+        timeline = self.timeline
+        of_steps = [self.X.norms(means, full=True) for means in timeline.means(solutions)]
+        return timeline.integral_norm(np.array(of_steps))
+
+    def reduced_solution(self, model: Contents, mu: Array) -> Array:
+        return np.array(
+            [self._combination(model, row) for row in model.evaluator.basis_weights(mu)]
+        )
+
+    def probe_points(self, n: int) -> Array:
+        points = super().probe_points(n)
+        points[:, self.query_space.dim + 1 :] = self.timeline.sizes
+        return points
+
+    def probe(self, point: Array) -> Array:
+        """Return the largest state of a trajectory whose inputs keep the values of the point."""
+        p = self.query_space.dim
+        with self.states(point[:p], point[p + 1 :]) as states:
+            return max(states, key=lambda u: self.comm.bcast(float(self.X.norms(u, full=True))))
+
+    def further_probes(self) -> list[Array]:
+        """Return some changes over a step, which have what a slow state hides."""
+        timeline, changes = self.timeline, list[Array]()
+        wanted = {1, 1 + len(timeline.steps) // 8, 1 + len(timeline.steps) // 2}
+        for history in timeline.trials[1:] if timeline.inputs else timeline.trials:
+            with self.states(self.query_space.centre, history) as states:
+                last = next(states)
+                for k, u in zip(range(1, 1 + max(wanted)), states, strict=False):
+                    changes, last = changes + [u - last] * (k in wanted), u
+        return changes
+
+    def rate(self, source: int) -> float:
+        return 1 / float(self.timeline.steps.mean()) if source == self.forms.mass else 1.0
+
+
+class OutputRecorder:
+    """Takes the outputs of one state after another, on a mesh in the trajectory's shape."""
+
+    def __init__(self, forms: ParametrisedForms, points: Array) -> None:
+        self._forms, self._points = forms, iter(points)
+        self._values: dict[str, list[Any]] = {name: [] for name in forms.outputs}
+        self._linear = {name: assembled(forms, form) for name, form in forms.outputs.items()}
+
+    def record(self, u: Array) -> None:
+        """Add the outputs of the next instant. Collective."""
+        forms, point = self._forms, next(self._points)
+        for name, values in self._values.items():
+            if name in forms.polynomials:
+                with forms.binding.at(point):
+                    values.append(forms.polynomials[name].value(forms.compile, u))
+            else:
+                state = u.conj() if name in forms.conjugating else u
+                values.append(total(forms.comm, self._linear[name](point) @ state).item())
+
+    def histories(self) -> dict[str, Array]:
+        """Return the outputs so far, by name."""
+        return {name: np.array(values) for name, values in self._values.items()}
+
+
+class TransientProblem(ProblemBase):
+    """Find u with m(du/dt, v; μ) + a(u, v; μ, t) = L(v; μ, t) for all v, step by step.
+
+    A solution is a list of K + 1 functions, and an output an array of K + 1 values. The constructor
+    and the methods are collective, and leave the constants and the mesh as they found them.
+
+    Args:
+        m: The mass form, which is symmetric and positive definite, and does not depend on time.
+        a: The bilinear form.
+        L: The linear form.
+        times: The K + 1 increasing instants, evenly spaced or not.
+        time: The constant that stands for the time in the forms and in ``rb.dirichletbc``.
+        initial: A function, a number or a UFL expression of position and parameters; for blocks, a
+            list of those. It need not have the Dirichlet values. Default: zero.
+        inputs: By name, scalar constants in which L and the Dirichlet values are linear. A query
+            may give each a history. Training serves histories as large as the constant's value, or
+            as 1 if that is 0.
+        scheme: ``"backward-euler"`` takes a and L at the end of a step, and ``"crank-nicolson"``
+            takes the mean of each at the two ends.
+        stability: As for ``Problem``, but of the coercivity constant.
+        nullspace: Refused, since the initial state fixes the solution.
+
+    The other arguments are those of ``Problem``.
+    """
+
+    _truth: TransientDiscretisation
+
+    def __init__(
+        self,
+        m: BlockForm,
+        a: BlockForm,
+        L: BlockForm,
+        *,
+        times: Any,
+        parameters: Sequence[Parameter],
+        time: fem.Constant | None = None,
+        initial: Any = None,
+        inputs: Mapping[str, fem.Constant] | None = None,
+        scheme: Literal["backward-euler", "crank-nicolson"] = "backward-euler",
+        constraints: Sequence[ufl.classes.Condition] = (),
+        bcs: Sequence[fem.DirichletBC] = (),
+        outputs: Mapping[str, BlockForm] | None = None,
+        nullspace: Sequence[Any] | None = None,
+        near_nullspace: Sequence[Any] | None = None,
+        inner_product: BlockForm | Literal["energy"] | None = None,
+        stability: Any = None,
+        deformation: Deformation | RBFDeformation | None = None,
+        mdeim: MDEIM | None = None,
+        entity_maps: Sequence[mesh.EntityMap] | None = None,
+        P: BlockForm | None = None,
+        kind: Literal["mpi", "nest"] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(kind)
+        if nullspace is not None and len(nullspace):
+            raise ValueError(
+                "A TransientProblem takes no nullspace: its initial state fixes the solution, also "
+                "that of an insulated or a floating body"
+            )
+        mdeim = MDEIM() if mdeim is None else mdeim
+        settings = Settings(inner_product, stability, deformation, mdeim, None, near_nullspace)
+        clock, own = (
+            Clock(times, time, inputs, scheme),
+            constrained(Binding(parameters), constraints),
+        )
+        outputs, spaces = {} if outputs is None else outputs, Spaces.of(a)
+        given = outputs.items() if isinstance(outputs, Mapping) else ()
+        timed = any(
+            time is c for k, s in given for c in spaces.whole(f"Output {k!r}", s).constants()
+        )
+        start = fem.Constant(spaces[0].mesh, default_scalar_type(clock.timeline().times[0]))
+        binding = clock.extend(own, start, outputs_read_time=timed)
+        compiler = assemble.Compiler(form_compiler_options, jit_options)
+        forms = ParametrisedForms(a, L, outputs, bcs, binding, compiler, entity_maps or (), m=m)
+        forms.initial = InitialState(initial, forms.dofs, {} if time is None else {time: start})
+        clock.require_absent("The mass form m", forms.m.source.constants())
+        clock.require_absent("The form a", forms.sources[OPERATOR].constants(), time_is_fine=True)
+        if deformation is not None:
+            clock.require_absent(
+                "The deformation", backend.extract_constants(deformation.displacement)
+            )
+        if np.ndim(mdeim.samples):
+            samples = as_points(own.space, mdeim.samples)[0]
+            samples = clock.timeline().spread(samples, np.arange(len(samples)))
+            settings = replace(settings, mdeim=replace(mdeim, samples=samples))
+        stepper = Stepper(
+            forms, forms.a, forms.preconditioner(P), petsc_options, petsc_options_prefix
+        )
+        self._truth = TransientDiscretisation(stepper, clock, own.space, settings)
+
+    @property
+    def times(self) -> Array:
+        """The K + 1 instants."""
+        return self._truth.timeline.times.copy()
+
+    def solve(self, mu: Any, *, inputs: Mapping[str, Any] | None = None) -> Any:
+        """Return the truth's states. An input without a history keeps its constant's value."""
+        with self._truth.driven_by(inputs).states(self._point(mu)) as states:
+            return [self._truth.dofs.function(u) for u in states]
+
+    def outputs(self, mu: Any, *, inputs: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Return the truth's outputs by name, at each instant. One state is held at a time."""
+        truth, point = self._truth.driven_by(inputs), self._point(mu)
+        recorder = truth.output_recorder(point)
+        with truth.states(point) as states:
+            for u in states:
+                recorder.record(u)
+        return recorder.histories()
+
+    def reconstruct(self, model: Model, mu: Any, *, inputs: Mapping[str, Any] | None = None) -> Any:
+        """Return a model's states at a point, with ``inputs`` as ``model.solve`` takes them."""
+        contents, truth, point = contents_of(model), self._truth, self._point(mu)
+        truth.require_own(contents, fingerprint.SOLUTION)
+        truth.driven_by(inputs)  # This checks them, on all ranks.
+        evaluator = contents.evaluator.driven_by(inputs, point[None], True)[0]
+        return truth.function(truth.reduced_solution(contents._replace(evaluator=evaluator), point))

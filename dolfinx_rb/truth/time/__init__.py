@@ -1,0 +1,1 @@
+"""What a transient problem adds to a steady one: its mass form, its shift and its time steps."""
