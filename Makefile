@@ -4,7 +4,7 @@ RANKS ?= 2
 VENV := $(if $(filter real,$(SCALAR)),.venv-real,.venv)
 BIN := $(VENV)/bin
 RUN := $(BIN)/mpirun -n $(RANKS) $(BIN)/python
-PYTEST := $(BIN)/python -m pytest -q
+PYTEST := $(BIN)/python -m pytest -q $(TESTS)
 LIMIT := timeout --kill-after=10 3000
 QUICK := $(addprefix tests/, greedy online/test_model.py online/test_sampling.py \
   files/test_model_file.py files/test_stored_files.py files/tables/test_tables.py \
@@ -16,6 +16,9 @@ PARTS := 'tests/truth/test_*.py' 'tests/truth/a[a-z]*/' 'tests/truth/[b-z]*/' \
   'tests/whole/test_[a-m]*.py' 'tests/whole/test_[n-z]*.py' 'tests/offline/test_[a-b]*.py' \
   'tests/offline/test_[c-l]*.py' 'tests/offline/test_[m-z]*.py' \
   'tests/files tests/greedy tests/online' tests/transient
+# Tests that no PETSc build can change. `make test` gives them to the complex one alone.
+WITHOUT_PETSC := tests/files/tables tests/files/test_altered_files.py \
+  $(addprefix tests/online/, test_kernel.py test_sampling.py test_feasible_samples.py)
 SUBMAKE := $(MAKE) --no-print-directory
 
 .PHONY: demo demo-horn setup check test test-build test-serial test-ranks test-two-ranks \
@@ -46,13 +49,14 @@ check: lint
 test:
 	@$(SUBMAKE) setup SCALAR=complex
 	@$(SUBMAKE) setup SCALAR=real
-	@$(SUBMAKE) test-serial SCALAR=real > .venv-real/tests.log 2>&1 & \
-	  $(SUBMAKE) test-serial SCALAR=complex; complex=$$?; \
+	@$(SUBMAKE) test-serial SCALAR=real TESTS="--slow-once $(WITHOUT_PETSC:%=--ignore=%)" \
+	  > .venv-real/tests.log 2>&1 & \
+	  $(SUBMAKE) test-serial SCALAR=complex TESTS=--slow-once; complex=$$?; \
 	  wait $$!; real=$$?; cat .venv-real/tests.log; test $$complex$$real = 00
-	@$(SUBMAKE) test-two-ranks SCALAR=complex
+	@$(SUBMAKE) test-two-ranks SCALAR=complex TESTS=--slow-once
 	@$(SUBMAKE) test-algebra-ranks SCALAR=real
 
-# All that there is for one build. `make test` leaves out some multi-rank runs, for time.
+# All that there is for one build. `make test` leaves out some repeated runs, for time.
 test-build: test-serial test-ranks
 
 test-ranks: test-two-ranks test-three-ranks

@@ -17,7 +17,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow-once", action="store_true", help="see the marker slow")
+
+
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and item.config.getoption("slow_once"):
+        needs_complex = item.get_closest_marker("complex_only") is not None
+        if MPI.COMM_WORLD.size > 1 or needs_complex != COMPLEX:
+            pytest.skip("is slow, and another run has it")
     if item.get_closest_marker("complex_only") and not COMPLEX:
         pytest.skip("needs the complex PETSc build")
     if item.get_closest_marker("serial") and MPI.COMM_WORLD.size > 1:

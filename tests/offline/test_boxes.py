@@ -209,6 +209,7 @@ def test_without_factors_the_elements_prove_the_boxes(monkeypatch):
 
 
 @pytest.mark.three_ranks
+@pytest.mark.slow
 def test_the_resonances_of_one_parameter_are_named_and_nothing_else_is_lost(caplog):
     _, problem, alone = twins(undamped)
     model = reduced(problem)
@@ -223,6 +224,7 @@ def test_the_resonances_of_one_parameter_are_named_and_nothing_else_is_lost(capl
     assert (model.stability_bound(resonances[:, None]) == 0).all()
 
 
+@pytest.mark.slow
 def test_a_modulus_and_a_frequency_are_one_group_so_that_no_gap_is_left():
     def build(s):
         w, E = s.parameter("w", 0, 1e4), s.parameter("E", 1e11, 2e11)
@@ -238,6 +240,7 @@ def test_a_modulus_and_a_frequency_are_one_group_so_that_no_gap_is_left():
     assert not gaps(model)
 
 
+@pytest.mark.slow
 def test_a_slender_beam_in_three_dimensions_with_its_shape_and_material_as_parameters():
     def build(comm):
         s = Square(comm=comm)
@@ -276,6 +279,7 @@ def test_coefficients_may_vanish_on_the_edges_of_the_box():
         assert 0 < model.stability_bound(mu) <= alone.dense_constants(mu)[0]
 
 
+@pytest.mark.slow
 def test_a_surface_of_singular_points_is_located_and_gives_an_estimate():
     _, problem, alone = twins(resonant)
     model = reduced(problem)
@@ -292,6 +296,7 @@ def test_a_surface_of_singular_points_is_located_and_gives_an_estimate():
     assert ratios(proven, alone).max() <= 1
 
 
+@pytest.mark.slow
 def test_a_costly_proof_gives_way_to_an_estimate_unless_it_is_demanded(monkeypatch, caplog, capsys):
     def little(dofs):
         made = work.Work(dofs)

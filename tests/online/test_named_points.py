@@ -76,6 +76,7 @@ def two_parameters(square, **options):
 
 
 @pytest.mark.parametrize("convert", [pd.DataFrame, pd.DataFrame.to_records], ids=["frame", "array"])
+@pytest.mark.slow
 def test_truth_solves_and_training(convert):
     plain = np.column_stack([np.linspace(1.1, 1.2, 9), np.linspace(2, 1, 9)])
     named = convert(pd.DataFrame({"c": plain[:, 1], "k": plain[:, 0]}))

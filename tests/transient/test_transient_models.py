@@ -167,6 +167,7 @@ def test_a_calibrated_model_covers_its_errors():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_memory_grows_neither_as_steps_times_dofs_nor_as_points_times_trajectories():
     b = Body(40)
     m, a = b.mass * dx, (b.parameter("k", 1, 2) * b.stiffness + b.mass) * dx

@@ -31,6 +31,7 @@ def test_elasticity(folder):
     assert (folder / "cantilever.xdmf").stat().st_size > 0
 
 
+@pytest.mark.slow
 def test_convection():
     result = demo_convection.main()
     analysis = check(demo_convection.channel(WORLD), result, "outflow", True)
@@ -38,6 +39,7 @@ def test_convection():
     assert analysis.output_errors["outflow"][-1].max() < 1e-7
 
 
+@pytest.mark.slow
 def test_source():
     result = demo_source.main()
     check(demo_source.plate(WORLD), result, "mean", True)
@@ -51,6 +53,7 @@ def test_source():
 
 
 @pytest.mark.complex_only
+@pytest.mark.slow
 def test_horn_design(folder):
     reflection = demo_horn_design.main(0.04, 1e-2, 300, folder, confidence=0.9)
     assert reflection["after"] < 0.9 * reflection["before"]
@@ -60,6 +63,7 @@ def test_horn_design(folder):
 @pytest.mark.parametrize(
     "damping", ["hysteretic", pytest.param("rayleigh", marks=pytest.mark.serial)]
 )
+@pytest.mark.slow
 def test_vibration(folder, damping):
     result, worst = demo_vibration.main(folder, damping, cells=2)
     model = result.model
@@ -83,6 +87,7 @@ def table_rows(text):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_thermal_demo_and_its_warm_start(tmp_path):
     options = [
         "--n-train",

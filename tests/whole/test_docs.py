@@ -13,6 +13,8 @@ from helpers import ROOT, WORLD
 import dolfinx_rb as rb
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
+KINDS = (rb.Problem, rb.TransientProblem, rb.Model, rb.ParameterSpace)
+EVERYWHERE = ("mpi.md", "tutorial.md")
 
 
 def blocks(page, language):
@@ -24,7 +26,14 @@ def execute(page, names):
     return names
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(p, id=p.name, marks=[] if p.name in EVERYWHERE else pytest.mark.slow)
+        for p in PAGES
+        if blocks(p, "python")
+    ],
+)
 def test_code(page, folder):
     with contextlib.chdir(folder):
         names = execute(ROOT / "README.md", {})
@@ -51,5 +60,5 @@ def test_links_lead_somewhere():
 def test_every_public_name_is_documented():
     text = (ROOT / "docs" / "api.md").read_text()
     names = [name for module in (rb, rb.greedy, rb.stability, rb.plot) for name in module.__all__]
-    names += [name for kind in (rb.Problem, rb.Model, rb.ParameterSpace) for name in vars(kind)]
+    names += [name for kind in KINDS for name in vars(kind)]
     assert [name for name in names if name[0] != "_" and name not in text] == []

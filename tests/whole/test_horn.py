@@ -59,6 +59,7 @@ def test_missing_tags_are_named(folder):
         horn.read(WORLD, folder / "bare.msh")
 
 
+@pytest.mark.slow
 def test_all_strategies_with_two_parameters(small, folder):
     problem = acoustic_horn(small, 2, stability=rb.stability.ResidualOnly())
     mus = np.asarray(problem.parameter_space.sample(5000, method="lhs"))
@@ -89,6 +90,7 @@ def test_five_parameters_get_a_sharp_estimate_of_the_output_and_are_portable(sma
 
 
 @pytest.mark.parametrize("parameters", [1, pytest.param(2, marks=pytest.mark.serial)])
+@pytest.mark.slow
 def test_natural_norm_covers_the_horn(small, parameters):
     data = small if parameters == 2 else horn.create(WORLD, 0.01 if WORLD.size == 1 else 0.04)
     problem = acoustic_horn(data, parameters, stability=rb.stability.NaturalNormSCM())

@@ -7,6 +7,7 @@ from matplotlib.image import imread
 import dolfinx_rb as rb
 
 
+@pytest.mark.slow
 def test_channel(folder):
     problem, result = demo_stokes.main(folder)
     model = result.model

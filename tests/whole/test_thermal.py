@@ -77,6 +77,7 @@ def test_bound_holds_from_no_basis_down_to_round_off(thermal, converged):
     assert (bounds[sharp] <= 100 * errors[sharp]).all()  # max(k) / min(k)
 
 
+@pytest.mark.slow
 def test_fine_mesh():
     problem = thermal_block(WORLD, 60)
     training_set = np.asarray(problem.parameter_space.sample(5000))
@@ -87,6 +88,7 @@ def test_fine_mesh():
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.slow
 def test_basis_sizes_on_100000_points(thermal, strategy):
     training_set = thermal.parameter_space.sample(100_000)
     for tol, expected in [(1e-4, 63), (1e-3, 57), (1e-2, 48)]:
