@@ -206,6 +206,14 @@ def test_an_iterative_solver_the_energy_norm_and_constraints(large):
     assert answer.output_bounds["s"].max() < 1e-2 * abs(true).max()
 
 
+def test_the_initial_state_may_be_a_callable_and_the_load_may_be_missing():
+    b = Body(3)
+    a, options = b.parameter("k", 1, 2) * b.stiffness * dx, {"outputs": {"heat": b.u * dx}}
+    problem = b.problem(b.mass * dx, a, None, initial=lambda x: 1 + x[0], **options)
+    model = rb.train(problem, [[1.0], [2.0]], tol=1e-6).model
+    assert model.outputs([1.5])["heat"] == pytest.approx(np.full(17, 1.5), abs=1e-6)
+
+
 def test_blocks_agree_with_one_field():
     """Two species that turn into each other: their sum only diffuses."""
     b = Body()

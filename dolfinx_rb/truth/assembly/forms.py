@@ -49,6 +49,7 @@ class ParametrisedForms:
             Each is one form, also if it has blocks; see ``blocks``.
         mass: The position of the mass form, if the problem has one.
         initial: Its initial state, likewise.
+        shift: The λ of ``shift_operator``, after which ``a`` is ``unshifted`` plus λ m.
         has_data: False if the Dirichlet conditions only say which dofs are fixed.
         labels: Their names in messages and files.
         conjugating: The outputs that conjugate the solution.
@@ -106,6 +107,7 @@ class ParametrisedForms:
             for label, form in zip(self.labels, self.sources, strict=True)
         ]
         self.a: assemble.CompiledForm = self.compiled[0]
+        self.unshifted, self.shift = self.a, 0.0
         self.L = self.compiled[1]
         self.outputs = dict(zip(outputs, self.compiled[2:], strict=False))
         self.m: Any = None if self.mass is None else self.compiled[self.mass]
@@ -113,8 +115,9 @@ class ParametrisedForms:
         self.has_data = True
         self.motion: Motion | None = None
 
-    def shift_operator(self, a: assemble.CompiledForm, shift: float) -> None:
+    def shift_operator(self, shift: float) -> None:
         """Take a + λ m for the operator. Each integral of the two keeps its quadrature rule."""
+        a, self.shift = self.unshifted, shift
         if shift:
             factor = fem.Constant(self.mesh, PETSc.ScalarType(shift))
             shifted = [
@@ -128,6 +131,7 @@ class ParametrisedForms:
         own = copy.copy(self)
         own.sources, own.compiled, own.labels = [self.m.source, None], [self.m, None], ["m", "L"]
         own.a, own.L, own.m, own.mass, own.initial = self.m, None, None, None, None
+        own.unshifted, own.shift = self.m, 0.0
         own.outputs, own.polynomials = {}, Polynomials({}, self.dofs.spaces)
         own.has_data = False
         return own

@@ -29,12 +29,21 @@ def _is_in(V: fem.FunctionSpace, value: Any) -> bool:
     return not anywhere(V.mesh.comm, not np.array_equal(space.dofmap.list, V.dofmap.list))
 
 
+def _interpolated(V: fem.FunctionSpace, value: Any) -> Any:
+    """Turn a callable of the coordinates into a function, and leave anything else."""
+    if not callable(value) or isinstance(value, ufl.core.expr.Expr | ufl.Form):
+        return value
+    function = fem.Function(V.collapse()[0] if len(V.component()) else V)
+    function.interpolate(value)
+    return function
+
+
 def _by_field(V: fem.FunctionSpace, value: Any) -> Iterator[tuple[fem.FunctionSpace, Any]]:
     """Yield each field's value. That of a mixed space is one vector, or a list by field."""
     if value is None or (isinstance(value, Number) and value == 0):
         return
     if not V.ufl_element().is_mixed:
-        yield V, value
+        yield V, _interpolated(V, value)
         return
     fields = [V.sub(k) for k in range(V.num_sub_spaces)]
     if not (isinstance(value, list | tuple) and len(value) == len(fields)):
@@ -68,6 +77,8 @@ class InitialState:
             given = [given]
         elif not (isinstance(given, list | tuple) and len(given) == len(spaces)):
             raise TypeError(f"initial must be a list of {len(spaces)} values, one for each block")
+        pairs = zip(spaces, given, strict=True)
+        given = [x if V.ufl_element().is_mixed else _interpolated(V, x) for V, x in pairs]
         self.functions = [x if _is_in(V, x) else None for V, x in zip(spaces, given, strict=True)]
         self.expressions, self._places = list[BoundaryValues](), list[slice]()
         for V, own, value, function in zip(spaces, dofs.slices, given, self.functions, strict=True):

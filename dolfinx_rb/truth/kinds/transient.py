@@ -47,7 +47,6 @@ class TransientDiscretisation(Discretisation):
     operator is a + λ m, whose coercivity the bounds rest on.
 
     Attributes:
-        shift: λ.
         mass: The form m, for the bound of its own coercivity.
     """
 
@@ -69,16 +68,21 @@ class TransientDiscretisation(Discretisation):
     def timeline(self) -> Timeline:
         return self._clock.timeline()
 
+    @property
+    def shift(self) -> float:
+        """λ."""
+        return self.forms.shift
+
     def _derive_terms(self) -> None:
-        forms, a, options = self.forms, self._stepper.a, self.iterative
-        self.mass, self.shift = MassForm(forms, iterative=options is not None), 0.0
+        forms, options, shift = self.forms, self.iterative, 0.0
+        self.mass = MassForm(forms, iterative=options is not None)
         if self.settings.own_bound is None:
             factorises = worth_factorising(self.dofs) or (
                 not options and inertia.package(self.comm)
             )
             solver = None if factorises else lambda A: Solver(A, options, rtol=1e-6)
-            self.shift = choose_shift(forms, a, self.timeline, solver)
-        forms.shift_operator(a, self.shift)
+            shift = choose_shift(forms, self.timeline, solver)
+        forms.shift_operator(shift)
         super()._derive_terms()
         self._clock.require_linear(forms, self.split)
 
@@ -199,11 +203,12 @@ class TransientProblem(ProblemBase):
     Args:
         m: The mass form, which is symmetric and positive definite, and does not depend on time.
         a: The bilinear form.
-        L: The linear form.
+        L: The linear form, or None if there is no load.
         times: The K + 1 increasing instants, evenly spaced or not.
         time: The constant that stands for the time in the forms and in ``rb.dirichletbc``.
-        initial: A function, a number or a UFL expression of position and parameters; for blocks, a
-            list of those. It need not have the Dirichlet values. Default: zero.
+        initial: A function, a number, a UFL expression of position and parameters, or a callable
+            for ``Function.interpolate``; for blocks, a list of those. It need not have the
+            Dirichlet values. Default: zero.
         inputs: By name, scalar constants in which L and the Dirichlet values are linear. A query
             may give each a history. Training serves histories as large as the constant's value, or
             as 1 if that is 0.
@@ -221,7 +226,7 @@ class TransientProblem(ProblemBase):
         self,
         m: BlockForm,
         a: BlockForm,
-        L: BlockForm,
+        L: BlockForm | None,
         *,
         times: Any,
         parameters: Sequence[Parameter],
@@ -266,6 +271,7 @@ class TransientProblem(ProblemBase):
         start = fem.Constant(spaces[0].mesh, default_scalar_type(clock.timeline().times[0]))
         binding = clock.extend(own, start, outputs_read_time=timed)
         compiler = assemble.Compiler(form_compiler_options, jit_options)
+        L = ufl.Form([]) if L is None else L
         forms = ParametrisedForms(a, L, outputs, bcs, binding, compiler, entity_maps or (), m=m)
         forms.initial = InitialState(initial, forms.dofs, {} if time is None else {time: start})
         clock.require_absent("The mass form m", forms.m.source.constants())
@@ -278,9 +284,7 @@ class TransientProblem(ProblemBase):
             samples = as_points(own.space, mdeim.samples)[0]
             samples = clock.timeline().spread(samples, np.arange(len(samples)))
             settings = replace(settings, mdeim=replace(mdeim, samples=samples))
-        stepper = Stepper(
-            forms, forms.a, forms.preconditioner(P), petsc_options, petsc_options_prefix
-        )
+        stepper = Stepper(forms, forms.preconditioner(P), petsc_options, petsc_options_prefix)
         self._truth = TransientDiscretisation(stepper, clock, own.space, settings)
 
     @property

@@ -15,7 +15,6 @@ from dolfinx_rb.online.parameters.timeline import Timeline
 from dolfinx_rb.truth.algebra import inertia
 from dolfinx_rb.truth.algebra.operator import Operator, combine
 from dolfinx_rb.truth.algebra.solver import SolveError, Solver
-from dolfinx_rb.truth.assembly.assemble import CompiledForm
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 
 _CORNERS, _INSIDE = 32, 4
@@ -36,7 +35,6 @@ def _slowest_rate(H: Operator, M: Operator, start: Array, solver: Solver) -> flo
 
 def choose_shift(
     forms: ParametrisedForms,
-    a: CompiledForm,
     timeline: Timeline,
     iterative_solver: Callable[[Operator], Solver] | None,
 ) -> float:
@@ -55,7 +53,7 @@ def choose_shift(
     shift = 0.0
     for mu in np.unique(mus, axis=0):
         with forms.at(mu):
-            A, M = (dofs.restrict(forms.assemble(form)) for form in (a, forms.m))
+            A, M = (dofs.restrict(forms.assemble(form)) for form in (forms.unshifted, forms.m))
         if not (forms.is_finite(A) and forms.is_finite(M)):
             continue
         H = A.hermitian_part()

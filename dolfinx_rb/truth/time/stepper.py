@@ -55,14 +55,12 @@ class Stepper:
     """All methods are collective.
 
     Attributes:
-        a: The user's form, without a shift.
-        P: The form that stands for it in the preconditioner, if any does.
+        P: The form that stands for a in the preconditioner, if any does.
         options: The solver's PETSc options.
         prefix: Its prefix among them.
     """
 
     forms: ParametrisedForms
-    a: CompiledForm
     P: CompiledForm | None
     options: Mapping[str, Any] | None
     prefix: str | None
@@ -70,7 +68,7 @@ class Stepper:
     def iterative_options(self) -> dict[str, Any] | None:
         """Return the options in force if the solver iterates, else None."""
         solver = Solver(
-            assemble.new_matrix(self.a),
+            assemble.new_matrix(self.forms.a),
             self.options,
             prefix=self.prefix,
             splits=self.forms.dofs.splits,
@@ -85,7 +83,7 @@ class Stepper:
         Meanwhile the mesh has the shape of the points, so the caller must close the iterator.
         """
         forms, free, sigma = self.forms, self.forms.dofs.free, timeline.implicitness
-        operator, load = assembled(forms, self.a), assembled(forms, forms.L)
+        operator, load = assembled(forms, forms.unshifted), assembled(forms, forms.L)
         with forms.at(points[0]), closing(_StepSolver(self, sigma, near_null_space)) as solver:
             assert forms.initial is not None
             u, M = real_if_possible(forms.comm, forms.initial.values()), forms.assemble(forms.m)
