@@ -120,6 +120,10 @@ class TransientEvaluator(Evaluator):
     def _table(self) -> TimeTable:
         return TimeTable(self.coefficients, self.timeline, self.timed)
 
+    @cached_property
+    def _inputs(self) -> Array:
+        return self.timeline.histories(None)[0] if self.histories is None else self.histories
+
     def driven_by(
         self, inputs: Mapping[str, Any] | None, mus: Array, single: bool
     ) -> tuple[Self, Array, bool]:
@@ -143,8 +147,7 @@ class TransientEvaluator(Evaluator):
         self, mus: Array, single: bool, query: Callable[[Array, Array], dict[K, Array]]
     ) -> dict[K, Array]:
         """As ``in_blocks``, for a query of points and their histories."""
-        given = self.timeline.trials[:1] if self.histories is None else self.histories
-        histories = np.broadcast_to(given, (len(mus), *given.shape[1:]))
+        histories = np.broadcast_to(self._inputs, (len(mus), *self._inputs.shape[1:]))
         numbers = np.arange(len(mus))
         return self.in_blocks(numbers, single, lambda rows: query(mus[rows], histories[rows]))
 
@@ -293,7 +296,9 @@ class TransientEvaluator(Evaluator):
         assert isinstance(answer, TransientAnswer)
         *outputs, error = output_columns(answer)
         states = ("state_bound" + "_estimate" * (not answer.rigorous), answer.state_bound)
-        return [("time", self.timeline.times[None]), *outputs, states, error]
+        names = ["input_" * (k in ("time", *self.outputs)) + k for k in self.timeline.inputs]
+        inputs = zip(names, np.moveaxis(self._inputs, 2, 0), strict=True)
+        return [("time", self.timeline.times[None]), *inputs, *outputs, states, error]
 
     def truncate(self, n: int) -> Self:
         outputs = {name: output.truncate(n) for name, output in self.outputs.items()}
