@@ -1,6 +1,6 @@
 """The problem as affine sums on the free dofs, with its Dirichlet data lifted into the load."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,37 +11,19 @@ from dolfinx_rb.offline.affine.lifting import Lifting
 from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.offline.affine.round_off import RoundOff
 from dolfinx_rb.offline.affine.summand import Summand
+from dolfinx_rb.offline.affine.sums import AffineSum, tabulate
 from dolfinx_rb.offline.interpolation.interpolator import Interpolator
-from dolfinx_rb.online.coefficients.table import Coefficients, Group, Interpolant
+from dolfinx_rb.online.coefficients.table import Interpolant
 from dolfinx_rb.online.parameters.probes import Probes
-from dolfinx_rb.online.reduced.system import Span, columns
+from dolfinx_rb.online.reduced.system import columns
 from dolfinx_rb.truth.affine import boundary
 from dolfinx_rb.truth.affine.terms import Term
 from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF, Operator
 from dolfinx_rb.truth.algebra.sums import Family
 from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, OPERATOR
+from dolfinx_rb.truth.derived import Derived
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.spectra.proofs import Proofs
-
-
-@dataclass(frozen=True, eq=False)
-class AffineSum:
-    """Σ θ_q values[q], with θ the columns ``span`` of the coefficient table.
-
-    Attributes:
-        groups: The coefficients of those columns.
-        error: Applied to abs(table), it estimates the interpolation error, and bounds the
-            round-off of loads that come from liftings.
-        tested_error: The same when tested with the goal's dual solutions, of unit norm.
-        interpolations: Each interpolated term, with the column that weighs its error.
-    """
-
-    span: Span
-    groups: list[Group]
-    values: Any
-    error: Array
-    tested_error: Array
-    interpolations: list[tuple[int, Summand]]
 
 
 class PartTerms(NamedTuple):
@@ -69,34 +51,6 @@ class PartTerms(NamedTuple):
 def _entry_accuracy(seen: float) -> float:
     """What was seen includes the two roundings of the comparison itself."""
     return max(UNIT_ROUND_OFF, seen - 2 * UNIT_ROUND_OFF)
-
-
-def _tabulate(
-    sums: list[list[Summand]], dim: int, interpolants: list[Interpolant]
-) -> tuple[Coefficients, list[AffineSum]]:
-    """Give every coefficient of some sums its column in one table."""
-    summands = [summand for each in sums for summand in each]
-    groups = [summand.group for summand in summands]
-    # After the terms come the bare θ of each interpolated one, which weigh its error.
-    groups += [(summand.group[0], None) for summand in summands if summand.interpolation_error]
-    table = Coefficients(dim, tuple(groups), tuple(interpolants))
-    width = table.starts[-1]
-    error_columns = iter(range(table.starts[len(summands)], width))
-    tabulated, start = [], 0
-    for each in sums:
-        values, error = [value for summand in each for value in summand.values], np.zeros(width)
-        stop = start + len(values)
-        error[start:stop] = [summand.round_off for summand in each for _ in summand.values]
-        tested, interpolations = error.copy(), []
-        for summand in each:
-            if summand.interpolation_error:
-                column = next(error_columns)
-                error[column], tested[column] = summand.interpolation_error, summand.tested_error
-                interpolations.append((column, summand))
-        own = [summand.group for summand in each]
-        tabulated.append(AffineSum((start, stop), own, values, error, tested, interpolations))
-        start = stop
-    return table, tabulated
 
 
 class Expansion:
@@ -163,7 +117,7 @@ class Expansion:
             else f
         )
         sums = [a, f, lifting.summands, *outputs]
-        self.coefficients, (full, *others) = _tabulate(sums, truth.space.dim, self._interpolants)
+        self.coefficients, (full, *others) = tabulate(sums, truth.space.dim, self._interpolants)
         if not full.values:
             raise ValueError("The form a is zero, so the problem is singular")
         self.a = replace(full, values=[dofs.restrict(A) for A in full.values])
@@ -203,10 +157,8 @@ class Expansion:
                 "linear in it. Put the trial function first: inner(u, g), not inner(g, u)."
             )
 
-    def _as_operator(
-        self, form: AffineSum, truth: Discretisation, proofs: Proofs
-    ) -> AffineOperator:
-        """Return the free matrices of the operator of a discretisation, with their coefficients."""
+    def _as_operator(self, form: AffineSum, truth: Derived, proofs: Proofs) -> AffineOperator:
+        """Return the free matrices of the operator of some forms, with their coefficients."""
         table, split = self.coefficients, truth.split
         return AffineOperator(
             space=truth.space,
@@ -222,9 +174,9 @@ class Expansion:
         )
 
     def mass_operator(
-        self, mass: Discretisation, *, always_factorise: bool
+        self, mass: Derived, *, always_factorise: bool
     ) -> tuple[AffineOperator, RoundOff]:
-        """Return m in the product of its own discretisation, and its allowances in that of X."""
+        """Return m in the central mass product, and its allowances in that of X."""
         assert self.m is not None
         free = replace(self.m, values=[mass.dofs.restrict(M) for M in self.m.values])
         operator = self._as_operator(

@@ -3,8 +3,9 @@
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.offline.affine.expansion import AffineSum, Expansion
+from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.affine.solver import AffineSolver
+from dolfinx_rb.offline.affine.sums import AffineSum
 from dolfinx_rb.truth.kinds.steady import SteadyDiscretisation
 
 

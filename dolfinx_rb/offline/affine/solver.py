@@ -9,7 +9,8 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
-from dolfinx_rb.offline.affine.expansion import AffineSum, Expansion
+from dolfinx_rb.offline.affine.expansion import Expansion
+from dolfinx_rb.offline.affine.sums import AffineSum
 from dolfinx_rb.online.reduced.system import columns
 from dolfinx_rb.truth.algebra.refinement import RefinedSolver
 from dolfinx_rb.truth.algebra.solver import SolveError

@@ -4,7 +4,8 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
-from dolfinx_rb.offline.affine.expansion import AffineSum, Expansion
+from dolfinx_rb.offline.affine.expansion import Expansion
+from dolfinx_rb.offline.affine.sums import AffineSum
 from dolfinx_rb.offline.bases.dual_norm import ExactNorm, Norm, SketchedNorm
 from dolfinx_rb.offline.bases.least_squares import Objective
 from dolfinx_rb.offline.bases.on_mesh import NoCoordinates

@@ -4,8 +4,9 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
-from dolfinx_rb.offline.affine.expansion import AffineSum, Expansion
+from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.affine.round_off import RoundOff
+from dolfinx_rb.offline.affine.sums import AffineSum
 from dolfinx_rb.offline.bases.dual_norm import ExactNorm, Norm, SketchedNorm
 from dolfinx_rb.online.parameters.timeline import Timeline
 from dolfinx_rb.online.reduced.coordinates import row_norms

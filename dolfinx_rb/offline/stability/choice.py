@@ -30,7 +30,7 @@ from dolfinx_rb.online.reduced.stability import ExpressionBound, StabilityBound
 from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.algebra.solver import SolveError
 from dolfinx_rb.truth.assembly.forms import OPERATOR
-from dolfinx_rb.truth.discretisation import Discretisation
+from dolfinx_rb.truth.derived import Derived
 from dolfinx_rb.truth.spectra.proofs import Proofs
 
 _LOG = logging.getLogger("dolfinx_rb")
@@ -71,7 +71,7 @@ def _users_own(formula: Expr, operator: AffineOperator, job: Job) -> PreparedBou
 class Choice:
     """The stability method of one job: the user's, or else the strongest that can be had."""
 
-    def __init__(self, truth: Discretisation, job: Job) -> None:
+    def __init__(self, truth: Derived, job: Job) -> None:
         self._truth, self._job = truth, job
         method = truth.settings.method
         self._wanted: Method | Expr | None = (

@@ -7,15 +7,16 @@ from dolfinx_rb.offline.checkpoint import Checkpoint
 from dolfinx_rb.offline.job import Job
 from dolfinx_rb.offline.stability.choice import Choice
 from dolfinx_rb.offline.stability.method import PreparedBound
-from dolfinx_rb.truth.time.mass import MassForm, not_definite
+from dolfinx_rb.truth.kinds.transient import TransientDiscretisation
+from dolfinx_rb.truth.time.mass import not_definite
 
 
-def mass_bound(mass: MassForm, operator: AffineOperator, job: Job) -> PreparedBound:
+def mass_bound(truth: TransientDiscretisation, operator: AffineOperator, job: Job) -> PreparedBound:
     """Return the strongest bound of the operator of m. It is cheap, so no checkpoint keeps it."""
     if not (operator.interpolated or operator.hermitian):
         raise ValueError("The mass form m has a term that is not symmetric (Hermitian)")
-    own = replace(job, checkpoint=Checkpoint(None, mass, job.points.comm))
-    prepared = Choice(mass, own).prepare(operator, [])
+    own = replace(job, checkpoint=Checkpoint(None, truth, job.points.comm))
+    prepared = Choice(truth.mass, own).prepare(operator, [])
     if prepared.probability:  # The last resort, for an operator that is not coercive.
         raise not_definite("it is singular or indefinite in a part of the ranges")
     return prepared._replace(estimates=tuple(f"for the mass form, {x}" for x in prepared.estimates))

@@ -12,7 +12,7 @@ from dolfinx import default_scalar_type, fem, mesh
 
 from dolfinx_rb._model import Model, contents_of
 from dolfinx_rb._support import Array
-from dolfinx_rb._support.collective import together, total
+from dolfinx_rb._support.collective import together
 from dolfinx_rb.online.contents import Contents
 from dolfinx_rb.online.parameters.points import as_points
 from dolfinx_rb.online.parameters.space import ParameterSpace
@@ -36,8 +36,9 @@ from dolfinx_rb.truth.settings import Settings
 from dolfinx_rb.truth.spectra.proofs import worth_factorising
 from dolfinx_rb.truth.time.arguments import Clock
 from dolfinx_rb.truth.time.mass import MassForm
+from dolfinx_rb.truth.time.recorder import OutputRecorder
 from dolfinx_rb.truth.time.shift import choose_shift
-from dolfinx_rb.truth.time.stepper import Stepper, assembled
+from dolfinx_rb.truth.time.stepper import Stepper
 
 
 class TransientDiscretisation(Discretisation):
@@ -77,9 +78,8 @@ class TransientDiscretisation(Discretisation):
         forms, options, shift = self.forms, self.iterative, 0.0
         self.mass = MassForm(forms, iterative=options is not None)
         if self.settings.own_bound is None:
-            factorises = worth_factorising(self.dofs) or (
-                not options and inertia.package(self.comm)
-            )
+            has_inertia = inertia.package(self.comm) is not None
+            factorises = worth_factorising(self.dofs) or (has_inertia and not options)
             solver = None if factorises else lambda A: Solver(A, options, rtol=1e-6)
             shift = choose_shift(forms, self.timeline, solver)
         forms.shift_operator(shift)
@@ -114,13 +114,13 @@ class TransientDiscretisation(Discretisation):
     ) -> AbstractContextManager[Iterator[Array]]:
         """Within a ``with`` block, give the states one by one, for ``(K + 1, inputs)`` values."""
         points = self._points(mu, history)
-        return closing(self._stepper.states(self.timeline, points, self._near_null_space))  # type: ignore[type-var]
+        return closing(self._stepper.states(self.timeline, points, self._near_null_space))
 
     def solve(self, mu: Array) -> Array:
         with self.states(mu) as states:
             return np.array(list(states))
 
-    def output_recorder(self, mu: Array, history: Array | None = None) -> "OutputRecorder":
+    def output_recorder(self, mu: Array, history: Array | None = None) -> OutputRecorder:
         """Return what takes the outputs of the states of ``states``, inside its block."""
         return OutputRecorder(self.forms, self._points(mu, history))
 
@@ -168,30 +168,6 @@ class TransientDiscretisation(Discretisation):
 
     def rate(self, source: int) -> float:
         return 1 / float(self.timeline.steps.mean()) if source == self.forms.mass else 1.0
-
-
-class OutputRecorder:
-    """Takes the outputs of one state after another, on a mesh in the trajectory's shape."""
-
-    def __init__(self, forms: ParametrisedForms, points: Array) -> None:
-        self._forms, self._points = forms, iter(points)
-        self._values: dict[str, list[Any]] = {name: [] for name in forms.outputs}
-        self._linear = {name: assembled(forms, form) for name, form in forms.outputs.items()}
-
-    def record(self, u: Array) -> None:
-        """Add the outputs of the next instant. Collective."""
-        forms, point = self._forms, next(self._points)
-        for name, values in self._values.items():
-            if name in forms.polynomials:
-                with forms.binding.at(point):
-                    values.append(forms.polynomials[name].value(forms.compile, u))
-            else:
-                state = u.conj() if name in forms.conjugating else u
-                values.append(total(forms.comm, self._linear[name](point) @ state).item())
-
-    def histories(self) -> dict[str, Array]:
-        """Return the outputs so far, by name."""
-        return {name: np.array(values) for name, values in self._values.items()}
 
 
 class TransientProblem(ProblemBase):

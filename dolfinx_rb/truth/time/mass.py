@@ -1,14 +1,11 @@
 """The mass form as an operator of its own, in the product M̄ that it gives at the box's centre."""
 
-from typing import Any
-
-from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.truth.algebra.solver import SolveError
 from dolfinx_rb.truth.assembly.forms import OPERATOR, ParametrisedForms
-from dolfinx_rb.truth.discretisation import Discretisation
+from dolfinx_rb.truth.derived import Derived
 from dolfinx_rb.truth.mdeim.settings import MDEIM
 from dolfinx_rb.truth.settings import Settings
 from dolfinx_rb.truth.spectra.norms import frozen
@@ -26,8 +23,8 @@ def not_definite(evidence: str) -> ValueError:
     )
 
 
-class MassForm(Discretisation):
-    """Gives the stability methods what they need to bound m from below. It solves nothing.
+class MassForm(Derived):
+    """Gives the stability methods what they need to bound m from below.
 
     Args:
         forms: Those of the transient problem.
@@ -59,15 +56,3 @@ class MassForm(Discretisation):
             raise not_definite(
                 "its matrix at the centre of the ranges is singular or indefinite"
             ) from None
-
-    def _require_all_parameters_used(self) -> None:
-        """The other forms may use them."""
-
-    def solve(self, mu: Array) -> Array:
-        raise NotImplementedError
-
-    def outputs(self, mu: Array, solution: Array) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def function(self, solution: Array) -> Any:
-        raise NotImplementedError

@@ -7,7 +7,7 @@ With a bar for the mean σ x_k + (1 - σ) x_(k-1) over a step, the free dofs sol
 and the others take the Dirichlet values of the step's end.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -77,7 +77,7 @@ class Stepper:
         solver.destroy()
         return options
 
-    def states(self, timeline: Timeline, points: Array, near_null_space: Array) -> Iterator[Array]:
+    def states(self, timeline: Timeline, points: Array, near_null_space: Array) -> Generator[Array]:
         """Yield the full vector at each of the K + 1 extended points. Only one is held.
 
         Meanwhile the mesh has the shape of the points, so the caller must close the iterator.

@@ -27,7 +27,7 @@ from dolfinx_rb.offline.stability.pointwise.matrices import Matrices
 from dolfinx_rb.offline.stability.pointwise.prover import Prover
 from dolfinx_rb.online.parameters.space import describe
 from dolfinx_rb.online.reduced.stability import BoxBound
-from dolfinx_rb.truth.discretisation import Discretisation
+from dolfinx_rb.truth.derived import Derived
 from dolfinx_rb.truth.pointwise.forms import pointwise_form
 from dolfinx_rb.truth.pointwise.integral import NotPointwiseError
 
@@ -50,7 +50,7 @@ class _Cover:
     depend on the clock, on the number of ranks, or on where a run was resumed.
     """
 
-    def __init__(self, truth: Discretisation, job: Job, prover: Prover) -> None:
+    def __init__(self, truth: Derived, job: Job, prover: Prover) -> None:
         self._comm, self._job, self._prover = truth.comm, job, prover
         self._root = Node(prover.whole, 0.0)
         self._open: list[_Open] = [(self._root, Task())]
@@ -168,7 +168,7 @@ class _Cover:
         return PreparedBound(BoxBound(partition_of(self._root), None, None), text)
 
 
-def pointwise_proof(truth: Discretisation, job: Job) -> PreparedBound:
+def pointwise_proof(truth: Derived, job: Job) -> PreparedBound:
     """Prove a bound for the user's own operator, which reads no θ. Collective.
 
     Raises:

@@ -20,7 +20,7 @@ from dolfinx_rb.offline.stability.pointwise.factors import (
 )
 from dolfinx_rb.truth.algebra.complement import Complement
 from dolfinx_rb.truth.algebra.operator import ROUND_OFF
-from dolfinx_rb.truth.discretisation import Discretisation
+from dolfinx_rb.truth.derived import Derived
 from dolfinx_rb.truth.pointwise.enclosure import PointCoefficients
 from dolfinx_rb.truth.pointwise.forms import PointwiseForm
 from dolfinx_rb.truth.pointwise.integral import Integral
@@ -54,7 +54,7 @@ class Matrices:
         complement: That of a null space, on which all inequalities are then stated; or None.
     """
 
-    def __init__(self, truth: Discretisation, form: PointwiseForm) -> None:
+    def __init__(self, truth: Derived, form: PointwiseForm) -> None:
         self.accuracy, self.coercive = ROUND_OFF + 4 * form.accuracy, truth.coercive
         comm, dofs, self.space = truth.comm, truth.dofs, truth.space
 
