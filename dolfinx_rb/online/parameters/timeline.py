@@ -88,9 +88,10 @@ class Timeline:
     def runs(self) -> list[slice]:
         """The stretches of steps that differ only by the rounding of their instants."""
         lengths, starts = np.diff(self.times).tolist(), [0]
-        slack = _ROUNDED_TIMES * float(np.abs(self.times).max())
+        # An instant is rounded as the first plus some steps, so later ones play no part.
+        slack = (_ROUNDED_TIMES * np.maximum(abs(self.times[0]), abs(self.times[1:]))).tolist()
         for k, length in enumerate(lengths):
-            if abs(length - lengths[starts[-1]]) > slack:
+            if abs(length - lengths[starts[-1]]) > slack[k]:
                 starts.append(k)
         return [slice(*ends) for ends in zip(starts, [*starts[1:], len(lengths)], strict=True)]
 
