@@ -113,8 +113,10 @@ def use(model):
     for each in (model, model.truncate(model.size // 2), model.truncate(0)):
         for answer in (each.solve(mus[0]), each.solve(mus, gradients=True)):
             bounds = [answer.error_bound, *answer.output_bounds.values()]
-            assert (np.array(bounds) >= 0).all()
-    assert set(model.outputs(mus)) == set(model.output_names)
+            bounds += [answer.state_bound] if model.times is not None else []
+            assert all((np.array(bound) >= 0).all() for bound in bounds)
+    inputs = {name: np.cos(model.times) for name in model.input_names}
+    assert set(model.outputs(mus, inputs=inputs)) == set(model.output_names)
     assert model.stability_bound(mus).shape == (3,)
 
 

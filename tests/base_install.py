@@ -13,8 +13,11 @@ DATA = Path(__file__).with_name("data")
 def check_stored_answers(version, folder=DATA):
     """The files' answers are those recorded when they were written."""
     recorded = json.loads((DATA / f"answers_v{version}.json").read_text())
+    if version >= 5:
+        recorded |= json.loads((DATA / f"answers_transient_v{version}.json").read_text())
     for name, expected in recorded.items():
-        answer = rb.load(folder / name).solve(expected["mus"], gradients=True)
+        model = rb.load(folder / name)
+        answer = model.solve(expected["mus"], gradients=True, inputs=expected.get("inputs"))
         (output,) = answer.outputs
         assert np.allclose(abs(answer.outputs[output]), expected["size"], rtol=1e-10, atol=0)
         assert np.allclose(abs(answer.gradients[output]), expected["slopes"], rtol=1e-7, atol=0)
@@ -22,6 +25,8 @@ def check_stored_answers(version, folder=DATA):
         assert np.allclose(
             answer.output_bounds[output], expected["output_bound"], rtol=1e-6, atol=0
         )
+        if "state_bound" in expected:
+            assert np.allclose(answer.state_bound, expected["state_bound"], rtol=1e-6, atol=0)
 
 
 if __name__ == "__main__":

@@ -114,3 +114,28 @@ def cavity(comm=WORLD):
         outputs={"misfit": inner(s.u[0] - 0.1, s.u[0] - 0.1) * dx},
         nullspace=[constant],
     )
+
+
+def oven(comm=WORLD, **changes):
+    """Transient, with uneven steps, two inputs, a source that moves, and a shifted operator."""
+    s = Square(2, comm=comm)
+    k, c = s.parameter("k", 0.05, 0.5), s.parameter("c", 1, 2)
+    s.t, s.inputs = s.constant(0), {"power": s.constant(3), "wall": s.constant(0.5)}
+    s.m, s.a = (1 + c * s.x[0]) * s.mass * dx, k * s.stiffness * dx
+    s.L = inner(s.inputs["power"] * ufl.exp(-s.t * s.x[0]), s.v) * dx(degree=2)
+    arguments = {
+        "m": s.m,
+        "a": s.a,
+        "L": s.L,
+        "times": [0, 0.1, 0.2, 0.3, 0.5, 0.7, 1],
+        "time": s.t,
+        "initial": 1 + k * s.x[1],
+        "inputs": s.inputs,
+        "scheme": "crank-nicolson",
+        "parameters": s.parameters,
+        "bcs": [fem.dirichletbc(s.inputs["wall"], s.dofs(0, 0), s.V)],
+        "outputs": {"misfit": inner(s.u - 2, s.u - 2) * dx},
+        "jit_options": {"cffi_extra_compile_args": ["-O0"]},
+    }
+    changes = {name: each(s) if callable(each) else each for name, each in changes.items()}
+    return s, rb.TransientProblem(**arguments | changes)

@@ -6,8 +6,9 @@ Run it in the complex build.
 import json
 from unittest.mock import patch
 
+import numpy as np
 from helpers import DATA, mixed_bag
-from stored_problems import cavity, damped, edges, graded, plate, reaction, waves
+from stored_problems import cavity, damped, edges, graded, oven, plate, reaction, waves
 
 import dolfinx_rb as rb
 from dolfinx_rb.files.archive import FORMAT_VERSION
@@ -17,7 +18,8 @@ from dolfinx_rb.offline.bases import on_mesh
 
 def answers(model):
     mus = model.parameter_space.sample(2, seed=3)[:]
-    answer = model.solve(mus, gradients=True)
+    inputs = {name: np.cos((1 + k) * model.times) for k, name in enumerate(model.input_names)}
+    answer = model.solve(mus, gradients=True, inputs=inputs)
     (output,) = answer.outputs
     values = {
         "mus": mus,
@@ -26,7 +28,11 @@ def answers(model):
         "error_bound": answer.error_bound,
         "output_bound": answer.output_bounds[output],
     }
-    return {key: array.tolist() for key, array in values.items()}
+    recorded = {key: array.tolist() for key, array in values.items()}
+    if inputs:
+        recorded["inputs"] = {name: history.tolist() for name, history in inputs.items()}
+        recorded["state_bound"] = answer.state_bound.tolist()
+    return recorded
 
 
 def proven():
@@ -34,6 +40,20 @@ def proven():
     problem = graded()[1]
     with patch.object(ingredients, "_MANY_TERMS", 0), patch.object(on_mesh, "_BREAK_EVEN", 1e-9):
         return rb.train(problem, problem.parameter_space.sample(50), tol=1e-3, rigorous=True).model
+
+
+def write_transient(suffix):
+    if any(DATA.glob(f"*transient*{suffix}*")):
+        raise SystemExit(f"There are transient {suffix} files already")
+    problem, checkpoint = oven()[1], DATA / f"transient_checkpoint{suffix}"
+    mus, options = problem.parameter_space.sample(50), {"tol": 1e-2, "strategy": "cg"}
+    models = {"transient": rb.train(problem, mus, checkpoint=checkpoint, **options).model}
+    problem = oven(stability=rb.stability.Calibrated(0.5))[1]
+    models["calibrated_transient"] = rb.train(problem, mus, tol=1e-2, max_size=2).model
+    for name, model in models.items():
+        model.save(DATA / f"{name}{suffix}.rb")
+    recorded = {f"{name}{suffix}.rb": answers(model) for name, model in models.items()}
+    (DATA / f"answers_transient{suffix}.json").write_text(json.dumps(recorded, indent=1) + "\n")
 
 
 def write(suffix):
@@ -63,6 +83,7 @@ def write(suffix):
     recorded = {f"{name}{suffix}.rb": answers(model) for name, model in models.items()}
     (DATA / f"answers{suffix}.json").write_text(json.dumps(recorded, indent=1) + "\n")
     rb.reduce(edges()[1], [[0.2], [0.8]]).save(DATA / f"edges{suffix}.rb")
+    write_transient(suffix)
 
 
 if __name__ == "__main__":

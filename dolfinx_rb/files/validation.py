@@ -113,9 +113,18 @@ def _check_modes(fields: Fields, dofs: int) -> None:
     fields.require(len(fields.array("mu", REAL, None)), "mu", "have a component")
     fields.sorted_keys("keys", dofs)
     fields.array("values", REAL_OR_COMPLEX, None, dofs)
-    further = Fields(fields.label("further"), fields.take("further"))
-    for name in fields.take("further"):
-        further.array(name, REAL_OR_COMPLEX, None, None, longest=None)
+    fields.mapping("further", np.ndarray)
+
+
+def _check_trajectory(fields: Fields, dofs: int) -> None:
+    """It has the modes' amplitudes after each step, and a row of each output at all instants."""
+    _check_modes(fields, dofs)
+    arrays = fields.take("further")
+    further = Fields(fields.label("further"), arrays)
+    steps = max(further.take("amplitudes").shape[:1], default=0)
+    further.array("amplitudes", REAL_OR_COMPLEX, steps, len(fields.take("values")))
+    for name in arrays.keys() - {"amplitudes"}:
+        further.array(name, REAL_OR_COMPLEX, 1, steps + 1)
 
 
 def _check_interpolation(fields: Fields, dofs: int) -> None:
@@ -149,7 +158,7 @@ _CHECKPOINT_ENTRIES = {
     "probe": _check_solution,
     "calibration": _check_solution,
     "modes": _check_modes,
-    "trajectory": _check_modes,
+    "trajectory": _check_trajectory,
     "rejection": _check_rejection,
     "mdeim": _check_interpolation,
     "stability": _check_stability,

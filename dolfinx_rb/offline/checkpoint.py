@@ -46,7 +46,8 @@ class Checkpoint:
         try:
             stored = [self.read(name) for name in ("problem", _STRICT) if name in self.names]
             for theirs in stored:
-                if fault := self._fingerprint.difference(theirs, fingerprint.EVERYTHING):
+                aspects = fingerprint.EVERYTHING
+                if fault := self._fingerprint.difference(theirs, aspects, same_terms=True):
                     raise ModelFileError(
                         f"The checkpoint {path} belongs to another problem: it has {fault}. "
                         "It was left as it is; choose another path."

@@ -30,14 +30,17 @@ for path in sys.argv[1:]:
 """
 
 
-def with_field(name, key, change):
-    """Return a stored model in which the first field of a name is changed."""
+def with_fields(name, **changes):
+    """Return a stored model in which the first field of each name is changed."""
     header, arrays = opened(name)
-    path, value = next((path, value) for path, value in places(header) if path[-1] == key)
-    if isinstance(value, dict) and "array" in value:
-        number = value["array"]
-        return packed(header, replaced(arrays, [number], change(arrays[number])))
-    return packed(replaced(header, path, change(value)), arrays)
+    for key, change in changes.items():
+        path, value = next((path, value) for path, value in places(header) if path[-1] == key)
+        if isinstance(value, dict) and "array" in value:
+            number = value["array"]
+            arrays = replaced(arrays, [number], change(arrays[number]))
+        else:
+            header = replaced(header, path, change(value))
+    return packed(header, arrays)
 
 
 def nested(depth):
@@ -73,7 +76,7 @@ EXTREMES = [
 def test_extreme_content_is_refused_with_its_cause(tmp_path, name):
     paths = [tmp_path / f"{number}.rb" for number in range(len(EXTREMES))]
     for path, (key, change, _) in zip(paths, EXTREMES, strict=True):
-        path.write_bytes(with_field(name, key, change))
+        path.write_bytes(with_fields(name, **{key: change}))
     done = run("-c", LOAD_EACH, *paths, env=ENV, timeout=60)
     assert done.returncode == 0, done.stderr
     for line, (_, _, cause) in zip(done.stdout.splitlines(), EXTREMES, strict=True):
@@ -91,6 +94,7 @@ def test_extreme_content_is_refused_with_its_cause(tmp_path, name):
         ("boxes_v4.rb", 5),
         ("proven_v4.rb", 5),
         ("cavity_v5.rb", 7),
+        ("transient_v5.rb", 59),
     ],
 )
 def test_alterations_are_refused_or_usable(tmp_path, name, step):
@@ -112,6 +116,47 @@ def test_alterations_are_refused_or_usable(tmp_path, name, step):
     ids=["a cycle", "past the end", "no such component"],
 )
 def test_a_tree_of_boxes_that_the_kernel_could_not_follow_is_refused(tmp_path, change):
-    (tmp_path / "altered.rb").write_bytes(with_field("boxes_v4.rb", "nodes", change))
+    (tmp_path / "altered.rb").write_bytes(with_fields("boxes_v4.rb", nodes=change))
     with pytest.raises(rb.ModelFileError, match=r"Partition\.nodes"):
         rb.load(tmp_path / "altered.rb")
+
+
+def instants(count):
+    return lambda _: np.linspace(0, 1, count)
+
+
+def reading(component, column):
+    """Have a column of the coefficient table read the time, which is component 2, or an input."""
+    return lambda groups: replaced(groups, [column], [["mu", component], None])
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"times": np.flip}, "times must increase"),
+        ({"times": lambda x: np.array([-1e308, *x, 1e308])}, "times must span a finite duration"),
+        ({"times": lambda x: x / 2}, "window must lie within the times"),
+        ({"scheme": lambda _: "forward-euler"}, "scheme must be one of"),
+        ({"inputs": lambda _: ["power", "power"]}, "inputs must have different names"),
+        ({"inputs": lambda _: ["power", "x" * 10**5]}, "length of an input's name"),
+        ({"shift": lambda _: 3.5}, "shift must be small enough"),
+        ({"timed": lambda _: []}, "timed must list the interpolants"),
+        ({"groups": reading(3, 0)}, "neither a nor m an input"),
+        ({"times": instants(10**6)}, "values in a trajectory"),
+        (
+            {"times": instants(10**4), "mass_riesz": lambda x: np.zeros((len(x), 4096))}
+            | {"groups": first_group(["add", *[["mu", 2]] * 5000])},
+            "values in a trajectory",
+        ),
+        ({"inputs": lambda _: [f"q{k}" for k in range(4000)]}, "inputs times the instants"),
+    ],
+)
+def test_a_transient_model_that_is_inconsistent_or_too_long_is_refused(tmp_path, changes, cause):
+    (tmp_path / "altered.rb").write_bytes(with_fields("transient_v5.rb", **changes))
+    with pytest.raises(rb.ModelFileError, match=cause):
+        rb.load(tmp_path / "altered.rb")
+
+
+def test_a_transient_model_of_many_steps_is_within_the_limits(tmp_path):
+    (tmp_path / "long.rb").write_bytes(with_fields("transient_v5.rb", times=instants(100_001)))
+    assert len(rb.load(tmp_path / "long.rb").times) == 100_001

@@ -1,7 +1,10 @@
 """Check the records of a transient model."""
 
+from typing import Any
+
 import numpy as np
 
+from dolfinx_rb._support import Array
 from dolfinx_rb.online.checks import agreement, limits, polynomial
 from dolfinx_rb.online.checks.fields import (
     REAL,
@@ -11,6 +14,7 @@ from dolfinx_rb.online.checks.fields import (
     length_of,
     require_shape,
 )
+from dolfinx_rb.online.coefficients.expression import Expr
 from dolfinx_rb.online.coefficients.polynomial import Polynomial
 from dolfinx_rb.online.coefficients.table import Coefficients
 from dolfinx_rb.online.parameters.timeline import SCHEMES, Timeline
@@ -27,12 +31,16 @@ def timeline(fields: Fields) -> None:
     """Check a ``Timeline``."""
     times = fields.array("times", REAL, None, longest=None)
     fields.require(len(times) > 1 and (times[:-1] < times[1:]).all(), "times", "increase")
+    fields.require(float(times[-1]) - float(times[0]) < np.inf, "times", "span a finite duration")
     fields.require(fields.instance("scheme", str) in SCHEMES, "scheme", f"be one of {[*SCHEMES]}")
     first, last = fields.array("window", REAL, 2)
     fields.require(times[0] <= first <= last <= times[-1], "window", "lie within the times")
     names = fields.sequence("inputs", str)
     fields.require(len(set(names)) == len(names), "inputs", "have different names")
-    limits.require_within(limits.TRIAL_VALUES, len(names) ** 2 * len(times), "inputs² × instants")
+    longest = max(map(len, names), default=0)
+    limits.require_within(limits.NAME_LENGTH, longest, "the length of an input's name")
+    count, what = len(names) ** 2 * len(times), "the square of the inputs times the instants"
+    limits.require_within(limits.TRIAL_VALUES, count, what)
     fields.array("nominal", REAL, len(names))
 
 
@@ -89,6 +97,36 @@ def _timed_interpolants(stored: Fields, table: Coefficients, line: Timeline) -> 
     return timed
 
 
+def _longest_axis(record: Any) -> int:
+    arrays = [x for x in vars(record).values() if isinstance(x, np.ndarray)]
+    return max((length for array in arrays for length in array.shape), default=0)
+
+
+def _nodes(tree: Expr) -> int:
+    nodes = [tree]
+    for node in nodes:
+        nodes += [each for each in node if isinstance(each, tuple)]
+    return len(nodes)
+
+
+def _values_per_instant(stored: Fields, table: TimeTable, changing: Array) -> int:
+    """Count what a query with gradients computes at each instant, given the columns that change.
+
+    A file holds one number for an instant, so a small one could ask for a huge trajectory.
+    """
+    system, outputs, own = stored.take("system"), stored.take("outputs").values(), table.table
+    count = sum(system.a.images.shape[1:]) + own.starts[-1]
+    count += own.dim * (1 + int(changing.sum()) + len(outputs))
+    moving = own.selected(changing)
+    count += sum(_nodes(theta) for theta, _ in moving.groups)
+    records: list[Any] = [*moving.interpolants, *outputs]
+    records += [linear_part(each.output) for each in outputs]
+    records += [stored.take("stability")] * bool(changing[slice(*system.a.terms)].any())
+    for part in (part for each in outputs for part in getattr(each.output, "parts", ())):
+        count += part.remainders.size
+    return count + max(map(_longest_axis, records), default=0)
+
+
 def evaluator(stored: Fields) -> None:
     """Check the parts of a ``TransientEvaluator`` against each other."""
     table, system = (
@@ -114,8 +152,9 @@ def evaluator(stored: Fields) -> None:
         bound = stored.instance(name, StabilityBound.__value__)
         agreement.stability_fits(bound, table.dim, len(form.images))
     timed = _timed_interpolants(stored, table, system.timeline)
-    in_time, driven = TimeTable(table, system.timeline, timed).reads
-    changes = (in_time | driven)[slice(*system.m.terms)].any() or driven[
-        slice(*system.a.terms)
-    ].any()
+    along = TimeTable(table, system.timeline, timed)
+    (in_time, driven), of_a, of_m = along.reads, slice(*system.a.terms), slice(*system.m.terms)
+    changes = in_time[of_m].any() or driven[of_m].any() or driven[of_a].any()
     stored.require(not changes, "coefficients", "give m no time, and neither a nor m an input")
+    count = len(system.timeline.times) * _values_per_instant(stored, along, in_time | driven)
+    limits.require_within(limits.TRAJECTORY_VALUES, count, "the number of values in a trajectory")

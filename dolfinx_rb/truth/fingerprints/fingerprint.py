@@ -23,11 +23,10 @@ from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.algebra.petsc_matrices import COMPLEX_BUILD
 from dolfinx_rb.truth.assembly import assemble
 from dolfinx_rb.truth.assembly.forms import FIRST_OUTPUT, LOAD, OPERATOR, ParametrisedForms
-from dolfinx_rb.truth.fingerprints import fingerprint_v1, null_space, numbers
+from dolfinx_rb.truth.fingerprints import fingerprint_v1, in_time, null_space, numbers
 
 SOLUTION = ("space", "mesh", "parameters", "boundary conditions", "deformation", "form a", "form L")
 EVERYTHING = (*SOLUTION, "outputs", "inner product")
-_IN_TIME = ("time steps", "inputs", "form m", "initial state")
 _SAME_ENTRIES = 1e-13
 _SWEEP_POINTS = 512
 
@@ -138,10 +137,11 @@ class Fingerprint:
             "form L": [] if forms.L is None else [[LOAD]],
             "outputs": _output_sums(forms),
         }
+        compiled = [forms.unshifted, *forms.compiled[OPERATOR + 1 :]]
         inside, scales = Probes(space).arcsine_points(np.arange(2), stream=11), []
         for mu in [*inside, *Probes(space).ends]:
             with forms.binding.at(mu):
-                values = {k: forms.assemble(form) for k, form in enumerate(forms.compiled) if form}
+                values = {k: forms.assemble(form) for k, form in enumerate(compiled) if form}
             if not all(map(forms.is_finite, values.values())):  # As 1 / k is at k = 0.
                 continue
             of_matrix, scale = probes.matrix(values[OPERATOR])
@@ -164,10 +164,12 @@ class Fingerprint:
         }
         record["inner product"]["numbers"] = numbers.of_forms(forms, [self._X_form.source])
         record["boundary conditions"]["numbers"] = numbers.of_boundary_values(forms)
+        sources = [forms.unshifted.source, *forms.sources[OPERATOR + 1 :]]
+        split = [in_time.unshifted_terms(forms, self._split), *self._split.terms[OPERATOR + 1 :]]
         for aspect, chosen in indices.items():
-            sources = [forms.sources[k] for some in chosen for k in some]
-            record[aspect]["numbers"] = numbers.of_forms(forms, sources)
-            sums = [[term for k in some for term in self._split.terms[k]] for some in chosen]
+            own = [sources[k] for some in chosen for k in some]
+            record[aspect]["numbers"] = numbers.of_forms(forms, own)
+            sums = [[term for k in some for term in split[k]] for some in chosen]
             if scales and all(term.value is not None for terms in sums for term in terms):
                 quadratic = aspect == "outputs"
                 sweeps = [self._sweep(probes, terms, scales[0], quadratic) for terms in sums]
@@ -177,28 +179,11 @@ class Fingerprint:
         if len(self._null_space):
             record[null_space.ASPECT] = null_space.record(dofs, self._null_space, probes.project)
         if self._timeline:
-            record |= self._in_time(probes, self._timeline, [*inside, *Probes(space).ends])
+            points = [*inside, *Probes(space).ends]
+            record |= in_time.record(
+                forms, self._timeline, points, probes.by_field, lambda A: probes.matrix(A)[0]
+            )
         return {"dofs": dofs.size, "version": 2, **record}
-
-    def _in_time(self, probes: _Probes, timeline: Timeline, mus: list[Array]) -> dict[str, Any]:
-        """Return the aspects that only a transient problem has."""
-        forms, of_mass, of_state = self._forms, [], []
-        for mu in mus:
-            with forms.binding.at(mu):
-                of_mass += probes.matrix(forms.assemble(forms.m))[0]
-            u, orientation = forms.initial_values(mu), forms.dofs.orientation
-            of_state += probes.by_field(orientation.to_portable(u) if orientation else u)
-        of_times = [
-            [t, 0, step] for t, step in zip(timeline.times[:-1], timeline.steps, strict=True)
-        ]
-        of_times.append([timeline.times[-1], 0, timeline.steps[-1]])
-        labels = (f"{len(timeline.steps)} of {timeline.scheme}", repr(timeline.inputs), "", "")
-        found = zip(_IN_TIME, labels, (of_times, [], of_mass, of_state), strict=True)
-        record = {
-            k: {"label": label, "probes": np.reshape(rows, (-1, 3))} for k, label, rows in found
-        }
-        record["form m"]["numbers"] = numbers.of_forms(forms, [forms.m.source])
-        return record
 
     def _sweep(
         self, probes: _Probes, terms: Sequence[Term], scale: Array, quadratic: bool
@@ -231,15 +216,23 @@ class Fingerprint:
             and _same_probes(ours["probes"], other["probes"], _SAME_ENTRIES)
         )
 
-    def difference(self, theirs: dict[str, Any], aspects: Iterable[str]) -> str | None:
-        """Name the first aspect in which a stored fingerprint differs."""
+    def difference(
+        self, theirs: dict[str, Any], aspects: Iterable[str], *, same_terms: bool = False
+    ) -> str | None:
+        """Name the first aspect in which a stored fingerprint differs.
+
+        Args:
+            same_terms: Whether the operator must also have the same shift.
+        """
         ours = self.record if "version" in theirs else self._version_1
         if (null_space.ASPECT in theirs) != bool(len(self._null_space)):
             return "a null space" if null_space.ASPECT in theirs else "no null space"
-        if (_IN_TIME[0] in theirs) != bool(self._timeline):
-            return "no time steps" if self._timeline else "time steps"
-        if self._timeline:  # They come first, since the parameters' label names the time too.
-            aspects = [*_IN_TIME[:2], *aspects, *_IN_TIME[2:]]
+        if ("times" in theirs) != bool(self._timeline):
+            if self._timeline:
+                return "no times (it is steady, and this problem is transient)"
+            return "times (it is transient, and this problem is steady)"
+        if self._timeline:  # The timeline comes first, since the parameters' label depends on it.
+            aspects = [*in_time.TIMELINE, *aspects, *in_time.DATA, *[in_time.SHIFT] * same_terms]
         if len(self._null_space):  # The solution is orthogonal to it in the inner product.
             aspects = [*aspects, null_space.ASPECT, "inner product"]
         try:
@@ -251,7 +244,7 @@ class Fingerprint:
 def _difference(aspect: str, ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
     if ours["label"] != theirs["label"]:
         hint = "mesh or function space" if aspect == "space" else aspect
-        article = "" if aspect in _IN_TIME[:2] else "a "
+        article = "" if aspect in ("times", "inputs") else "a "
         return f"{article}different {hint} ({theirs['label']}; here {ours['label']})"
     same = _same_probes(ours["probes"], theirs["probes"], numbers.TOLERANCE)
     if same and "sweep" in ours and "sweep" in theirs:
