@@ -20,9 +20,13 @@ from dolfinx_rb._model import Model, contents_of, open_portable
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.version import VERSION
 from dolfinx_rb.files import archive, model_file, tables
+from dolfinx_rb.files.tables.history import read_history
+from dolfinx_rb.files.tables.rows import CHUNK_ROWS
 from dolfinx_rb.online.parameters.cells import is_number, tidy
 
 __all__ = ["main"]
+
+type _Inputs = dict[str, Array] | None
 
 # The delimiter, the decimal mark and the encoding of the output.
 _STYLES = {
@@ -39,10 +43,24 @@ def _as_text(cell: str) -> str:
     return "'" + cell if risky and not plain else cell
 
 
-def _results(model: Model, points: Array) -> list[tuple[str, Array]]:
-    """Return the columns of the output: the points, then the model's answers."""
+def _results(model: Model, points: Array, inputs: _Inputs) -> tuple[list[str], Array]:
+    """Return the output's names, and its ``(points, instants, columns)`` values.
+
+    The points come first, then the model's answers. A model without time has one instant.
+    """
     given = zip(model.parameter_space.labels, points.T, strict=True)
-    return [*given, *contents_of(model).evaluator.table(model.solve(points))]
+    evaluator = contents_of(model).evaluator.driven_by(inputs, points, False)[0]
+    named = [*given, *evaluator.table(model.solve(points, inputs=inputs))]
+    columns = np.broadcast_arrays(*(x if x.ndim == 2 else x[:, None] for _, x in named))
+    return [name for name, _ in named], np.stack(columns, axis=2)
+
+
+def _rows(cells: list[list[str]], values: Array, mark: str) -> Iterator[list[str | float]]:
+    """Yield a row for each point and instant, which begins with the point's other cells."""
+    for own, of_point in zip(cells, values.tolist(), strict=True):
+        text = list(map(_as_text, own))
+        for row in of_point:
+            yield [*text, *(row if mark == "." else (repr(x).replace(".", mark) for x in row))]
 
 
 @contextmanager
@@ -84,23 +102,40 @@ def _source(table: str) -> Iterator[tuple[Path, str]]:
         yield copy, "standard input" if table == "-" else table
 
 
+def _read_inputs(model: Model, options: argparse.Namespace) -> _Inputs:
+    if options.inputs is None:
+        return None
+    if model.times is None or not model.input_names:
+        raise ValueError(f"The model {options.model} has no inputs; leave out --inputs")
+    if options.inputs == options.table == "-":
+        raise ValueError("Standard input can give the points or the inputs, but not both")
+    with _source(options.inputs) as (path, name):
+        return read_history(
+            path, name, model.times, model.input_names, options.encoding, options.decimal
+        )
+
+
 def _solve(options: argparse.Namespace) -> None:
     out = options.output
-    for source in (options.table, options.model):
+    for source in filter(None, (options.table, options.model, options.inputs)):
         path = Path("/dev/stdin" if source == "-" else source)
         if out and out.is_file() and path.exists() and out.samefile(path):
             raise ValueError(f"The output would overwrite {path}; choose another file")
     model = open_portable(options.model)
-    space = model.parameter_space
+    space, inputs = model.parameter_space, _read_inputs(model, options)
     with (
         _source(options.table) as (path, name),
         tables.open_table(path, name, space, options.encoding, options.decimal) as table,
     ):
-        _write_answers(model, table, out, options.style)
+        _write_answers(model, table, inputs, out, options.style)
 
 
 def _write_answers(
-    model: Model, table: tables.ArrayTable | tables.TextTable, out: Path | None, style: str
+    model: Model,
+    table: tables.ArrayTable | tables.TextTable,
+    inputs: _Inputs,
+    out: Path | None,
+    style: str,
 ) -> None:
     space = model.parameter_space
     if isinstance(table, tables.TextTable):
@@ -109,22 +144,20 @@ def _write_answers(
         warnings.warn(
             f"The bounds are estimates: {'; '.join(model.info['estimates'])}", stacklevel=1
         )
-    names = [name for name, _ in _results(model, np.zeros((0, space.dim)))]
+    names, no_values = _results(model, np.zeros((0, space.dim)), inputs)
+    step = max(CHUNK_ROWS // no_values.shape[1], 1)  # The points whose rows are held at one time.
     taken = {name.casefold() for name in names}
     extras = [f"input_{name}" if name.casefold() in taken else name for name in table.extra_names]
     delimiter, mark, encoding = _STYLES[style]
     with _destination(out, encoding) as file, threadpool_limits(1):
         writer = csv.writer(file, delimiter=delimiter)
         heading = [[_as_text(name) for name in extras + names]]
-        for points, cells in table.chunks():
-            values = np.column_stack([column for _, column in _results(model, points)]).tolist()
-            if mark != ".":
-                values = [[repr(x).replace(".", mark) for x in row] for row in values]
-            writer.writerows(heading)  # Held back, so that a fault in a small table prints nothing.
-            heading = []
-            writer.writerows(
-                [*map(_as_text, text), *row] for text, row in zip(cells, values, strict=True)
-            )
+        for points, cells, _ in table.chunks():
+            for part in (slice(start, start + step) for start in range(0, len(points), step)):
+                values = _results(model, points[part], inputs)[1]
+                writer.writerows(heading)  # Held back, so a fault in a small table prints nothing.
+                heading = []
+                writer.writerows(_rows(cells[part], values, mark))
         writer.writerows(heading)
 
 
@@ -139,9 +172,12 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "table", metavar="TABLE", help="points, as text, .xlsx, .npy or .npz; - for standard input"
     )
+    solve.add_argument(
+        "--inputs", metavar="HISTORY", help="a table of a transient model's inputs at each instant"
+    )
     solve.add_argument("-o", "--output", metavar="OUT", type=Path, help="default: standard output")
-    solve.add_argument("--encoding", help="of the table, if neither UTF nor Windows-1252")
-    solve.add_argument("--decimal", choices=[".", ","], help="the table's decimal mark")
+    solve.add_argument("--encoding", help="of the tables, if neither UTF nor Windows-1252")
+    solve.add_argument("--decimal", choices=[".", ","], help="the tables' decimal mark")
     solve.add_argument("--style", choices=list(_STYLES), default="plain", help="of the output")
     return parser
 

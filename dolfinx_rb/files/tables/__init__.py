@@ -3,7 +3,8 @@
 ``binary`` reads NumPy's files, and ``workbook`` spreadsheets. Text is cut into ``rows``. The first
 of them are a ``sample``, in which ``headings`` finds the lines that could be a header. From these,
 ``detection`` chooses one ``layout``, by which ``text`` reads the points. Names are matched to
-parameters as those of a data frame are, by ``online/parameters``.
+parameters as those of a data frame are, by ``online/parameters``. ``history`` reads the inputs of a
+transient model as such a table, in which ``subset`` finds those that have a column.
 """
 
 import os
@@ -39,6 +40,8 @@ def _open_zip(
     space: ParameterSpace,
     decimal: str | None,
     folder: Path,
+    *,
+    some: bool,
 ) -> ArrayTable | TextTable:
     try:
         with zipfile.ZipFile(path) as archive:
@@ -46,10 +49,10 @@ def _open_zip(
     except zipfile.BadZipFile as error:
         raise ValueError(f"{name} is damaged or cut short: {error}") from error
     if "xl/workbook.xml" in members:
-        return workbook.open_sheet(path, name, space, decimal, folder)
+        return workbook.open_sheet(path, name, space, decimal, folder, some=some)
     if not members or not all(member.endswith(".npy") for member in members):
         raise ValueError(f"{name} is an archive, but neither .xlsx nor .npz; {_SAVE_AS}")
-    return ArrayTable(binary.unpack(path, name, folder), name, space)
+    return ArrayTable(binary.unpack(path, name, folder), name, space, some=some)
 
 
 @contextmanager
@@ -59,8 +62,13 @@ def open_table(
     space: ParameterSpace,
     encoding: str | None,
     decimal: str | None,
+    *,
+    some: bool = False,
 ) -> Iterator[ArrayTable | TextTable]:
-    """Find the columns of a table that messages call ``name``; its rows are read in chunks."""
+    """Find the columns of a table that messages call ``name``; its rows are read in chunks.
+
+    With ``some``, its names choose among scalar parameters, and its ``space`` has those alone.
+    """
     if decimal not in (None, ".", ","):
         raise ValueError(f"The decimal mark must be '.' or ',', not {decimal!r}")
     if Path(path).exists() and not Path(path).is_file():
@@ -71,12 +79,12 @@ def open_table(
         if start.startswith(signature):
             raise ValueError(f"{name} is {kind}; {_SAVE_AS}")
     if start.startswith(b"\x93NUMPY"):
-        yield ArrayTable({"": path}, name, space)
+        yield ArrayTable({"": path}, name, space, some=some)
     elif start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with tempfile.TemporaryDirectory() as folder:
-            yield _open_zip(path, name, space, decimal, Path(folder))
+            yield _open_zip(path, name, space, decimal, Path(folder), some=some)
     else:
-        yield TextTable(path, name, space, encoding, decimal)
+        yield TextTable(path, name, space, encoding, decimal, some=some)
 
 
 def read_table(
@@ -103,5 +111,5 @@ def read_table(
     """
     space = getattr(parameter_space, "parameter_space", parameter_space)
     with open_table(path, str(path), space, encoding, decimal) as table:
-        chunks = [points for points, _ in table.chunks()]
+        chunks = [chunk.points for chunk in table.chunks()]
     return np.vstack([np.zeros((0, space.dim)), *chunks])

@@ -11,7 +11,8 @@ from tokenize import TokenError
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.files.tables.rows import CHUNK_ROWS
+from dolfinx_rb.files.tables import subset
+from dolfinx_rb.files.tables.rows import CHUNK_ROWS, Chunk
 from dolfinx_rb.online.parameters import frames, matching
 from dolfinx_rb.online.parameters.messages import require_in_range
 from dolfinx_rb.online.parameters.space import ParameterSpace, real_array
@@ -37,15 +38,29 @@ class ArrayTable:
     Args:
         files: A ``.npy`` file for each array, by the array's name.
         name: What messages call the table.
+        some: Whether the names may leave out parameters.
+
+    Attributes:
+        space: The parameters that it has.
+        unused_names: The names of the arrays or fields that hold none of them.
     """
 
     extra_names: tuple[str, ...] = ()
 
     def __init__(
-        self, files: Mapping[str, str | os.PathLike[str]], name: str, space: ParameterSpace
+        self,
+        files: Mapping[str, str | os.PathLike[str]],
+        name: str,
+        space: ParameterSpace,
+        *,
+        some: bool = False,
     ) -> None:
-        self._files, self._name, self._space = files, name, space
+        self._files, self._name, self.space = files, name, space
+        given = self._given_names()
+        if some:
+            self.space = subset.named_by(given, space, name)
         self._names, columns = self._columns()
+        self.unused_names = tuple(each for each in given if each not in self._names)
         lengths = {len(column) for column in columns if column.ndim}
         if len(lengths) > 1 or any(column.shape[1:] not in ((), (1,)) for column in columns):
             shapes = {name: x.shape for name, x in zip(self._names, columns, strict=True)}
@@ -59,13 +74,21 @@ class ArrayTable:
             what = f"{self._name}, array {key!r}" if key else self._name
             raise ValueError(f"{what} is not a whole array of numbers: {error}") from error
 
+    def _is_parameter(self, key: str) -> bool:
+        whole = {name.casefold() for name in self.space.names}
+        return key.casefold() in whole or any(matching.match([key], self.space))
+
+    def _given_names(self) -> list[str]:
+        """Return the names of the arrays or of the fields; none for one plain array of points."""
+        keys = list(self._files)
+        if len(keys) != 1 or self._is_parameter(keys[0]):
+            return keys
+        return list(self._open(keys[0]).dtype.names or ())
+
     def _columns(self) -> tuple[list[str], list[Array]]:
         """Return the name and a new memory map of each component."""
-        space, keys = self._space, list(self._files)
-        whole = {name.casefold() for name in space.names}
-        named = [
-            key for key in keys if key.casefold() in whole or any(matching.match([key], space))
-        ]
+        space, keys = self.space, list(self._files)
+        named = list(filter(self._is_parameter, keys))
         if len(keys) != 1 or named:
             arrays = []
             for key in keys:
@@ -89,13 +112,14 @@ class ArrayTable:
             )
         return list(space.labels), list(table.T)
 
-    def _place(self, index: int, component: int | None) -> str:
+    def place(self, index: int, component: int | None) -> str:
+        """Name a row or a cell, for a message."""
         row = f"{self._name}, row {index + 1} (index {index})"
         return row if component is None else f"{row}, column {component + 1}"
 
-    def chunks(self) -> Iterator[tuple[Array, list[list[str]]]]:
+    def chunks(self) -> Iterator[Chunk]:
         """Yield points, and no other cells."""
-        space = self._space
+        space = self.space
         matching.report_units(self._names, range(space.dim), space, self._name)
         for start in range(0, self._rows, CHUNK_ROWS):
             points = np.empty((min(CHUNK_ROWS, self._rows - start), space.dim))
@@ -105,5 +129,6 @@ class ArrayTable:
                 if values.dtype == np.float32:  # A bound that was rounded to single precision.
                     for end in (space.lower[k], space.upper[k]):
                         points[:, k] = np.where(values == np.float32(end), end, points[:, k])
-            require_in_range(points, range(start, self._rows), space, self._place)
-            yield points, [[] for _ in points]
+            numbers = range(start, start + len(points))
+            require_in_range(points, numbers, space, self.place)
+            yield Chunk(points, [[] for _ in points], numbers)

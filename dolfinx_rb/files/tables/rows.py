@@ -4,8 +4,10 @@ import codecs
 import csv
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
+from dolfinx_rb._support import Array
 from dolfinx_rb.online.parameters.cells import FAILED_FORMULA
 
 # A row's number as a spreadsheet counts it, its text, and its cells.
@@ -33,6 +35,19 @@ _CELL_BETWEEN = {
     SPACES: re.compile(rf"{_QUOTED}|[^ \t]+"),
     WIDE_SPACES: re.compile(rf"{_QUOTED}|[^ \t]+(?: [^ \t]+)*"),
 }
+
+
+class Chunk(NamedTuple):
+    """Some rows of a table.
+
+    Attributes:
+        cells: Those of the other columns.
+        numbers: The rows' numbers, as the table's ``place`` takes them.
+    """
+
+    points: Array
+    cells: list[list[str]]
+    numbers: Sequence[int]
 
 
 def _decodes(path: str | os.PathLike[str], encoding: str) -> bool:

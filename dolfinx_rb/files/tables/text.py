@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.files.tables import headings, rows
+from dolfinx_rb.files.tables import headings, rows, subset
 from dolfinx_rb.files.tables.detection import detect
 from dolfinx_rb.files.tables.sample import Sample
 from dolfinx_rb.online.parameters import matching
@@ -29,8 +29,10 @@ class TextTable:
     Args:
         name: What messages call the table.
         delimiters: Those that it may have.
+        some: Whether the header may leave out parameters.
 
     Attributes:
+        space: The parameters that it has.
         extra_names: The headers of the columns that hold no parameter.
         has_names: Whether a line names all parameters.
     """
@@ -43,8 +45,12 @@ class TextTable:
         encoding: str | None,
         decimal: str | None,
         delimiters: tuple[str, ...] = rows.DELIMITERS,
+        *,
+        some: bool = False,
     ) -> None:
-        self._path, self._name, self._space, self._decimal = path, name, space, decimal
+        if some:
+            space = subset.named_in_text(path, name, space, encoding, decimal, delimiters)
+        self._path, self._name, self.space, self._decimal = path, name, space, decimal
         tried = []
         for each in rows.encodings(path, encoding):  # The right code page spells the names right.
             lines = rows.read_lines(path, each, name)
@@ -72,7 +78,7 @@ class TextTable:
 
     def _report(self) -> None:
         if self._reading.heading:
-            matching.report_units(self._names, self._columns, self._space, self._name)
+            matching.report_units(self._names, self._columns, self.space, self._name)
         for note in self._reading.notes:
             report(note)
 
@@ -102,10 +108,10 @@ class TextTable:
         """Refuse a header with another order among the points, as joining files may leave."""
         number, text, _ = comment
         points = self._reading.points
-        if not points or number < points[0][0] or not headings.mentions_all(text, self._space):
+        if not points or number < points[0][0] or not headings.mentions_all(text, self.space):
             return
         for delimiter in rows.DELIMITERS:
-            for heading in headings.headings(comment, delimiter, self._space):
+            for heading in headings.headings(comment, delimiter, self.space):
                 fits = heading.names_all() and len(heading.names) == len(self._names)
                 if fits and [found[0] for found in heading.found] != self._columns:
                     raise ValueError(
@@ -134,7 +140,8 @@ class TextTable:
             )
         return cells + [""] * (width - len(cells))
 
-    def _place(self, number: int, component: int | None) -> str:
+    def place(self, number: int, component: int | None) -> str:
+        """Name a row or a cell, for a message."""
         if component is None:
             return f"{self._name}, row {number}"
         column = self._columns[component]
@@ -148,7 +155,7 @@ class TextTable:
 
     def _number(self, cell: str, number: int, k: int) -> float:
         point, comma = (parse_number(cell, mark) for mark in ".,")
-        place = self._place(number, k)
+        place = self.place(number, k)
         if point is None and comma is None:
             fault = (
                 f"{cell.strip()[:60]!r} is not a number" if cell.strip() else "the cell is empty"
@@ -176,7 +183,7 @@ class TextTable:
         delimiter = self._layout.delimiter
         if "," in cell and delimiter == ";":
             return fraction
-        possible = self._space.lower[k] <= thousands <= self._space.upper[k]
+        possible = self.space.lower[k] <= thousands <= self.space.upper[k]
         if "." in cell and (delimiter in (",", *rows.SPACED) or not possible):
             return fraction
         raise ValueError(
@@ -216,14 +223,16 @@ class TextTable:
         columns = list(enumerate(self._columns))
         return np.array([[self._number(row[c], n, k) for k, c in columns] for n, row in batch])
 
-    def chunks(self) -> Iterator[tuple[Array, list[list[str]]]]:
+    def chunks(self) -> Iterator[rows.Chunk]:
         """Yield points, and the cells of the other columns."""
         self._report()
-        earlier_sum = np.zeros(self._space.dim)
+        earlier_sum = np.zeros(self.space.dim)
         for batch in itertools.batched(self._rows(), rows.CHUNK_ROWS):
             points = self._points(batch)
             if (total := self._total(batch, points, earlier_sum)) is not None:
                 points, batch = np.delete(points, total, 0), batch[:total] + batch[total + 1 :]
-            require_in_range(points, [number for number, _ in batch], self._space, self._place)
+            numbers = [number for number, _ in batch]
+            require_in_range(points, numbers, self.space, self.place)
             earlier_sum += points.sum(axis=0)
-            yield points, [[row[k].strip(" ") for k in self._extras] for _, row in batch]
+            cells = [[row[k].strip(" ") for k in self._extras] for _, row in batch]
+            yield rows.Chunk(points, cells, numbers)

@@ -73,6 +73,8 @@ def open_sheet(
     space: ParameterSpace,
     decimal: str | None,
     folder: Path,
+    *,
+    some: bool,
 ) -> TextTable:
     """Return the only sheet, or else the only one that names the parameters."""
     try:
@@ -93,7 +95,8 @@ def open_sheet(
         # One column may hold whole lines of a CSV file that was opened with the wrong delimiter.
         delimiters = ("\t",) if width > 1 else rows.DELIMITERS
         try:
-            table = TextTable(file, f"{name}, sheet {title!r}", space, "utf-8", decimal, delimiters)
+            where = f"{name}, sheet {title!r}"
+            table = TextTable(file, where, space, "utf-8", decimal, delimiters, some=some)
         except ValueError as error:
             if len(sheets) == 1:
                 raise

@@ -35,9 +35,10 @@ def require_in_range(
     inside = in_range(space, points)
     if not inside.all():
         row, k = np.argwhere(~inside)[0]
-        raise ValueError(
-            f"{place(rows[row], k)}: {float(points[row, k])!r} is outside the range "
-            f"[{space.lower[k]:g}, {space.upper[k]:g}] of {space.labels[k]}"
-        )
+        value, label = float(points[row, k]), space.labels[k]
+        fault = f"is outside the range [{space.lower[k]:g}, {space.upper[k]:g}] of {label}"
+        if not np.isfinite(value):
+            fault = f"is not a finite value for {label}"
+        raise ValueError(f"{place(rows[row], k)}: {value!r} {fault}")
     if violation := first_violation(space, points):
         raise ValueError(f"{place(rows[violation[0]], None)}: {violation[1]}")

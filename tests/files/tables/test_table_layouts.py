@@ -218,6 +218,6 @@ def test_comments_far_below_the_header(read):
 def test_marks_in_a_text_column_are_text(tmp_path):
     (tmp_path / "table").write_text('case,k,c,note\nrun #1,1.5,2,5 % more\n"#b",8,3,see #1\n')
     with open_table(tmp_path / "table", "table", SPACE, None, None) as table:
-        ((points, cells),) = table.chunks()
+        ((points, cells, _),) = table.chunks()
     assert points.tolist() == POINTS
     assert cells == [["run #1", "5 % more"], ["#b", "see #1"]]
