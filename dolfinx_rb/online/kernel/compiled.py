@@ -17,6 +17,7 @@ _SIGNATURES = {
     "program_bound": "iiiipppppp",
     "partition_bound": "iiiipppppppppp",
     "certify_point": "ppppdp",
+    "krylov_trajectories": "p",
 }
 
 

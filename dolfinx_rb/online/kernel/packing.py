@@ -25,13 +25,26 @@ def cholesky_tiles(matrices: Array, tile: int) -> Array:
     return np.ascontiguousarray(tiles)
 
 
+def filled(array: Array, multiple: int) -> Array:
+    """Fill the last axis with zeros up to a multiple of some length."""
+    result = np.zeros((*array.shape[:-1], -(-array.shape[-1] // multiple) * multiple))
+    result[..., : array.shape[-1]] = array
+    return result
+
+
+def panel_tiles(transposes: Array, length: int, tile: int) -> Array:
+    """Order terms for panels.h, given a row for each of their columns, which fill to ``length``."""
+    whole = filled(filled(transposes, tile).mT, length)
+    terms, height, _ = whole.shape
+    tiles = whole.reshape(terms, height // tile, tile, length // tile, tile)
+    return np.ascontiguousarray(tiles.transpose(1, 3, 0, 4, 2))
+
+
 def residual_groups(array: Array) -> Array:
     """Cut the last axis into the groups of residual.h, and put the axis of the groups first."""
-    *others, rank = array.shape
-    groups = -(-rank // (_GROUP * _BLOCK)) * _BLOCK
-    padded = np.zeros((*others, groups * _GROUP))
-    padded[..., :rank] = array
-    return np.ascontiguousarray(np.moveaxis(padded.reshape(*others, groups, _GROUP), -2, 0))
+    whole = filled(array, _GROUP * _BLOCK)
+    groups = whole.reshape(*array.shape[:-1], whole.shape[-1] // _GROUP, _GROUP)
+    return np.ascontiguousarray(np.moveaxis(groups, -2, 0))
 
 
 def _symmetries(matrices: Array) -> Array:

@@ -1,10 +1,9 @@
 """Queries of a transient problem: one reduced trajectory for each point."""
 
-import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -14,84 +13,19 @@ from dolfinx_rb.online.checks.fields import Fields
 from dolfinx_rb.online.evaluator import Answer, Evaluator, output_columns
 from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.online.parameters.timeline import Timeline
+from dolfinx_rb.online.reduced.certified import Certified
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.energy import EnergyBounds, Norms
-from dolfinx_rb.online.reduced.histories import OutputHistory
-from dolfinx_rb.online.reduced.solutions import Solutions, unbounded_if_nan
+from dolfinx_rb.online.reduced.histories import OutputHistory, by_instant
+from dolfinx_rb.online.reduced.marching import Marching
 from dolfinx_rb.online.reduced.stability import StabilityBound
 from dolfinx_rb.online.reduced.state_space import state_space
-from dolfinx_rb.online.reduced.stepping import TimeStepping, Trajectories
+from dolfinx_rb.online.reduced.stepping import TimeStepping
 from dolfinx_rb.online.reduced.system import columns
 from dolfinx_rb.online.reduced.time_table import Thetas, TimeTable
+from dolfinx_rb.online.transient_answer import TransientAnswer
 
-_BLOCK_BYTES = 16 << 20
 _KEPT_BYTES = 64 << 20  # Larger coefficients are computed again, if they are asked for.
-_ROUND_OFF = 8 * float(np.finfo(float).eps)
-
-
-class _OnDemand:
-    """A field that holds an array, or a function that gives the array at its first use."""
-
-    def __set__(self, answer: Answer, value: Array | Callable[[], Array]) -> None:
-        vars(answer)["coefficients"] = value
-
-    def __get__(self, answer: Answer | None, owner: type) -> Any:
-        if answer is None:
-            return self
-        if callable(value := vars(answer)["coefficients"]):
-            vars(answer)["coefficients"] = value = value()
-        return value
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class TransientAnswer(Answer):
-    """Reduced trajectories. Coefficients, outputs and gradients have an axis for the instants.
-
-    Attributes:
-        state_bound: ``(n, K + 1)``, bounds on the error of each state, in the norm of m.
-    """
-
-    state_bound: Array
-    if not TYPE_CHECKING:
-        coefficients = _OnDemand()
-
-    def _scaled(self, scales: Array) -> Self:
-        """No state's error was measured, so those estimates are only ever raised."""
-        each, scaled = np.asarray(scales)[..., None], copy.copy(self)
-        vars(scaled).update(
-            error_bound=scales[0] * self.error_bound,
-            state_bound=np.maximum(each[0], 1) * self.state_bound,
-            output_bounds={
-                k: each[1 + j] * x for j, (k, x) in enumerate(self.output_bounds.items())
-            },
-        )
-        return scaled
-
-    def __repr__(self) -> str:
-        kind = "error bound" if self.rigorous else "error estimate"
-        *points, instants = self.state_bound.shape
-        start = "".join(f"{count} points, " for count in points)
-        worst = f"{'largest ' * len(points)}{kind} {np.max(self.error_bound, initial=0):.2e}"
-        return f"Answer({start}{instants} instants, outputs {list(self.outputs)}, {worst})"
-
-
-class Certified(NamedTuple):
-    """A block of trajectories, with what their bounds are made of.
-
-    Attributes:
-        mass_coercivity: ``(n, 1)``, a c with m ⪰ c M̄, for the mass form M̄ of the box's centre.
-    """
-
-    theta: Thetas
-    trajectories: Trajectories
-    energy: EnergyBounds
-    mass_coercivity: Array
-
-
-def _states(theta: Thetas, fixed: Array, c: Array) -> Solutions:
-    """Give each instant of each point a row."""
-    rows = c.shape[0] * c.shape[1]
-    return Solutions(theta.rows(), c.reshape(rows, c.shape[2]), fixed.reshape(rows, fixed.shape[2]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +51,13 @@ class TransientEvaluator(Evaluator):
         return self.system.timeline
 
     @cached_property
-    def _table(self) -> TimeTable:
+    def time_table(self) -> TimeTable:
+        """The coefficient functions along trajectories."""
         return TimeTable(self.coefficients, self.timeline, self.timed)
+
+    @cached_property
+    def _marching(self) -> Marching:
+        return Marching(self.system, self.time_table.places)
 
     @cached_property
     def _inputs(self) -> Array:
@@ -140,7 +79,7 @@ class TransientEvaluator(Evaluator):
     def under(self, histories: Array) -> Self:
         """Return the evaluator of other ``(1 or n, K + 1, inputs)`` histories."""
         other = replace(self, histories=histories)
-        vars(other)["_table"] = self._table
+        vars(other).update(time_table=self.time_table, _marching=self._marching)
         return other
 
     def _over_points[K](
@@ -151,7 +90,7 @@ class TransientEvaluator(Evaluator):
         numbers = np.arange(len(mus))
         return self.in_blocks(numbers, single, lambda rows: query(mus[rows], histories[rows]))
 
-    def _coercivities(self, mus: Array, theta: Thetas) -> tuple[Array, Array]:
+    def coercivities(self, mus: Array, theta: Thetas) -> tuple[Array, Array]:
         """Return α on each step, and the c of m. Where c is not positive, α is of no use."""
         timeline, system = self.timeline, self.system
         first, of_a = timeline.at_instants(mus, 1), theta.of(system.a.terms)
@@ -164,63 +103,47 @@ class TransientEvaluator(Evaluator):
         of_mass = self.mass_stability.lower(first, columns(theta.constant, system.m.terms))[:, None]
         return np.where(known & (of_mass > 0), timeline.means(alpha), 0.0), np.maximum(of_mass, 0.0)
 
-    def certify(self, mus: Array, histories: Array) -> Certified:
-        """Solve a block of points. The caller silences floating-point warnings."""
-        theta, system = self._table(mus, histories), self.system
-        trajectories, (alpha, of_mass) = system.solve(theta), self._coercivities(mus, theta)
-        gamma = theta.weigh(self.norms_of_errors.continuity)
-        energy = EnergyBounds(self.timeline, system.shift, trajectories.residuals, alpha, gamma)
-        return Certified(theta, trajectories, energy, of_mass)
+    def certify(
+        self, mus: Array, histories: Array, *, keep: bool = True, negligible: float = 0.0
+    ) -> Certified:
+        """Solve a block of points. The caller silences floating-point warnings.
+
+        Args:
+            keep: If False, only ``error_bound`` will be asked for.
+            negligible: By about how much that may grow to save work; see ``Marching.solve``.
+        """
+        theta, norms = self.time_table(mus, histories), self.norms_of_errors
+        alpha, of_mass = self.coercivities(mus, theta)
+        slack = negligible * alpha.min(axis=1) if negligible else None
+        found, gamma = (
+            self._marching.solve(theta, keep=keep, slack=slack),
+            theta.weigh(norms.continuity),
+        )
+        energy = EnergyBounds(self.timeline, self.system.shift, found.residuals, alpha, gamma)
+        return Certified(theta, found, energy, of_mass, norms)
 
     def error_bound(self, found: Certified) -> Array:
-        """Bound the error of each trajectory, by ‖δ + e‖ ≤ ‖δ‖ + ‖e‖."""
-        of_fixed = self.timeline.means(
-            np.abs(found.trajectories.fixed) @ self.norms_of_errors.radii
-        )
-        return unbounded_if_nan(
-            found.energy.of_trajectory() + self.timeline.integral_norm(of_fixed)
-        )
+        """Bound the error of each trajectory."""
+        return found.error_bound()
 
     def norm(self, found: Certified) -> Array:
         """Return the norm of each reduced trajectory."""
-        means, (fixed, c, *_) = self.timeline.means, found.trajectories
-        return self.timeline.integral_norm(self.norms_of_errors.of(means(fixed), means(c)))
-
-    def _state_bound(self, found: Certified) -> Array:
-        (fixed, c, *_), energy = found.trajectories, found.energy
-        of_fixed = np.vecdot(
-            np.sqrt(found.theta.weigh(self.norms_of_errors.mass_radii)), np.abs(fixed)
-        )
-        of_sums = _ROUND_OFF * np.sqrt(energy.continuity) * row_norms(c)
-        return unbounded_if_nan(np.sqrt(energy.energies) + of_fixed + of_sums)
+        return found.norm()
 
     def output_histories(
         self, found: Certified, names: list[str]
     ) -> dict[str, tuple[Array, Array]]:
         """Return the values and the bounds of some outputs."""
-        if not names:
-            return {}
-        (fixed, c, *_), norms, energy = found.trajectories, self.norms_of_errors, found.energy
-        states, shape = _states(found.theta, fixed, c), c.shape[:2]
-        errors = energy.of_states(norms.inverse_inequality / found.mass_coercivity)
-        in_mass = np.sqrt(energy.energies / found.mass_coercivity)
-        given = [x.ravel() for x in (norms.of(fixed, c), errors, in_mass)]
-        return {
-            name: (
-                self.outputs[name].value(states).reshape(shape),
-                unbounded_if_nan(self.outputs[name].bound(states, *given)).reshape(shape),
-            )
-            for name in names
-        }
+        return found.histories({name: self.outputs[name] for name in names})
 
     def _gradients(self, mus: Array, histories: Array, found: Certified) -> dict[str, Array]:
         (fixed, c, *_), theta = found.trajectories, found.theta
-        states, z = _states(theta, fixed, c), np.concatenate([fixed, c], axis=2)
+        states, z = by_instant(theta, fixed, c), np.concatenate([fixed, c], axis=2)
         slopes: dict[str, list[Array]] = {name: [] for name in self.outputs}
-        for slope in self._table.slopes(mus, histories) if self.outputs else []:
+        for slope in self.time_table.slopes(mus, histories) if self.outputs else []:
             of_fixed, of_c = np.split(self.system.slopes(theta, slope, z), [self.liftings], axis=2)
             for name, output in self.outputs.items():
-                slopes[name].append(output.slope(states, _states(slope, of_fixed.real, of_c)))
+                slopes[name].append(output.slope(states, by_instant(slope, of_fixed.real, of_c)))
         return {k: np.stack(x, axis=1).reshape(*c.shape[:2], len(x)) for k, x in slopes.items()}
 
     def answer(self, mus: Array, *, single: bool, gradients: bool, rigorous: bool) -> Answer:
@@ -231,11 +154,11 @@ class TransientEvaluator(Evaluator):
 
         def query(block: Array, histories: Array) -> dict[tuple[str, str], Array]:
             found = self.certify(block, histories)
-            own = {"error": self.error_bound(found), "norm": self.norm(found)}
-            own |= {"states": self._state_bound(found)}
+            own = {"error": found.error_bound(), "norm": found.norm()}
+            own |= {"states": found.state_bound()}
             own |= {"c": found.trajectories.coefficients} if keeps else {}
             arrays = {("solution", name): array for name, array in own.items()}
-            for name, pair in self.output_histories(found, list(self.outputs)).items():
+            for name, pair in found.histories(self.outputs).items():
                 arrays["output", name], arrays["bound", name] = pair
             slopes = self._gradients(block, histories, found) if gradients else {}
             return arrays | {("gradient", name): array for name, array in slopes.items()}
@@ -257,20 +180,19 @@ class TransientEvaluator(Evaluator):
         )
 
     def _solve(self, mus: Array, histories: Array) -> tuple[Thetas, Array, Array]:
-        theta = self._table(mus, histories)
-        fixed = self.system.fixed_weights(theta)
-        return theta, fixed, self.system.coefficients(theta, fixed)
+        theta = self.time_table(mus, histories)
+        return theta, *self._marching.coefficients(theta)
 
     def _coefficients(self, mus: Array, single: bool) -> Array:
         return self._over_points(mus, single, lambda *given: {"c": self._solve(*given)[2]})["c"]
 
     def fixed_weights(self, mu: Array, history: Array) -> Array:
         """Return the weights of the fixed functions at each instant of one trajectory."""
-        return self.system.fixed_weights(self._table(mu[None], history[None]))[0]
+        return self.system.fixed_weights(self.time_table(mu[None], history[None]))[0]
 
     def output_values(self, mus: Array, *, single: bool) -> dict[str, Array]:
         def query(block: Array, histories: Array) -> dict[str, Array]:
-            states, shape = _states(*self._solve(block, histories)), histories.shape[:2]
+            states, shape = by_instant(*self._solve(block, histories)), histories.shape[:2]
             return {name: s.value(states).reshape(shape) for name, s in self.outputs.items()}
 
         return self._over_points(mus, single, query)
@@ -278,7 +200,7 @@ class TransientEvaluator(Evaluator):
     def stability_values(self, mus: Array, *, single: bool) -> Array:
         def query(block: Array, histories: Array) -> dict[str, Array]:
             return {
-                "bound": self._coercivities(block, self._table(block, histories))[0].min(axis=1)
+                "bound": self.coercivities(block, self.time_table(block, histories))[0].min(axis=1)
             }
 
         return self._over_points(mus, single, query)["bound"]
@@ -290,7 +212,7 @@ class TransientEvaluator(Evaluator):
         return self._over_points(mu[None], True, query)["z"]
 
     def state_space(self, mu: Array) -> Any:
-        return state_space(self._table, self.system, self.outputs, mu)
+        return state_space(self.time_table, self.system, self.outputs, mu)
 
     def table(self, answer: Answer) -> list[tuple[str, Array]]:
         assert isinstance(answer, TransientAnswer)
@@ -306,10 +228,7 @@ class TransientEvaluator(Evaluator):
         return replace(self, system=self.system.truncate(n), outputs=outputs, norms_of_errors=norms)
 
     def blocks(self, n: int) -> list[slice]:
-        _, functions, coordinates = self.system.a.images.shape
-        per_instant = 2 * coordinates + 4 * functions + self.coefficients.starts[-1]
-        per_point = (len(self.timeline.times) * per_instant + functions * coordinates) * 8
-        step = max(_BLOCK_BYTES // per_point, 1)
+        step = self._marching.block
         return [slice(start, start + step) for start in range(0, n, step)]
 
     @property

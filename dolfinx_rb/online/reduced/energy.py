@@ -23,11 +23,25 @@ def recurrence(factors: Array, sources: Array) -> Array:
 
     Each round doubles the number of steps that an entry covers.
     """
-    x, factors = sources.copy(), np.broadcast_to(factors, sources.shape).copy()
-    for reach in (2**j for j in range((x.shape[1] - 1).bit_length())):
-        x[:, reach:] += factors[:, reach:] * x[:, :-reach]
-        factors[:, reach:] *= factors[:, :-reach].copy()
-    return np.hstack([np.zeros((len(x), 1)), x])
+    x, factors = np.zeros((sources.shape[1] + 1, len(sources))), np.atleast_2d(factors).T.copy()
+    x[1:] = sources.T
+    for reach in (2**j for j in range((len(x) - 2).bit_length())):
+        x[1 + reach :] += factors[reach:] * x[1:-reach]
+        factors[reach:] = factors[reach:] * factors[:-reach]
+    return x.T.copy()
+
+
+def _weights(timeline: Timeline, shift: float) -> tuple[Array, Array]:
+    """Return for each step the factors on E_k and on E_(k-1) in (1)."""
+    steps, sigma = timeline.steps, timeline.implicitness
+    return 1 - 2 * sigma * shift * steps, 1 + 2 * (1 - sigma) * shift * steps
+
+
+def largest_growth(timeline: Timeline, shift: float) -> float:
+    """Bound ``of_trajectory`` over what it would be with no shift. The first step counts most."""
+    new, old = _weights(timeline, shift)
+    energies = np.cumprod([1, 1, *(old / new)[1:]]) / (2 * new.min())
+    return float(np.sqrt(1 + 2 * shift * timeline.means(energies[None])[0] @ timeline.steps))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +70,7 @@ class EnergyBounds:
     def energies(self) -> Array:
         """``(n, K + 1)`` bounds on E_k."""
         steps, sigma = self.timeline.steps, self.timeline.implicitness
-        new, old = 1 - 2 * sigma * self.shift * steps, 1 + 2 * (1 - sigma) * self.shift * steps
+        new, old = _weights(self.timeline, self.shift)
         # With s = 2, (1) is new E_k ≤ old E_(k-1) + Δt ‖r‖'² / (2 α).
         bounds = recurrence(old / new, self._sources / (2 * new))
         if sigma < 1:

@@ -12,8 +12,15 @@ from dolfinx_rb.online.reduced.outputs import Output
 from dolfinx_rb.online.reduced.polynomial import PolynomialOutput, linear_part
 from dolfinx_rb.online.reduced.solutions import Certificate, Solutions
 from dolfinx_rb.online.reduced.system import columns
+from dolfinx_rb.online.reduced.time_table import Thetas
 
 _NO_SYSTEM: Any = None  # Only an output with a dual problem, or a compliant one, reads its system.
+
+
+def by_instant(theta: Thetas, fixed: Array, c: Array) -> Solutions:
+    """Give each instant of each point a row."""
+    rows = c.shape[0] * c.shape[1]
+    return Solutions(theta.rows(), c.reshape(rows, c.shape[2]), fixed.reshape(rows, fixed.shape[2]))
 
 
 @dataclass(frozen=True, eq=False)

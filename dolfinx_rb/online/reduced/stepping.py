@@ -23,6 +23,7 @@ from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.system import Span, columns
 from dolfinx_rb.online.reduced.time_table import Thetas
 
+BLOCK_BYTES = 16 << 20  # For the intermediates of the points that are solved at once.
 _WORTH_A_PROPAGATOR = 0.25  # Equal steps, for each basis function.
 
 
@@ -36,7 +37,8 @@ class ProjectedForm:
             Euclidean norm is the dual norm. The first N are its values at the basis functions.
         perturbations: ``(columns, 2, 1 + J)``. Weighted by abs(θ), they bound what the images miss
             of b(Σ x_i u_i, ·), for the states u_i at the two ends of a step. The first row applies
-            to the ``sizes`` of that sum, and the second to Σ |x_i| times the sizes of the states.
+            to the sizes of that sum, ‖c‖ and then each |ω_j|, and the second to Σ |x_i| times the
+            sizes of the states.
     """
 
     terms: Span
@@ -70,11 +72,6 @@ class Trajectories(NamedTuple):
     coefficients: Array
     residuals: Array
     floors: Array
-
-
-def sizes(fixed: Array, coefficients: Array) -> Array:
-    """Return ‖c‖, and then each |ω_j|, along the last axis."""
-    return np.concatenate([row_norms(coefficients)[..., None], np.abs(fixed)], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,27 +211,39 @@ class TimeStepping:
         loads -= self.left_side(theta, of_fixed, (slice(self.fixed_count), on_basis))
         return np.concatenate([of_fixed, self.march(theta, loads)], axis=2)
 
-    def floors(self, theta: Thetas, of_states: Array, of_means: Array, of_rates: Array) -> Array:
-        """Bound what the residuals' coordinates miss, given the ``sizes`` of u, ū and u̇ - λ ū."""
+    def floors(
+        self, theta: Thetas, fixed: Array, of_states: Array, of_means: Array, of_rates: Array
+    ) -> Array:
+        """Bound what the residuals' coordinates miss, given the norms of c, c̄ and ċ - λ c̄."""
         means, (x, y) = self.timeline.means, self.rate_weights
         of_a, of_m = (means(theta.weigh(form.perturbations)) for form in (self.a, self.m))
-        at_ends = x[:, None] * of_states[:, 1:] + y[:, None] * of_states[:, :-1]
-        return (
-            means(theta.weigh(self.load_perturbations))
-            + np.vecdot(of_a[:, :, 0], of_means)
-            + np.vecdot(of_a[:, :, 1], means(of_states))
-            + np.vecdot(of_m[:, :, 0], of_rates)
-            + np.vecdot(of_m[:, :, 1], at_ends)
-        )
+        floors = means(theta.weigh(self.load_perturbations))
+        sizes = [(of_states, of_means, of_rates)]
+        if self.fixed_count:
+            of_fixed = np.abs(fixed), np.abs(means(fixed)), np.abs(self.rates(fixed))
+            sizes += zip(*(np.moveaxis(each, 2, 0) for each in of_fixed), strict=True)
+        for j, (states, mean, rate) in enumerate(sizes):
+            floors = floors + of_a[:, :, 0, j] * mean + of_a[:, :, 1, j] * means(states)
+            floors += of_m[:, :, 0, j] * rate
+            floors += of_m[:, :, 1, j] * (x * states[:, 1:] + y * states[:, :-1])
+        return floors
 
     def solve(self, theta: Thetas) -> Trajectories:
         """Take all steps. The residuals are measured on the basis too, so no solve is trusted."""
         fixed = self.fixed_weights(theta)
-        c, means = self.coefficients(theta, fixed), self.timeline.means
+        c = self.coefficients(theta, fixed)
         measured = row_norms(self.residuals(theta, np.concatenate([fixed, c], axis=2), slice(None)))
-        of_means, of_rates = sizes(means(fixed), means(c)), sizes(self.rates(fixed), self.rates(c))
-        floors = self.floors(theta, sizes(fixed, c), of_means, of_rates)
+        norms = map(row_norms, (c, self.timeline.means(c), self.rates(c)))
+        floors = self.floors(theta, fixed, *norms)
         return Trajectories(fixed, c, measured + floors, floors)
+
+    @property
+    def block(self) -> int:
+        """How many points ``solve`` is to take at once."""
+        _, functions, coordinates = self.a.images.shape
+        per_instant = 2 * coordinates + 4 * functions + len(self.load_perturbations)
+        per_point = (len(self.timeline.times) * per_instant + functions * coordinates) * 8
+        return max(BLOCK_BYTES // per_point, 1)
 
     def truncate(self, n: int) -> Self:
         """Keep ``n`` basis functions; the others stay as directions of the residual."""

@@ -45,6 +45,10 @@ class Thetas:
             sums = sums + np.tensordot(np.abs(self.changing), rows[self.places], 1)
         return sums
 
+    def select(self, points: Array) -> "Thetas":
+        """Return the θ of some of the points."""
+        return Thetas(self.constant[points], self.changing[points], self.places)
+
     def rows(self) -> Array:
         """Return the whole table, with a row for each point and instant."""
         (n, instants, _), width = self.changing.shape, self.constant.shape[1]
@@ -75,9 +79,13 @@ class TimeTable:
         return by_column[:, 0], by_column[:, 1]
 
     @cached_property
+    def places(self) -> Array:
+        """The columns that change."""
+        return np.flatnonzero(np.logical_or(*self.reads))
+
+    @cached_property
     def _changing(self) -> tuple[Array, Coefficients]:
-        changes = np.logical_or(*self.reads)
-        return np.flatnonzero(changes), self.table.selected(changes)
+        return self.places, self.table.selected(np.logical_or(*self.reads))
 
     def __call__(self, mus: Array, histories: Array) -> Thetas:
         (places, changing), shape = self._changing, (len(mus), len(self.timeline.times))

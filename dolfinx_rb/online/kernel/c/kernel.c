@@ -10,3 +10,8 @@
 #include "lu.h"
 #include "refinement.h"
 #include "general.h"
+
+#include "panels.h"
+#include "triangular.h"
+#include "arnoldi.h"
+#include "trajectories.h"
