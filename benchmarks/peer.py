@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
+from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.core.logger import set_log_levels
-from pymor.models.basic import StationaryModel
+from pymor.models.basic import InstationaryModel, StationaryModel
 from pymor.operators.constructions import LincombOperator, VectorOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import (
@@ -13,9 +14,11 @@ from pymor.parameters.functionals import (
 )
 from pymor.reductors.basic import StationaryLSRBReductor
 from pymor.reductors.coercive import CoerciveRBReductor
+from pymor.reductors.parabolic import ParabolicRBReductor
 from scipy import sparse
 
 import dolfinx_rb as rb
+from dolfinx_rb._model import contents_of
 from dolfinx_rb.online.coefficients import expression
 from dolfinx_rb.truth.discretisation import Discretisation
 from dolfinx_rb.truth.problem import discretisation_of
@@ -71,3 +74,28 @@ def least_squares(
     for mu in parsed(selected):
         reductor.extend_basis(model.solve(mu))
     return reductor.reduce(), parsed(mus)
+
+
+def parabolic(problem: rb.TransientProblem, model: rb.Model) -> tuple[Any, float]:
+    """Return pyMOR's model of the transient thermal block on our basis, and our shift λ.
+
+    Our operator is a + λ m, so pyMOR gets only its terms that have a conductivity.
+    """
+    truth, contents = discretisation_of(problem), contents_of(model)
+    dofs, (a, (load,), *_, (m,)) = truth.dofs, truth.split.terms
+    a = [term for term in a if term.theta[0] == "mu"]
+    theta = [ProjectionParameterFunctional("k", 9, term.theta[1]) for term in a]
+    A = LincombOperator([_operator(truth, term.value) for term in a], theta)
+    f, M = A.range.from_numpy(load.value[dofs.free, None].real), _operator(truth, m.value)
+    stepper = ImplicitEulerTimeStepper(len(model.times) - 1)
+    whole = InstationaryModel(
+        model.times[-1], A.source.zeros(), A, f, M, time_stepper=stepper, products={"l2": M}
+    )
+    basis = [contents.basis.combine(e, dofs)[dofs.free].real for e in np.eye(model.size)]
+    reductor = ParabolicRBReductor(
+        whole,
+        A.source.from_numpy(np.transpose(basis)),
+        product=_operator(truth, truth.X.full),
+        coercivity_estimator=ExpressionParameterFunctional("min(k)", {"k": 9}),
+    )
+    return reductor.reduce(), truth.shift

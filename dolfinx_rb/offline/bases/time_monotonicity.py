@@ -5,7 +5,7 @@ any trajectory on the basis, such as that of a smaller basis, with the residuals
 Galerkin's differs from it by the w that solves the reduced steps with the loads r̃. So its residual
 is r = Π (r̃ - A w̄), where Π b = b - M V (Vᴴ M V)⁻¹ Vᴴ b is a projection of some norm C.
 
-The energy method of ``EnergyBounds``, applied to w, gives Σ Δt ‖r̃ - A w̄‖² ≤ α Δ̃² in the norm of A⁻¹.
+The method of ``EnergyBounds``, applied to w, gives Σ Δt ‖r̃ - A w̄‖² ≤ α Δ̃² in the norm of A⁻¹.
 Hence Σ Δt ‖r‖'² ≤ C² γ α Δ̃², and Δ ≤ C G √(γ/α) Δ̃, where G is the most that the shift adds.
 """
 

@@ -137,8 +137,8 @@ class KrylovStepper:
         values, U = np.linalg.eigh(m[0, :, :n]) if len(m) == 1 else (np.zeros(n), np.eye(n))
         with np.errstate(all="ignore"):
             G = U.T @ m[0, :, n:] / values[:, None]
-        # ‖G‖² is at most any norm of G Gᵀ.
-        amplification = float(np.abs(G @ G.T).sum(axis=1).max()) ** 0.5
+            # ‖G‖² is at most any norm of G Gᵀ.
+            amplification = float(np.abs(G @ G.T).sum(axis=1).max()) ** 0.5
         eliminates = bool(values.all()) and amplification <= _MOST_AMPLIFICATION
         if eliminates:
             terms = U.T @ terms

@@ -103,6 +103,11 @@ class TransientEvaluator(Evaluator):
         of_mass = self.mass_stability.lower(first, columns(theta.constant, system.m.terms))[:, None]
         return np.where(known & (of_mass > 0), timeline.means(alpha), 0.0), np.maximum(of_mass, 0.0)
 
+    @property
+    def can_save_work(self) -> bool:
+        """Whether the ``negligible`` of ``certify`` changes anything."""
+        return self._marching.kernel is not None
+
     def certify(
         self, mus: Array, histories: Array, *, keep: bool = True, negligible: float = 0.0
     ) -> Certified:

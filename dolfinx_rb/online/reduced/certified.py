@@ -17,7 +17,7 @@ _ROUND_OFF = 8 * float(np.finfo(float).eps)
 
 
 class Certified(NamedTuple):
-    """Trajectories, with what their bounds are made of. The caller silences floating-point warnings.
+    """Trajectories, and what their bounds are made of. The caller silences NumPy's warnings.
 
     Attributes:
         mass_coercivity: ``(n, 1)``, a c with m ⪰ c M̄, for the mass form M̄ of the box's centre.
