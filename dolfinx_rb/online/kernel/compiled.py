@@ -17,7 +17,8 @@ _SIGNATURES = {
     "program_bound": "iiiipppppp",
     "partition_bound": "iiiipppppppppp",
     "certify_point": "ppppdp",
-    "krylov_trajectories": "p",
+    "krylov_workspace_bytes": "p",
+    "krylov_trajectories": "pp",
 }
 
 

@@ -20,12 +20,12 @@ by G times the solve's error.
 """
 
 import ctypes
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.kernel.compiled import checked
 from dolfinx_rb.online.kernel.packing import cholesky_tiles, filled, panel_tiles
 
 _UNIT_ROUND_OFF = float(np.finfo(float).eps) / 2
@@ -36,6 +36,8 @@ _FIRST_SIZE, _FIRST_ROUGH_SIZE = 19, 10
 _SPARE_VECTORS = 48  # Beyond N. Dependent loads leave gaps among the vectors.
 _NEARLY_SYMMETRIC = 1e-13
 _MOST_AMPLIFICATION = 100.0  # Of the solves' errors by G.
+
+_THREAD = threading.local()  # Holds the workspace.
 
 _SIZES = "points n rank loads steps least most terms masses outer_terms outer_masses symmetric"
 _ARRAYS = (
@@ -208,7 +210,10 @@ class KrylovStepper:
         numbers = {"sigma": scheme.sigma, "pole": scheme.pole, "accuracy": _ACCURACY}
         sizes = self._sizes | {"points": points, "loads": loads}
         arguments = _Arguments(least=min(first, sizes["n"]), **sizes, **numbers, **addresses)
-        checked(self._code.krylov_trajectories(ctypes.byref(arguments)))
+        size = self._code.krylov_workspace_bytes(ctypes.byref(arguments))
+        if len(getattr(_THREAD, "workspace", ())) < size:
+            _THREAD.workspace = np.empty(size, np.uint8)
+        self._code.krylov_trajectories(ctypes.byref(arguments), _THREAD.workspace.ctypes.data)
 
         measures = Measures(*found["measures"])
         of_loads = np.einsum("pkj,pj->pk", np.abs(phi), np.abs(mixing) @ self._load_norms)
@@ -236,9 +241,10 @@ class KrylovStepper:
         (sigma, x, y), pole, u = self._scheme, self._scheme.pole, _UNIT_ROUND_OFF
         n, terms, vectors = self._sizes["n"], self._sizes["terms"], self._sizes["most"] + p
         sizes, count = np.abs(np.hstack([of_a, of_m])), of_a.shape[1]
-        by_term = sizes[..., None] * np.column_stack([self._term_norms, self._changes])
-        (A, change_of_A), (M, change_of_M) = (
-            part.sum(axis=1).T[..., None] for part in np.split(by_term, [count], axis=1)
+        A, M, change_of_A, change_of_M = (
+            sizes[:, part] @ norms[part, None]
+            for norms in (self._term_norms, self._changes)
+            for part in (slice(count), slice(count, None))
         )
         S = A + pole * M
         # A solve is exact for a matrix within (3 N + 8) u |L| |Rᵀ| of the assembled S.

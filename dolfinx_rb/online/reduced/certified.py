@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_rb._support import Array
-from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.energy import EnergyBounds, Norms
 from dolfinx_rb.online.reduced.histories import OutputHistory, by_instant
 from dolfinx_rb.online.reduced.solutions import unbounded_if_nan
@@ -37,14 +36,15 @@ class Certified(NamedTuple):
 
     def norm(self) -> Array:
         """Return the norm of each reduced trajectory."""
-        timeline, (fixed, c, *_) = self.energy.timeline, self.trajectories
-        return timeline.integral_norm(self.norms.of(timeline.means(fixed), timeline.means(c)))
+        timeline, found = self.energy.timeline, self.trajectories
+        fixed, c = timeline.means(found.fixed), timeline.means(found.coefficients)
+        return timeline.integral_norm(self.norms.of(fixed, c, found.mean_norms))
 
     def state_bound(self) -> Array:
         """Bound the error of each state in the norm of m."""
-        (fixed, c, *_), energy = self.trajectories, self.energy
+        fixed, energy = self.trajectories.fixed, self.energy
         of_fixed = np.vecdot(np.sqrt(self.theta.weigh(self.norms.mass_radii)), np.abs(fixed))
-        of_sums = _ROUND_OFF * np.sqrt(energy.continuity) * row_norms(c)
+        of_sums = _ROUND_OFF * np.sqrt(energy.continuity) * self.trajectories.norms
         return unbounded_if_nan(np.sqrt(energy.energies) + of_fixed + of_sums)
 
     def histories(self, outputs: Mapping[str, OutputHistory]) -> dict[str, tuple[Array, Array]]:
@@ -55,7 +55,7 @@ class Certified(NamedTuple):
         states, shape = by_instant(self.theta, fixed, c), c.shape[:2]
         errors = energy.of_states(norms.inverse_inequality / self.mass_coercivity)
         in_mass = np.sqrt(energy.energies / self.mass_coercivity)
-        given = [x.ravel() for x in (norms.of(fixed, c), errors, in_mass)]
+        given = [x.ravel() for x in (norms.of(fixed, c, self.trajectories.norms), errors, in_mass)]
         return {
             name: (
                 output.value(states).reshape(shape),

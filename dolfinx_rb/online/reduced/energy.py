@@ -117,11 +117,10 @@ class Norms:
     continuity: Array
     inverse_inequality: float
 
-    def of(self, fixed: Array, coefficients: Array) -> Array:
-        """Return ‖Σ ω_j g_j + Σ c_n v_n‖."""
-        squares = np.vecdot(coefficients, coefficients).real
-        if len(self.radii):
-            own = fixed @ self.lifting_factor
-            mixed = np.vecdot(fixed, coefficients @ self.overlaps.conj().T)
-            squares = squares + np.vecdot(own, own).real + 2 * mixed.real
-        return np.sqrt(np.maximum(squares, 0))
+    def of(self, fixed: Array, coefficients: Array, norms: Array) -> Array:
+        """Return ‖Σ ω_j g_j + Σ c_n v_n‖, given ‖c‖. With no fixed functions, c is not read."""
+        if not len(self.radii):
+            return norms
+        own = fixed @ self.lifting_factor
+        mixed = np.vecdot(fixed, coefficients @ self.overlaps.conj().T)
+        return np.sqrt(np.maximum(norms**2 + np.vecdot(own, own).real + 2 * mixed.real, 0))

@@ -121,14 +121,14 @@ class Marching:
         of_states = np.hstack([np.zeros((len(fixed), 1)), found.norms[0]])
         floors = system.floors(theta, fixed, of_states, *found.norms[1:])
         c = fixed[..., :0] if found.coefficients is None else found.coefficients
-        result = Trajectories(fixed, c, found.residuals + found.allowances + floors, floors)
+        residuals = found.residuals + found.allowances + floors
+        result = Trajectories(fixed, c, residuals, floors, of_states, found.norms[1])
         allowed = _LARGEST_ALLOWANCE * timeline.integral_norm(found.residuals + floors)
         allowed += 0 if slack is None else slack
         if (again := ~(timeline.integral_norm(found.allowances) <= allowed)).any():
             for rows in np.array_split(np.flatnonzero(again), -(-again.sum() // system.block)):
-                measured = system.solve(theta.select(rows))
-                result.residuals[rows], floors[rows] = measured.residuals, measured.floors
-                c[rows] = measured.coefficients[..., : c.shape[2]]
+                for own, measured in zip(result, system.solve(theta.select(rows)), strict=True):
+                    own[rows] = measured[..., : own.shape[-1]]
         return result
 
     @cached_property

@@ -66,12 +66,16 @@ class Trajectories(NamedTuple):
         coefficients: c, likewise.
         residuals: For each of the K steps, a bound on ‖r_k‖'.
         floors: The part of that bound which no basis removes.
+        norms: ‖c‖ at each instant.
+        mean_norms: ‖c̄‖ on each step.
     """
 
     fixed: Array
     coefficients: Array
     residuals: Array
     floors: Array
+    norms: Array
+    mean_norms: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,9 +237,9 @@ class TimeStepping:
         fixed = self.fixed_weights(theta)
         c = self.coefficients(theta, fixed)
         measured = row_norms(self.residuals(theta, np.concatenate([fixed, c], axis=2), slice(None)))
-        norms = map(row_norms, (c, self.timeline.means(c), self.rates(c)))
-        floors = self.floors(theta, fixed, *norms)
-        return Trajectories(fixed, c, measured + floors, floors)
+        norms = row_norms(c), row_norms(self.timeline.means(c))
+        floors = self.floors(theta, fixed, *norms, row_norms(self.rates(c)))
+        return Trajectories(fixed, c, measured + floors, floors, *norms)
 
     @property
     def block(self) -> int:

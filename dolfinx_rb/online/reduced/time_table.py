@@ -1,5 +1,6 @@
 """The coefficient table along trajectories. Only the columns that change have an axis for time."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -40,10 +41,11 @@ class Thetas:
 
     def weigh(self, rows: Array) -> Array:
         """Return Σ |θ_q| rows[q] over all columns, as ``(n, 1 or K + 1, ...)``."""
-        sums = np.tensordot(np.abs(self.constant), rows, 1)[:, None]
-        if rows[self.places].any():
-            sums = sums + np.tensordot(np.abs(self.changing), rows[self.places], 1)
-        return sums
+        flat = rows.reshape(len(rows), math.prod(rows.shape[1:]))
+        sums = (np.abs(self.constant) @ flat)[:, None]
+        if len(self.places) and flat[self.places].any():
+            sums = sums + np.abs(self.changing) @ flat[self.places]
+        return sums.reshape(*sums.shape[:2], *rows.shape[1:])
 
     def select(self, points: Array) -> "Thetas":
         """Return the θ of some of the points."""

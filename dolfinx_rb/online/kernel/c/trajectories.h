@@ -176,14 +176,16 @@ static void solve_lanes(const Trajectories *t, const Work *w, idx first) {
   write_states(t->n, length, m, K + 1, w->y, q, used, t->coefficients + first * (K + 1) * t->n);
 }
 
-/* A point whose space did not converge gets NaN as the size of its factors.
-   Returns 0, or -1 without memory. */
-idx krylov_trajectories(const Trajectories *t) {
+idx krylov_workspace_bytes(const Trajectories *t) {
   Work w;
-  vec *memory = allocate(lay_out(t, NULL, &w) * sizeof(vec));
-  if (!memory) return -1;
-  lay_out(t, memory, &w);
+  return (lay_out(t, NULL, &w) + 1) * sizeof(vec);
+}
+
+/* A point whose space did not converge gets NaN as the size of its factors. The caller keeps the
+   workspace, since fresh pages would cost a single query more than its arithmetic. */
+idx krylov_trajectories(const Trajectories *t, char *workspace) {
+  Work w;
+  lay_out(t, (vec *)(workspace + -(uintptr_t)workspace % sizeof(vec)), &w);
   for (idx first = 0; first < t->points; first += LANES) solve_lanes(t, &w, first);
-  free(memory);
   return 0;
 }
