@@ -12,6 +12,9 @@ Run `make hunt`, or `PYTHONPATH=tests python -m generator --help`. One seed fixe
     dense       solutions and inf-sup constants in extended precision, with their uncertainty
     checks      the inequalities
     trial       one seed from start to outcome
+    clock       the instants, inputs and initial state of a transient case
+    history     a dense time loop, and the inequalities of a trajectory
+    time_trial  the trial of a transient problem
     outcome     the verdicts
     worker      a process that runs trials
     runner      keeps the workers going through crashes and hangs

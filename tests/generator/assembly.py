@@ -31,18 +31,18 @@ class Assembly:
     def __init__(self, case):
         self.case, self.comm = case, case.mesh.comm
         self.owned = case.V.dofmap.index_map.size_local * case.V.dofmap.index_map_bs
-        self.a, self.L = self._compile(case.a), self._compile(case.L)
+        self.a, self.L = self.compile(case.a), self.compile(case.L)
         self.outputs = {}
         for name, form in case.outputs.items():
             if name in case.references:
                 continue
             basis = ufl.conj(case.v) if COMPLEX and name not in case.conjugating else case.v
-            self.outputs[name] = self._compile(ufl.replace(form, {case.u: basis}))
+            self.outputs[name] = self.compile(ufl.replace(form, {case.u: basis}))
         free = np.ones(len(fem.Function(case.V).x.array), bool)
         for bc in case.bcs:
             free[bc.dof_indices()[0]] = False
         self.free = self.gather(free)
-        self.norm = Norm(dense_matrix(self._compile(case.norm_form)), self.free)
+        self.norm = Norm(dense_matrix(self.compile(case.norm_form)), self.free)
 
     def gather(self, local):
         return _real_if_possible(np.concatenate(self.comm.allgather(local[: self.owned])))
@@ -51,33 +51,41 @@ class Assembly:
         return self.gather(function.x.array)
 
     def truth(self, mu):
-        """Rounding fixes a moved node only to its last places, so those are varied too."""
-        geometry = self.case.mesh.geometry
         with self.case.at(mu):
-            truth, moved = self._truth(), geometry.x.copy()
+            truth, moved = self._truth(), self.case.mesh.geometry.x.copy()
             for seed in range(2 if self.case.moves else 0):
-                shape = (geometry.index_map().size_global, 3)
-                signs = np.random.default_rng(seed).choice([-1, 1], shape)
-                geometry.x[:] = moved * (1 + 4 * ULP * signs[geometry.input_global_indices])
+                self.shake_nodes(moved, seed)
                 truth.allow_for(self._truth())
         return truth
 
-    def _truth(self):
+    def shake_nodes(self, moved, seed):
+        """Rounding fixes a moved node only to its last places, so those are varied too."""
+        geometry = self.case.mesh.geometry
+        signs = np.random.default_rng(seed).choice([-1, 1], (geometry.index_map().size_global, 3))
+        geometry.x[:] = moved * (1 + 4 * ULP * signs[geometry.input_global_indices])
+
+    def boundary_values(self):
         for update in self.case.updates:
             update()
         boundary = fem.Function(self.case.V).x.array.copy()
         for bc in self.case.bcs:
             bc.set(boundary)
-        A, b = dense_matrix(self.a), self._vector(self.L)
-        functionals = {name: self._vector(form) for name, form in self.outputs.items()}
-        truth = Truth(A, b, self.gather(boundary), self.norm, functionals, self.case.conjugating)
+        return self.gather(boundary)
+
+    def _truth(self):
+        A, b, g = self.matrix(self.a), self.vector(self.L), self.boundary_values()
+        functionals = {name: self.vector(form) for name, form in self.outputs.items()}
+        truth = Truth(A, b, g, self.norm, functionals, self.case.conjugating)
         truth.outputs |= {name: each(self, truth) for name, each in self.case.references.items()}
         return truth
 
-    def _compile(self, form):
+    def compile(self, form):
         return fem.form(form, jit_options=JIT)
 
-    def _vector(self, form):
+    def matrix(self, form):
+        return dense_matrix(form)
+
+    def vector(self, form):
         vector = fem.assemble_vector(form)
         vector.scatter_reverse(la.InsertMode.add)
         return self.gather(vector.array)

@@ -35,6 +35,7 @@ class Case:
     """
 
     assembly = None  # The class that gives the dense truth, if it is not `Assembly`.
+    constructor = None  # What takes `a`, `L` and the options, if it is not `rb.Problem`.
 
     def __init__(self, grid, element):
         self.grid, self.rng, self.mesh = grid, grid.rng, grid.mesh
@@ -157,13 +158,13 @@ class Case:
                 constant.value = value
 
     def problem(self, **settings):
-        return rb.Problem(
+        settings = {"inner_product": self.inner_product} | settings
+        return (self.constructor or rb.Problem)(
             self.a,
             self.L,
             parameters=self.parameters,
             bcs=[self.stated.get(bc, bc) for bc in self.bcs],
             outputs=self.outputs,
-            inner_product=self.inner_product,
             jit_options=JIT,
             **self.options,
             **settings,

@@ -34,7 +34,7 @@ def single_claim(model, mu):
     return Claim(stability, answer.error_bound, answer.outputs, answer.output_bounds)
 
 
-def _exceeds(value, bound, uncertainty):
+def exceeds(value, bound, uncertainty):
     """An infinite bound claims nothing. A NaN, or a finite bound on a NaN, is false."""
     return bound != np.inf and not value <= bound + uncertainty
 
@@ -45,22 +45,22 @@ def false_bounds(claim, solution, truth):
     `solution` is the reduced solution; it is not read if the error bound is infinite.
     """
     # β_LB ≤ β
-    if _exceeds(claim.stability_bound, truth.inf_sup, truth.inf_sup_uncertainty):
-        figures = _figures(claim.stability_bound, truth.inf_sup, truth.inf_sup_uncertainty)
+    if exceeds(claim.stability_bound, truth.inf_sup, truth.inf_sup_uncertainty):
+        figures = describe_figures(claim.stability_bound, truth.inf_sup, truth.inf_sup_uncertainty)
         yield "stability bound", figures
     if not truth.resolved:
         return
     # ‖u − u_N‖_X ≤ Δ
     if claim.error_bound != np.inf:
         error, uncertainty = truth.error(solution)
-        if _exceeds(error, claim.error_bound, uncertainty):
-            figures = _figures(claim.error_bound, error, uncertainty)
+        if exceeds(error, claim.error_bound, uncertainty):
+            figures = describe_figures(claim.error_bound, error, uncertainty)
             yield "error bound", f"{figures}, ‖u‖ = {truth.size:.3g}"
     # |s − s_N| ≤ Δ_s
     for name, (value, uncertainty) in truth.outputs.items():
         error, bound = float(abs(value - claim.outputs[name])), claim.output_bounds[name]
-        if _exceeds(error, bound, uncertainty):
-            figures = _figures(bound, error, uncertainty)
+        if exceeds(error, bound, uncertainty):
+            figures = describe_figures(bound, error, uncertainty)
             yield "output bound", f"{name}: {figures}, |s| = {float(abs(value)):.3g}"
 
 
@@ -78,5 +78,5 @@ def missed_snapshot(solution, truth):
     return None
 
 
-def _figures(bound, true, uncertainty):
+def describe_figures(bound, true, uncertainty):
     return f"bound {bound:.10g}, true {true:.10g} ± {uncertainty:.1e}"

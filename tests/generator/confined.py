@@ -45,7 +45,7 @@ class ConfinedNorm(Norm):
         # Adding Y Yᴴ changes no norm on those vectors, and makes a seminorm definite.
         held = rounded(self.Y * np.sqrt(np.abs(X.diagonal()) @ np.abs(Z) ** 2) / len(X))
         super().__init__(X + held @ held.conj().T, free)
-        self._matrix, self._absolute = extended(X), np.abs(X)
+        self.matrix, self._absolute = extended(X), np.abs(X)
         self.solver = self.solver_of(X[np.ix_(free, free)])
 
     def solver_of(self, A):
@@ -75,13 +75,13 @@ class ConfinedAssembly(Assembly):
         with np.errstate(all="ignore"):  # X may be a seminorm.
             super().__init__(case)
         Z = np.column_stack([self.of_function(z) for z in case.options["nullspace"]])
-        X, P = (dense_matrix(self._compile(x)) for x in (case.norm_form, case.orthogonality))
+        X, P = (dense_matrix(self.compile(x)) for x in (case.norm_form, case.orthogonality))
         self.norm = ConfinedNorm(X, self.free, Z, P)
 
     def _truth(self):
         boundary = fem.Function(self.case.V)
         for bc in self.case.bcs:
             bc.set(boundary.x.array)
-        A, b = dense_matrix(self.a), self._vector(self.L)
-        functionals = {name: self._vector(form) for name, form in self.outputs.items()}
+        A, b = dense_matrix(self.a), self.vector(self.L)
+        functionals = {name: self.vector(form) for name, form in self.outputs.items()}
         return self.norm.truth(A, b, self.of_function(boundary), functionals)

@@ -67,7 +67,7 @@ class Norm:
     solver_of = staticmethod(Solver)
 
     def __init__(self, X, free):
-        self.free, self._matrix, self._absolute = free, extended(X), np.abs(X)
+        self.free, self.matrix, self._absolute = free, extended(X), np.abs(X)
         block = X[np.ix_(free, free)]
         self.solver = Solver(block)
         R = extended(block)
@@ -83,7 +83,7 @@ class Norm:
         return vector
 
     def __call__(self, x):
-        return float(np.sqrt(np.maximum(np.vdot(x, self._matrix @ x).real, 0)))
+        return float(np.sqrt(np.maximum(np.vdot(x, self.matrix @ x).real, 0)))
 
     def majorant(self, x):
         """Return (|x|ᵀ |X| |x|)^½, the largest norm of a vector with entries no larger than x's."""

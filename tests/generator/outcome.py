@@ -18,6 +18,9 @@ class Outcome:
         judged: Those at which the dense solution was accurate enough to judge errors.
         finite: Those of the judged points at which the whole model's error bound was finite.
         uncertainties: The dense solution's relative uncertainty at each judged point.
+        effectivities: By kind of bound, the median of bound / error over a transient model's
+            queries.
+        stagnation: Why the training stopped short of a tolerance that round-off does not explain.
     """
 
     seed: int
@@ -27,4 +30,6 @@ class Outcome:
     judged: int = 0
     finite: int = 0
     uncertainties: list = field(default_factory=list)
+    effectivities: dict = field(default_factory=dict)
+    stagnation: str = ""
     seconds: float = 0.0

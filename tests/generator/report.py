@@ -56,6 +56,19 @@ def _tally(results, verdict):
     return ["", f"{verdict.capitalize()}:", *lines] if lines else []
 
 
+def _effectivities(results):
+    lines = []
+    for what in sorted({what for result in results for what in result.effectivities}):
+        found = {r.seed: r.effectivities[what] for r in results if what in r.effectivities}
+        median, high = np.quantile(list(found.values()), [0.5, 0.9])
+        worst = max(found, key=found.get)
+        lines.append(
+            f"Effectivity of the {what}: median {median:.3g}, below {high:.3g} in nine problems of "
+            f"ten, worst {found[worst]:.3g} (seed {worst})."
+        )
+    return lines
+
+
 def report(results):
     results = sorted(results, key=lambda result: result.seed)
     lines = _table(results)
@@ -67,6 +80,9 @@ def report(results):
             f"{sum(r.points for r in results)} points. The reference's relative uncertainty was "
             f"below {median:.0e} at half of them, and below {high:.0e} at nine in ten."
         )
+    lines += _effectivities(results)
+    if stalled := [f"seed {r.seed}: {r.stagnation[:200]}" for r in results if r.stagnation]:
+        lines += ["", "Stagnated early:", *stalled]
     for verdict in (outcome.ESTIMATE, outcome.REFUSED, outcome.REFUSED_WELL_POSED):
         lines += _tally(results, verdict)
     if faults := [describe(result) for result in results if result.verdict in outcome.FAULTS]:

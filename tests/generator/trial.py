@@ -169,7 +169,8 @@ class Trial:
 def run_trial(seed, comm, *, verbose=False):
     """Return the outcome of a seed; the worst of the ranks' outcomes, should they differ."""
     say = print if verbose and comm.rank == 0 else lambda text: None
-    trial, start = Trial(seed, comm, say), time.perf_counter()
+    trial = (structure_of(seed).function.trial or Trial)(seed, comm, say)
+    start = time.perf_counter()
     try:
         with warnings.catch_warnings(action="default" if verbose else "ignore"):
             result = trial.run()

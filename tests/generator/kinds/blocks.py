@@ -9,7 +9,7 @@ from ufl import div, grad, inner
 
 from generator.assembly import Assembly, dense_matrix
 from generator.case import COMPLEX, JIT, Case
-from generator.dense import Norm, Truth
+from generator.dense import Norm
 from generator.grid import LEFT, RIGHT, Grid, magnitude, pick
 from generator.kinds import kind
 
@@ -22,19 +22,21 @@ class BlockAssembly(Assembly):
     def __init__(self, case):
         self.case, self.comm = case, case.mesh.comm
         self.sizes = [V.dofmap.index_map.size_global * V.dofmap.index_map_bs for V in case.spaces]
-        self.a, self.L, self.outputs = self._compile(case.a), self._compile(case.L), {}
+        self.a, self.L, self.outputs = self.compile(case.a), self.compile(case.L), {}
         tests = [ufl.conj(v) if COMPLEX else v for v in case.test]
         for name, form in case.outputs.items():
+            if name in case.references:
+                continue
             swapped = ufl.replace(form, dict(zip(case.trial, tests, strict=True)))
-            self.outputs[name] = self._compile(swapped)
+            self.outputs[name] = self.compile(swapped)
         free = [np.ones(len(fem.Function(V).x.array), bool) for V in case.spaces]
         for bc in case.bcs:
             free[0][bc.dof_indices()[0]] = False
         self.free = self._joined(free)
-        products = (self._matrix(self._compile(form)) for form in case.norm_forms())
+        products = (self.matrix(self.compile(form)) for form in case.norm_forms())
         self.norm = Norm(sum(products), self.free)
 
-    def _compile(self, form):
+    def compile(self, form):
         blocks = ufl.extract_blocks(form)
         return fem.form(blocks, jit_options=JIT, entity_maps=self.case.options["entity_maps"])
 
@@ -47,14 +49,14 @@ class BlockAssembly(Assembly):
     def of_function(self, functions):
         return self._joined([each.x.array for each in functions])
 
-    def _matrix(self, blocks):
+    def matrix(self, blocks):
         dense = [[np.zeros((m, n)) for n in self.sizes] for m in self.sizes]
         for i, j in np.ndindex(len(blocks), len(blocks)):
             if blocks[i][j] is not None:
                 dense[i][j] = dense_matrix(blocks[i][j])
         return np.block(dense)
 
-    def _vector(self, blocks):
+    def vector(self, blocks):
         functions = [fem.Function(V) for V in self.case.spaces]
         for function, form in zip(functions, blocks, strict=False):
             if form is not None:
@@ -62,13 +64,13 @@ class BlockAssembly(Assembly):
                 function.x.scatter_reverse(la.InsertMode.add)
         return self.of_function(functions)
 
-    def _truth(self):
+    def boundary_values(self):
+        for update in self.case.updates:
+            update()
         boundary = [fem.Function(V) for V in self.case.spaces]
         for bc in self.case.bcs:
             bc.set(boundary[0].x.array)
-        A, b, g = self._matrix(self.a), self._vector(self.L), self.of_function(boundary)
-        functionals = {name: self._vector(form) for name, form in self.outputs.items()}
-        return Truth(A, b, g, self.norm, functionals, set())
+        return self.of_function(boundary)
 
 
 class BlockCase(Case):

@@ -18,9 +18,7 @@ PROBLEMS = vars(scalar) | vars(vector) | vars(mixed)
 
 def add_profile(case, shape, size):
     """Prescribe the first field on the right side: a `"parabola"`, a `"wave"` or a `"kink"`."""
-    grid, rng, is_mixed = case.grid, case.rng, case.V.ufl_element().is_mixed
-    V = case.V.sub(0) if is_mixed else case.V
-    own = V.collapse()[0] if is_mixed else V
+    grid, rng = case.grid, case.rng
     y = (ufl.SpatialCoordinate(case.mesh)[grid.dim - 1] - case.field(grid.origin)) / case.field(
         grid.sides[-1]
     )
@@ -30,17 +28,34 @@ def add_profile(case, shape, size):
         "wave": ufl.exp((3j if COMPLEX else -3) * (y - c) * (y - c)),
         "kink": abs(y - c),
     }[shape]
-    value = case.field(size * pick(rng, 0, 293.15)) + case.field(size) * profile
+    prescribe(case, case.field(size * pick(rng, 0, 293.15)) + case.field(size) * profile)
+
+
+def interpolated(case, value):
+    """Spread a scalar over the first field's components.
+
+    Returns:
+        That expression, a function of the field's own space, and what brings it up to date.
+    """
+    own = case.V.sub(0).collapse()[0] if case.V.ufl_element().is_mixed else case.V
     if own.value_shape:
         value = ufl.as_vector([value / (1 + k) for k in range(own.value_shape[0])])
     g = fem.Function(own)
     compiled = fem.Expression(value, own.element.interpolation_points, jit_options=JIT)
-    dofs = fem.locate_dofs_topological((V, own) if is_mixed else V, grid.dim - 1, grid.right)
 
     def interpolate():
         g.interpolate(compiled)
         g.x.scatter_forward()
 
+    return value, g, interpolate
+
+
+def prescribe(case, value):
+    """Give the first field a UFL value on the right side."""
+    grid, is_mixed = case.grid, case.V.ufl_element().is_mixed
+    V, (value, g, interpolate) = case.V.sub(0) if is_mixed else case.V, interpolated(case, value)
+    spaces = (V, g.function_space) if is_mixed else V
+    dofs = fem.locate_dofs_topological(spaces, grid.dim - 1, grid.right)
     case.bcs.append(plain := fem.dirichletbc(g, dofs, V if is_mixed else None))
     case.stated[plain] = rb.dirichletbc(value, grid.right, V)
     case.updates.append(interpolate)
