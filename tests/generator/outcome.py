@@ -20,6 +20,7 @@ class Outcome:
         uncertainties: The dense solution's relative uncertainty at each judged point.
         effectivities: By kind of bound, the median of bound / error over a transient model's
             queries.
+        sharpest: Likewise the least, at any instant. Near 1, a slightly false bound would show.
         stagnation: Why the training stopped short of a tolerance that round-off does not explain.
     """
 
@@ -31,5 +32,6 @@ class Outcome:
     finite: int = 0
     uncertainties: list = field(default_factory=list)
     effectivities: dict = field(default_factory=dict)
+    sharpest: dict = field(default_factory=dict)
     stagnation: str = ""
     seconds: float = 0.0

@@ -61,10 +61,11 @@ def _effectivities(results):
     for what in sorted({what for result in results for what in result.effectivities}):
         found = {r.seed: r.effectivities[what] for r in results if what in r.effectivities}
         median, high = np.quantile(list(found.values()), [0.5, 0.9])
+        least = min(result.sharpest.get(what, np.inf) for result in results)
         worst = max(found, key=found.get)
         lines.append(
             f"Effectivity of the {what}: median {median:.3g}, below {high:.3g} in nine problems of "
-            f"ten, worst {found[worst]:.3g} (seed {worst})."
+            f"ten, worst {found[worst]:.3g} (seed {worst}); at single instants down to {least:.4g}."
         )
     return lines
 

@@ -33,6 +33,8 @@ class TimeTrial(Trial):
         self.recipe = self._draw_recipe()
         points = case.rng.permutation(case.test_points())[:QUERIES]
         self.queries = [(mu, case.clock.draw_histories()) for mu in points]
+        if self.recipe.method != "train":  # At a snapshot, the allowances for round-off decide.
+            self.queries[-1] = self.recipe.points[0], {}
         self.say(
             f"seed {self.seed}: {structure.name}, {self.assembly.free.sum()} free dofs\n"
             f"{case.grid}\n{case.clock}\nparameters {[p.name for p in case.parameters]} from "
@@ -64,7 +66,7 @@ class TimeTrial(Trial):
             arguments.pop(name, None)
         if isinstance(settings["stability"], rb.stability.NaturalNormSCM):
             settings["stability"] = None
-        if rng.random() < 0.3:
+        if rng.random() < 0.5:
             settings["inner_product"] = "energy"
         if recipe.method == "train":
             arguments["max_size"] *= pick(rng, 1, 3, 6)
@@ -124,7 +126,7 @@ class TimeTrial(Trial):
         models = {"whole": model, "N = 0": model.truncate(0)}
         size = int(rng.integers(min(1, model.size), model.size + 1))
         models[f"reloaded, N = {size}"] = reloaded(self.problem, model, self.comm).truncate(size)
-        self.ratios = defaultdict(list)
+        self.ratios, self.least = defaultdict(list), {}
         # Estimates are queried too, since that may crash.
         false = [x for label in models for x in self._false_bounds(label, models[label], truths)]
         faults = {
@@ -144,7 +146,7 @@ class TimeTrial(Trial):
         relative = [float(t.uncertainty / t.size) for t in truths if t.resolved and t.size]
         medians = {what: float(np.median(ratios)) for what, ratios in self.ratios.items()}
         counts = len(judged), int(judged.sum()), int(finite.sum())
-        return Outcome(self.seed, outcome.RIGOROUS, "", *counts, relative, medians)
+        return Outcome(self.seed, outcome.RIGOROUS, "", *counts, relative, medians, self.least)
 
     @property
     def points(self):
@@ -172,19 +174,22 @@ class TimeTrial(Trial):
                     comparisons = list(truth.comparisons(answer, states))
                 for what, figures in truth.false_bounds(alpha, comparisons):
                     yield what, f"({label}, {query}) {figures}, at {mu.tolist()}"
-            if label != "N = 0" and truth.resolved:
-                self._note_effectivities(comparisons)
+            if truth.resolved:
+                self._note_effectivities(comparisons, label != "N = 0")
             self.say(
                 f"{label}, query {k}: α_LB {stability[k]:.3g}, α {truth.coercivity[0]:.3g}; error "
                 f"{comparisons[0][3][0]:.2e} ± {truth.uncertainty:.0e}, Δ {batched.error_bound:.2e}"
                 f", ‖u‖ {truth.size:.2e}{'' if truth.resolved else ' (not judged)'}"
             )
 
-    def _note_effectivities(self, comparisons):
+    def _note_effectivities(self, comparisons, has_basis):
         """Compare the largest bound over time with the largest error, well above round-off."""
         for what, _, bounds, errors, uncertainties in comparisons:
-            if 1e6 * uncertainties.max() < errors.max() and np.isfinite(bounds).all():
+            clear = errors > 1e6 * uncertainties
+            if has_basis and clear[errors.argmax()] and np.isfinite(bounds).all():
                 self.ratios[what].append(bounds.max() / errors.max())
+            least = (bounds[clear] / errors[clear]).min(initial=np.inf)
+            self.least[what] = min(self.least.get(what, np.inf), float(least))
 
     def _differs(self, truth, functions):
         """Where round-off leaves eleven digits of a direct solve, five are demanded."""

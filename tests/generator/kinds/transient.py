@@ -202,6 +202,21 @@ class Evolution:
             function.x.array[:] *= size
 
 
+def narrow(case):
+    """Keep a thin slice of the ranges. In the energy norm, the bounds then have little to spare."""
+    case.delicate, case.parameters = (
+        {},
+        [
+            rb.Parameter(
+                p.name, p.constant, *(p.lower + x * (p.upper - p.lower) for x in (0.6, 0.601))
+            )
+            for p in case.parameters
+        ],
+    )
+    case.lower = np.concatenate([p.lower.ravel() for p in case.parameters])
+    case.upper = np.concatenate([p.upper.ravel() for p in case.parameters])
+
+
 def _times(factor, form):
     return ufl.Form([x.reconstruct(factor * x.integrand()) for x in form.integrals()])
 
@@ -247,6 +262,8 @@ def evolution(rng, comm, features, problem, *variant):
         case.operator = "coercive"
     if {"bend", "torch", "graded"}.intersection(features):  # Else these are estimates.
         case.insist = 0.8
+    if rng.random() < 0.3:
+        narrow(case)
     clock, case.iterative = case.clock, 0.15
     case.constructor = partial(rb.TransientProblem, clock.m, initial=initial, inputs=clock.inputs)
     case.options |= {"times": clock.times, "time": clock.time, "scheme": clock.scheme}
