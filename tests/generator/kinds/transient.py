@@ -88,9 +88,12 @@ class Evolution:
             copies[function] = case.field(case.grid.source() / unit)
             copies[function].x.array[:] *= function.x.array
         driven = ufl.replace(case.L, copies)
-        if "torch" in self.features:  # A source that travels does not separate.
-            spot = ufl.exp(-((2 * (self.x - ufl.sin(clock.phase))) ** 2))
+        spot = ufl.exp(-((2 * (self.x - ufl.sin(clock.phase))) ** 2))  # It does not separate.
+        if "torch" in self.features:
             driven = _times(spot, driven)
+        if "front" in self.features:
+            case.a = _times(1 + spot, case.a)
+            case.outputs, case.operator = {"probe": spot * case.u * ufl.dx}, "coercive"
         early = ufl.lt(
             ufl.real(clock.time), ufl.real(clock.constant(rng.uniform(*clock.times[[0, -1]])))
         )
@@ -226,6 +229,7 @@ def _times(factor, form):
     ("varying quadratic", "diffusion", "interval", 2),
     ("growing", "diffusion", "interval", 2),
     ("torch", "diffusion", "interval", 2),
+    ("front", "diffusion", "interval", 1),
     ("graded", "diffusion", "interval", 2),
     ("layers quadratic", "diffusion", "interval", 2),
     ("quadratic", "diffusion", "triangle", 1),
@@ -247,8 +251,9 @@ def _times(factor, form):
 def evolution(rng, comm, features, problem, *variant):
     """Some features, and a problem with its variant.
 
-    The features are an operator that is `varying` in time, solutions that are `growing`, a `torch`
-    that travels, a `graded` mass that does not separate, a `quadratic` output, and `motions`.
+    The features are an operator that is `varying` in time, solutions that are `growing`, a
+    `quadratic` output, and `motions`; and terms that do not separate: a `torch` that travels in the
+    load, a `front` that travels in the operator and an output, and a `graded` mass.
     """
     case, features = PROBLEMS[problem](rng, comm, *variant), features.split()
     made = Evolution(case, features)
@@ -260,7 +265,7 @@ def evolution(rng, comm, features, problem, *variant):
     for motion in {"layers", "bend"}.intersection(features):
         motions.move(case, getattr(motions, motion), wall=False)
         case.operator = "coercive"
-    if {"bend", "torch", "graded"}.intersection(features):  # Else these are estimates.
+    if {"bend", "torch", "front", "graded"}.intersection(features):  # Else these are estimates.
         case.insist = 0.8
     if rng.random() < 0.3:
         narrow(case)
