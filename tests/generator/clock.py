@@ -121,5 +121,5 @@ class Clock:
         return Loop(self.times, sigma, *data, shaken=shaken)
 
     def wave(self):
-        """A factor between 0.1 and 1.9, with up to five periods."""
-        return 1 + 0.9 * ufl.sin(self.constant(magnitude(self.rng, 0, 1.5)) * self.phase)
+        """A factor between 0.1 and 1.9, with up to a period and a half."""
+        return 1 + 0.9 * ufl.sin(self.constant(magnitude(self.rng, 0, 1)) * self.phase)

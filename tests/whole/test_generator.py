@@ -94,6 +94,33 @@ def test_a_model_with_false_bounds_is_reported(monkeypatch, sound_seed, what, di
     assert result.message.startswith(f"{what};")
 
 
+SHARP_TRANSIENT = 700_056  # Some of its bounds exceed the errors by less than a tenth.
+
+
+@pytest.mark.parametrize("seed", [SHARP_TRANSIENT, 700_067])
+def test_transient_bounds_hold(seed):
+    result = run_trial(seed, MPI.COMM_SELF)
+    assert result.verdict == outcome.RIGOROUS, result.message
+    assert result.finite == result.points
+    assert "Effectivity of the state bound" in report([result])
+
+
+def test_transient_bounds_that_are_five_times_too_good_are_reported(monkeypatch):
+    solve, stability_bound = rb.Model.solve, rb.Model.stability_bound
+
+    def false_solve(*given, **options):
+        answer = solve(*given, **options)
+        bounds = {name: bound / 5 for name, bound in answer.output_bounds.items()}
+        own = {name: getattr(answer, name) / 5 for name in ("error_bound", "state_bound")}
+        return replace(answer, output_bounds=bounds, **own)
+
+    monkeypatch.setattr(rb.Model, "solve", false_solve)
+    monkeypatch.setattr(rb.Model, "stability_bound", lambda *given: 5 * stability_bound(*given))
+    result = run_trial(SHARP_TRANSIENT, MPI.COMM_SELF)
+    assert result.verdict == outcome.FALSE_BOUND
+    assert result.message.startswith("error bound, output bound, stability bound, state bound;")
+
+
 def test_an_accident_is_not_taken_for_a_refusal(monkeypatch, sound_seed):
     def verdict(problem):
         monkeypatch.setattr(rb, "Problem", problem)

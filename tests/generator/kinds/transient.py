@@ -144,7 +144,7 @@ class Evolution:
             noise = rng.normal(size=(2, index_map.size_global, block))[
                 :, index_map.local_to_global(local)
             ]
-            phase = 1j * pick(rng, 0, 1) if COMPLEX and not case.conjugating else 0
+            phase = pick(rng, 0, 1j if COMPLEX and not case.conjugating else 0)
             first.x.array[:] = (noise[0] + phase * noise[1]).ravel()
         if shape in ("zero", "noise"):
             return None if shape == "zero" else whole
