@@ -109,16 +109,21 @@ def _check_solution(fields: Fields, dofs: int) -> None:
     fields.array("values", REAL_OR_COMPLEX, dofs)
 
 
-def _check_modes(fields: Fields, dofs: int) -> None:
+def _check_vectors(fields: Fields, dofs: int) -> None:
     fields.require(len(fields.array("mu", REAL, None)), "mu", "have a component")
     fields.sorted_keys("keys", dofs)
     fields.array("values", REAL_OR_COMPLEX, None, dofs)
     fields.mapping("further", np.ndarray)
 
 
+def _check_modes(fields: Fields, dofs: int) -> None:
+    _check_vectors(fields, dofs)
+    fields.require(len(fields.take("values")), "values", "begin with the trajectory's last state")
+
+
 def _check_trajectory(fields: Fields, dofs: int) -> None:
     """It has the modes' amplitudes after each step, and a row of each output at all instants."""
-    _check_modes(fields, dofs)
+    _check_vectors(fields, dofs)
     arrays = fields.take("further")
     further = Fields(fields.label("further"), arrays)
     steps = max(further.take("amplitudes").shape[:1], default=0)

@@ -208,3 +208,5 @@ def test_a_stored_trajectory_must_fit_its_modes():
         altered = record | {"further": further | {name: np.ones(shape)}}
         with pytest.raises(ValueError, match=f"{name} has the shape"):
             validation.check_checkpoint_entry("trajectory", altered, 9)
+    with pytest.raises(ValueError, match="last state"):
+        validation.check_checkpoint_entry("modes", record | {"values": np.ones((0, 9))}, 9)
