@@ -107,7 +107,8 @@ class Discretisation(Derived, ABC):
     def require_own(self, model: Contents, aspects: Sequence[str]) -> None:
         """Raise unless a model's problem is this one in some aspects of the fingerprint."""
         self.refresh(moved_is_fine=model.evaluator.portable)
-        if fault := self.fingerprint.difference(model.fingerprint, aspects):
+        sampled = not model.evaluator.portable  # Its entries are those of the operator's terms.
+        if fault := self.fingerprint.difference(model.fingerprint, aspects, same_terms=sampled):
             raise ModelFileError(f"The model belongs to another problem: it has {fault}")
         if model.evaluator.is_complex and not COMPLEX_BUILD:
             raise ModelFileError("The model is complex, but this PETSc build is real")

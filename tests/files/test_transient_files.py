@@ -106,6 +106,8 @@ def test_a_model_that_is_not_portable_needs_its_problem(folder):
     assert_bounds_hold(problem, again)
     with pytest.raises(rb.ModelFileError, match="not portable"):
         rb.load(folder / "model.rb")
+    with pytest.raises(rb.ModelFileError, match="different shift"):
+        rb.load(folder / "model.rb", problem=oven(L=kinked, stability=0.01)[1])
 
 
 def test_the_stored_checkpoint_resumes(folder, shared, solves):

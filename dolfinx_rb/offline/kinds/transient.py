@@ -12,8 +12,10 @@ import numpy as np
 
 from dolfinx_rb._support import Array
 from dolfinx_rb.offline.affine import snapshot_check
+from dolfinx_rb.offline.bases.dual_norm import Norm
 from dolfinx_rb.offline.bases.mass_norm import MassNorm
 from dolfinx_rb.offline.bases.outputs import ReducedOutput
+from dolfinx_rb.offline.bases.time_monotonicity import Ceiling
 from dolfinx_rb.offline.bases.time_projection import TimeProjection
 from dolfinx_rb.offline.bases.trajectories import Compression, Trajectory, projection
 from dolfinx_rb.offline.checkpoint import digest
@@ -21,7 +23,8 @@ from dolfinx_rb.offline.goal import Goal
 from dolfinx_rb.offline.job import GALERKIN, LEAST_SQUARES, Job
 from dolfinx_rb.offline.stability.mass import mass_bound
 from dolfinx_rb.offline.surrogate import Solved, Surrogate
-from dolfinx_rb.online.kinds.transient import Certified, TransientEvaluator
+from dolfinx_rb.online.kinds.transient import TransientEvaluator
+from dolfinx_rb.online.reduced.certified import Certified
 from dolfinx_rb.online.reduced.histories import OutputHistory
 from dolfinx_rb.truth.assembly.forms import LOAD, OPERATOR
 from dolfinx_rb.truth.kinds.transient import TransientDiscretisation
@@ -29,6 +32,8 @@ from dolfinx_rb.truth.kinds.transient import TransientDiscretisation
 _KEPT_MODES = 12
 # An enrichment takes the modes down to this share of the first. On a fine mesh, solves are dear.
 _LEAST_SHARE, _LEAST_SHARE_IF_FINE = 0.5, 0.1
+# Until a search of this many points is verified, a bound may grow by this share of the tolerance.
+_MANY_POINTS, _NEGLIGIBLE = 20_000, 0.05
 
 
 class TransientSurrogate(Surrogate):
@@ -47,6 +52,9 @@ class TransientSurrogate(Surrogate):
         self._timeline, self._checks = truth.timeline, 0  # Each trajectory gets one check.
         super().__init__(truth, replace(job, projection=GALERKIN))
         self._start_basis()
+        goal, self._negligible = job.goal, 0.0
+        if goal and not (goal.relative or goal.output) and job.points.size >= _MANY_POINTS:
+            self._negligible = _NEGLIGIBLE * goal.tol
 
     def _job_of_ingredients(self) -> Job:
         """They see extended points, and the tolerance of a single state."""
@@ -199,6 +207,23 @@ class TransientSurrogate(Surrogate):
     def finish(self) -> bool:
         return self.update(near_goal=True)
 
+    def settle(self) -> bool:
+        negligible, self._negligible = self._negligible, 0.0
+        return bool(negligible) and self._evaluator.can_save_work
+
+    def is_monotone(self, goal: Goal) -> bool:
+        expansion = self.ingredients.expansion
+        exact = (
+            self.ingredients.measure in (Norm.EXACT, Norm.ON_MESH) and not expansion.interpolated
+        )
+        absolute = not (goal.relative or goal.output)
+        return (
+            exact and absolute and expansion.operator.hermitian and Ceiling(self._evaluator).applies
+        )
+
+    def ceiling(self, mus: Array, earlier: Array, goal: Goal) -> Array:
+        return Ceiling(self._evaluator)(mus, earlier)
+
     @property
     def guesses_budgets(self) -> bool:
         return True
@@ -213,19 +238,20 @@ class TransientSurrogate(Surrogate):
 
     def _measure(self, goal: Goal, found: Certified) -> Array:
         """An output's bound is the largest over time, and its size is too."""
-        evaluator = self._evaluator
         if goal.output is None:
-            return goal.measure(
-                evaluator.error_bound(found), evaluator.norm(found) if goal.relative else np.ones(1)
-            )
-        values, bounds = evaluator.output_histories(found, [goal.output])[goal.output]
+            return goal.measure(found.error_bound(), found.norm() if goal.relative else np.ones(1))
+        wanted = {goal.output: self._evaluator.outputs[goal.output]}
+        values, bounds = found.histories(wanted)[goal.output]
         return goal.measure(bounds.max(axis=1), np.abs(values).max(axis=1))
 
     def _by_trial(self, mus: Array, goal: Goal, *, floors: bool) -> dict[str, Array]:
         """As ``bounds``, with a column for each history of the training."""
 
         def query(history: Array, block: Array) -> dict[str, Array]:
-            whole = self._evaluator.certify(block, history[None])
+            keep = goal.relative or goal.output is not None
+            whole = self._evaluator.certify(
+                block, history[None], keep=keep, negligible=self._negligible
+            )
             found = {
                 "bound": self._measure(goal, whole),
                 "known": whole.energy.coercivity.min(axis=1) > 0,
