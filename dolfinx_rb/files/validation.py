@@ -52,7 +52,7 @@ def _check_entries(interpolant: Interpolant, dofs: int) -> None:
 
 
 def _check_functions_of_parameters(evaluator: Evaluator, space: ParameterSpace) -> None:
-    table, bound = evaluator.coefficients, evaluator.stability
+    table = evaluator.coefficients
     if table.dim != space.dim:
         raise ValueError(f"Coefficients.dim is {table.dim}, for {space.dim} parameter components")
     for each in table.interpolants:
@@ -70,7 +70,7 @@ def _check_functions_of_parameters(evaluator: Evaluator, space: ParameterSpace) 
     for theta in {theta for theta, _ in table.groups}:
         if not np.isfinite(values_at("Coefficients.groups", theta, mus)).any():
             raise ValueError(f"Coefficients.groups holds {brief(theta)}, which is not finite")
-    if isinstance(bound, ExpressionBound):
+    for bound in [each for each in vars(evaluator).values() if isinstance(each, ExpressionBound)]:
         values = values_at("ExpressionBound.formula", ("real", bound.formula), mus)
         if np.isposinf(values).any():
             raise ValueError("ExpressionBound.formula is infinite, which would make every error 0")

@@ -121,6 +121,9 @@ def test_a_tree_of_boxes_that_the_kernel_could_not_follow_is_refused(tmp_path, c
         rb.load(tmp_path / "altered.rb")
 
 
+INFINITE_BOUND = {"record": "ExpressionBound", "fields": {"formula": ["const", np.inf, 0.0]}}
+
+
 def instants(count):
     return lambda _: np.linspace(0, 1, count)
 
@@ -142,6 +145,7 @@ def reading(component, column):
         ({"shift": lambda _: 3.5}, "shift must be small enough"),
         ({"timed": lambda _: []}, "timed must list the interpolants"),
         ({"groups": reading(3, 0)}, "neither a nor m an input"),
+        ({"mass_stability": lambda _: INFINITE_BOUND}, "formula is infinite"),
         ({"times": instants(10**6)}, "values in a trajectory"),
         (
             {"times": instants(10**4), "mass_riesz": lambda x: np.zeros((len(x), 4096))}
