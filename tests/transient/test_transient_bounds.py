@@ -139,6 +139,14 @@ def test_bounds_hold_at_unseen_points_and_for_unseen_histories(make, scheme, tim
         assert values == pytest.approx(outputs[name], abs=1e-9 * abs(values).max())
 
 
+def test_interpolated_terms_give_a_real_model_whose_estimates_cover_its_errors():
+    b, problem = nothing_separates(CRANK, EVEN[::2])
+    model = rb.train(problem, problem.parameter_space.sample(20), tol=1e-3).model
+    assert not model.rigorous
+    assert np.isrealobj(model.outputs([0.3])["s"])
+    assert b.check(problem, model, [[0.3]], histories(b))[1] < 5e-3
+
+
 @pytest.mark.parametrize(("scheme", "order"), [(EULER, 1), (CRANK, 2)])
 def test_an_exact_solution_is_met_at_the_order_of_the_scheme(scheme, order):
     """u = exp(-k t) (1 + x²) lies in the space at all times, so only the steps make an error."""

@@ -16,6 +16,7 @@ from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.algebra.petsc_matrices import rows_of
 from dolfinx_rb.truth.assembly import assemble
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
+from dolfinx_rb.truth.mdeim.deim import NUMERICAL_RANK
 
 _FIELD_STEP = 256.0  # Fields of about one size are not scaled against each other.
 
@@ -49,7 +50,7 @@ class Entries:
         weights: For each owned dof, a factor on its row and on its column.
 
     Attributes:
-        dropped_imaginary_parts: Whether some were met although they are not kept.
+        dropped_imaginary_parts: Whether more than round-off of them was met, and not kept.
         weights: The factor on each entry.
         mixture: A combination of all the entries that were returned, each scaled to about unit
             norm. Barring coincidence, it is Hermitian only if all of them are.
@@ -100,12 +101,13 @@ class Entries:
     def __call__(self, mus: Array) -> Array:
         """Assemble the term at each point."""
         values = np.array([self._assemble(mu) for mu in mus])
-        self.dropped_imaginary_parts |= not self.complex and anywhere(
-            self._forms.comm, values.imag.any()
-        )
         rows = np.hstack([values.real, values.imag]) if self.complex else values.real.copy()
         rows *= self.weights
         norms = self._forms.dofs.norms(rows)
+        if not self.complex and np.iscomplexobj(values):
+            # A complex build takes x² as exp(2 log x), which is not quite real for x < 0.
+            dropped = self._forms.dofs.norms(values.imag * self.weights)
+            self.dropped_imaginary_parts |= bool((dropped > NUMERICAL_RANK * norms).any())
         shares = self._random.uniform(1, 2, len(rows)) / np.where(norms > 0, norms, 1)
         self.mixture += shares @ rows
         return rows

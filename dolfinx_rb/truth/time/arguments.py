@@ -73,6 +73,8 @@ class Clock:
             unused: Stands for the time, if there is no constant for it.
             outputs_read_time: If not, backward Euler needs no form at the first instant.
         """
+        if shared := sorted(set(self.inputs) & set(binding.space.names)):
+            raise ValueError(f"An input and a parameter have the same name, {shared[0]!r}")
         roles = {each.constant: f"parameter {each.name!r}" for each in binding.parameters}
         for role, constant in self._roles.items():
             if roles.setdefault(constant, role) != role:
