@@ -162,7 +162,8 @@ def test_kernel_without_wide_vectors(flags):
     if "avx2" in flags and not {"avx2", "fma"} <= set(native._processor().split()):
         pytest.skip("This CPU has no AVX2")
     chosen = "lapack or singular or numpy or beyond or one_point"
-    files = (__file__, ROOT / "tests" / "online" / "test_model.py")
+    others = ("test_model.py", "test_krylov_kernel.py")
+    files = (__file__, *(ROOT / "tests" / "online" / name for name in others))
     done = run("-m", "pytest", "-q", *files, "-k", chosen, env={"DOLFINX_RB_CFLAGS": flags})
     assert done.returncode == 0, done.stdout
 

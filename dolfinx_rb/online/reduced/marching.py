@@ -8,13 +8,14 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.kernel.compiled import library
 from dolfinx_rb.online.kernel.krylov import KrylovStepper, Scheme
-from dolfinx_rb.online.reduced.stepping import BLOCK_BYTES, TimeStepping, Trajectories
+from dolfinx_rb.online.reduced.stepping import TimeStepping, Trajectories
 from dolfinx_rb.online.reduced.system import columns
 from dolfinx_rb.online.reduced.time_table import Thetas
 
 _LARGEST_ALLOWANCE = 0.01  # For the kernel's round-off, as a share of a trajectory's residual.
 # A space with more vectors than there are steps does not pay, unless it is small anyway.
 _VECTORS_PER_LOAD, _FEW_VECTORS = 16, 48
+_BLOCK_POINTS, _BLOCK_BYTES = 160, 32 << 20  # Enough points to repay NumPy's calls, if they fit.
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,9 +138,9 @@ class Marching:
         system = self.system
         if self.kernel is None:
             return system.block
-        per_instant = 2 * (system.size + system.fixed_count + len(system.load_perturbations)) + 24
-        lanes = self.kernel.lanes
-        return max(BLOCK_BYTES // (8 * per_instant * len(system.timeline.times) * lanes), 1) * lanes
+        per_instant = system.size + 2 * (system.fixed_count + len(system.load_perturbations)) + 24
+        fitting = _BLOCK_BYTES // (8 * per_instant * len(system.timeline.times))
+        return max(min(fitting, _BLOCK_POINTS) // self.kernel.lanes, 1) * self.kernel.lanes
 
     def coefficients(self, theta: Thetas) -> tuple[Array, Array]:
         """Return the ω and the c of ``solve``."""

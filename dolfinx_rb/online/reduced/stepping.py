@@ -23,7 +23,7 @@ from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.system import Span, columns
 from dolfinx_rb.online.reduced.time_table import Thetas
 
-BLOCK_BYTES = 16 << 20  # For the intermediates of the points that are solved at once.
+_BLOCK_BYTES = 16 << 20  # For the intermediates of the points that are solved at once.
 _WORTH_A_PROPAGATOR = 0.25  # Equal steps, for each basis function.
 
 
@@ -247,7 +247,7 @@ class TimeStepping:
         _, functions, coordinates = self.a.images.shape
         per_instant = 2 * coordinates + 4 * functions + len(self.load_perturbations)
         per_point = (len(self.timeline.times) * per_instant + functions * coordinates) * 8
-        return max(BLOCK_BYTES // per_point, 1)
+        return max(_BLOCK_BYTES // per_point, 1)
 
     def truncate(self, n: int) -> Self:
         """Keep ``n`` basis functions; the others stay as directions of the residual."""
