@@ -100,7 +100,7 @@ def main(parts: list[str], quick: bool) -> None:
     if "query" in parts:
         query(*((6, 20, 1) if quick else (18, 60, 9)))
     if "training" in parts:
-        cells, count, tol = (6, 20_000, 1e-1) if quick else (18, 1_000_000, 1e-3)
+        cells, count, tol = (6, 20_000, 0.5) if quick else (18, 1_000_000, 1e-3)
         row = on_ranks(2, __file__, "--worker", cells, count, tol)
         heads = ["points", "N", "evaluations", "largest bound", "scan (s)", "whole run (s)"]
         table(f"Training to {tol:g}, verified, on 2 ranks", [*heads, "MB per rank"], [row])
