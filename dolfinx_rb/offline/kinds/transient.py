@@ -15,6 +15,7 @@ from dolfinx_rb.offline.affine import snapshot_check
 from dolfinx_rb.offline.bases.dual_norm import Norm
 from dolfinx_rb.offline.bases.mass_norm import MassNorm
 from dolfinx_rb.offline.bases.outputs import ReducedOutput
+from dolfinx_rb.offline.bases.screening import screen
 from dolfinx_rb.offline.bases.time_monotonicity import Ceiling
 from dolfinx_rb.offline.bases.time_projection import TimeProjection
 from dolfinx_rb.offline.bases.trajectories import Compression, Trajectory, projection
@@ -53,7 +54,7 @@ class TransientSurrogate(Surrogate):
         super().__init__(truth, replace(job, projection=GALERKIN))
         self._start_basis()
         goal, self._negligible = job.goal, 0.0
-        if goal and not (goal.relative or goal.output) and job.points.size >= _MANY_POINTS:
+        if goal and job.points.size >= _MANY_POINTS and self.is_monotone(goal):
             self._negligible = _NEGLIGIBLE * goal.tol
 
     def _job_of_ingredients(self) -> Job:
@@ -209,7 +210,7 @@ class TransientSurrogate(Surrogate):
 
     def settle(self) -> bool:
         negligible, self._negligible = self._negligible, 0.0
-        return bool(negligible) and self._evaluator.can_save_work
+        return bool(negligible)
 
     def is_monotone(self, goal: Goal) -> bool:
         expansion = self.ingredients.expansion
@@ -267,8 +268,18 @@ class TransientSurrogate(Surrogate):
         return {key: np.column_stack([found[key] for found in each]) for key in each[0]}
 
     def bounds(self, mus: Array, goal: Goal, *, floors: bool) -> dict[str, Array]:
-        by_trial = self._by_trial(mus, goal, floors=floors)
-        return {key: values.max(axis=1) for key, values in by_trial.items()}
+        def largest(points: Array) -> dict[str, Array]:
+            by_trial = self._by_trial(points, goal, floors=floors)
+            return {key: values.max(axis=1) for key, values in by_trial.items()}
+
+        if floors or not self._negligible:
+            return largest(mus)
+        easy = screen(self._evaluator, mus, goal.tol, self._negligible)
+        found = {"bound": easy, "known": np.ones(len(mus), bool)}
+        hard = np.isnan(easy)
+        for key, values in largest(mus[hard]).items():
+            found[key][hard] = values
+        return found
 
     def describe_stability(self) -> str:
         text, shift = super().describe_stability(), self.truth.shift

@@ -103,11 +103,6 @@ class TransientEvaluator(Evaluator):
         of_mass = self.mass_stability.lower(first, columns(theta.constant, system.m.terms))[:, None]
         return np.where(known & (of_mass > 0), timeline.means(alpha), 0.0), np.maximum(of_mass, 0.0)
 
-    @property
-    def can_save_work(self) -> bool:
-        """Whether the ``negligible`` of ``certify`` changes anything."""
-        return self._marching.kernel is not None
-
     def certify(
         self, mus: Array, histories: Array, *, keep: bool = True, negligible: float = 0.0
     ) -> Certified:
@@ -120,26 +115,10 @@ class TransientEvaluator(Evaluator):
         theta, norms = self.time_table(mus, histories), self.norms_of_errors
         alpha, of_mass = self.coercivities(mus, theta)
         slack = negligible * alpha.min(axis=1) if negligible else None
-        found, gamma = (
-            self._marching.solve(theta, keep=keep, slack=slack),
-            theta.weigh(norms.continuity),
-        )
+        found = self._marching.solve(theta, keep=keep, slack=slack)
+        gamma = theta.weigh(norms.continuity)
         energy = EnergyBounds(self.timeline, self.system.shift, found.residuals, alpha, gamma)
         return Certified(theta, found, energy, of_mass, norms)
-
-    def error_bound(self, found: Certified) -> Array:
-        """Bound the error of each trajectory."""
-        return found.error_bound()
-
-    def norm(self, found: Certified) -> Array:
-        """Return the norm of each reduced trajectory."""
-        return found.norm()
-
-    def output_histories(
-        self, found: Certified, names: list[str]
-    ) -> dict[str, tuple[Array, Array]]:
-        """Return the values and the bounds of some outputs."""
-        return found.histories({name: self.outputs[name] for name in names})
 
     def _gradients(self, mus: Array, histories: Array, found: Certified) -> dict[str, Array]:
         (fixed, c, *_), theta = found.trajectories, found.theta

@@ -35,19 +35,22 @@ def _interpolation_matrix(condition: Condition) -> sparse.csr_array:
     """
     bc = condition.bc
     shape = (len(bc.cells), len(bc.points), len(condition.value.entries))
-    rows, columns, weights = [], [], []
+    rows, places, weights = [], [], []
+    peaks, cells = np.zeros(condition.forms.dofs.owned), np.zeros(condition.forms.dofs.owned, int)
     for point, component in np.ndindex(shape[1:]):
         probe = np.zeros((2, *shape))
         probe[0, :, point, component], probe[1, :, point, component] = 1, 1 + np.arange(shape[0])
         ones, numbered = map(condition.full, probe)
+        # A dof's largest weight tells its cell, since a small one may be all round-off.
+        larger = np.abs(ones) > peaks
+        peaks[larger] = np.abs(ones[larger])
+        cells[larger] = np.round(numbered[larger] / ones[larger]).astype(int) - 1
         (found,) = ones.nonzero()
-        cells = np.round(numbered[found] / ones[found]).astype(int) - 1
         rows.append(found)
-        columns.append((cells * shape[1] + point) * shape[2] + component)
+        places.append(np.full(len(found), point * shape[2] + component))
         weights.append(ones[found])
-    row, column, weight = map(np.concatenate, (rows, columns, weights))
-    peaks = np.zeros(condition.forms.dofs.owned)
-    np.maximum.at(peaks, row, np.abs(weight))
+    row, place, weight = map(np.concatenate, (rows, places, weights))
+    column = cells[row] * shape[1] * shape[2] + place
     kept = np.abs(weight) > _NO_WEIGHT * peaks[row]
     entries = (weight[kept], (row[kept], column[kept]))
     return sparse.csr_array(entries, (len(peaks), int(np.prod(shape))))
