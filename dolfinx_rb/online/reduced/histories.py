@@ -66,20 +66,17 @@ class OutputHistory:
         return least + self._without_slope.bound(_NO_SYSTEM, states, certificate, None)
 
     def slope(self, states: Solutions, slopes: Solutions) -> Array:
-        """Return the derivative along those of θ, ω and c.
-
-        The output is linear in θ, and at most quadratic in the state, for which a central
-        difference is exact at any step. One of the state's own size rounds least.
-        """
-        theta, c, fixed = states.theta, states.coefficients, states.lifting
-        size = np.hypot(row_norms(c), row_norms(fixed))
-        change = np.hypot(row_norms(slopes.coefficients), row_norms(slopes.lifting))
-        h = np.where(size * change > 0, size / change, 1)[:, None]
-        ahead, behind = (
-            self.value(Solutions(theta, c + x * slopes.coefficients, fixed + x * slopes.lifting))
-            for x in (h, -h)
-        )
-        return (ahead - behind) / (2 * h[:, 0]) + self.value(Solutions(slopes.theta, c, fixed))
+        """Return the derivative along those of θ, ω and c, by the product rule."""
+        theta, linear = states.theta, linear_part(self.output)
+        result = linear.value(_NO_SYSTEM, Solutions(theta, slopes.coefficients, slopes.lifting))[0]
+        if isinstance(self.output, PolynomialOutput):
+            z, dz = (np.hstack([x.lifting, x.coefficients]) for x in (states, slopes))
+            for part in self.output.parts:
+                by_factor = part.derivatives(columns(theta, part.terms), z)
+                for conjugated, each in zip(part.conjugates, by_factor, strict=True):
+                    result = result + (each * (dz.conj() if conjugated else dz)).sum(axis=1)
+            result = result.real if self.output.real else result
+        return result + self.value(Solutions(slopes.theta, states.coefficients, states.lifting))
 
     def truncate(self, n: int) -> Self:
         """Keep ``n`` basis functions."""
