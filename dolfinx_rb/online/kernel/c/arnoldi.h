@@ -1,7 +1,7 @@
 /* The band Arnoldi process of P = S^-1 M from p loads, and time steps in its space; see krylov.py.
 
    Solve j has the right-hand side b_j: load j, or M q_(j-p). Its solution is w_j = sum_i C_ji q_i,
-   over i <= j, with M-orthonormal q_i. A space of size m has the first m vectors and p + m solves. */
+   over i <= j, with M-orthonormal q_i. A space of size m has m vectors and p + m solves. */
 
 typedef struct {
   /* `length` is n padded. A row of C has `room` entries, of which `reach` + 1 are not zero. */

@@ -73,7 +73,7 @@ INLINE void panel_times(idx length, const vec *panel, const vec *x, vec y[TILE])
   EACH(c, TILE) EACH(i, TILE) y[i] += s[c][i];
 }
 
-/* y_j += A x_j for some vectors, where A is height x length. Only one panel of A exists at a time. */
+/* y_j += A x_j for some vectors, where A is height x length. One panel of A exists at a time. */
 APART void add_images(Sum a, idx height, idx length, idx count, const vec *x, vec *y, vec *panel) {
   for (idx I = 0; I < height && a.count; I += TILE) {
     sum_tiles(a, I / TILE * (length / TILE), length / TILE, panel);

@@ -1,7 +1,7 @@
 /* S = L R^T without pivoting, one system for each lane, to be solved many times. The symmetric part
    of S is positive definite. Both factors are stored as in cholesky.h, and share their diagonal. */
 
-/* For a symmetric S, `left` and `right` are one factor. `inverse` has the diagonal's reciprocals. */
+/* For a symmetric S, `left` and `right` are one factor. `inverse` is 1 over the diagonal. */
 typedef struct {
   vec *left, *right, *inverse;
 } Factors;
@@ -17,7 +17,8 @@ APART void factorise_unsymmetric(idx n, Sum S, Factors f) {
         const Rows top = {block_row(sides[!side], J), 1, TILE};
         sum_tiles(S, side * tiles + first + I - J, 1, entries);
         tile_product(J * TILE, (Rows){row, 1, TILE}, top, s);
-        EACH(i, TILE) EACH(j, TILE) row[(J * TILE + j) * TILE + i] = entries[i * TILE + j] - s[i][j];
+        EACH(i, TILE)
+          EACH(j, TILE) row[(J * TILE + j) * TILE + i] = entries[i * TILE + j] - s[i][j];
       }
     for (idx j = 0, column = J * TILE; j < TILE; j++, column++)
       for (int side = 0; side < 2; side++)
