@@ -93,6 +93,7 @@ benchmarks-quick: setup
 	$(LIMIT) $(BIN)/python benchmarks/scan.py --quick
 	$(LIMIT) $(BIN)/python benchmarks/fine.py square --quick
 	$(LIMIT) $(BIN)/python benchmarks/least_squares.py --quick
+	$(LIMIT) $(BIN)/python benchmarks/transient.py --quick
 	$(LIMIT) $(BIN)/python benchmarks/dolfinx_demos.py stokes --refine 1
 
 test-install: setup

@@ -72,6 +72,13 @@ def test_a_training_that_cannot_work_is_refused(body, settings, options, message
         rb.train(state(body, **settings), [[1.5]], tol=1e-3, **options)
 
 
+def test_a_mass_form_that_is_symmetric_only_where_it_was_sampled_gets_no_proof(body):
+    b = body
+    skew = ufl.exp(-1e4 * (b.k - 1.37) * (b.k - 1.37) * (1 + b.x[0])) * inner(b.u.dx(0), b.v)
+    with pytest.raises(ValueError, match="do not show that it is symmetric"):
+        rb.train(state(b, m=(b.mass + 1e-3 * skew) * dx(degree=2)), [[1.5]], tol=1, rigorous=True)
+
+
 @pytest.fixture(scope="module")
 def plate():
     problem = heated_plate()[1]

@@ -19,7 +19,10 @@ ROUND_OFF_TOO_LARGE = (
     "round-off in the operator's entries may be as large as its stability constant "
     "(an inner product nearer to the operator may cure that)"
 )
-NOT_COERCIVE = "the operator is not coercive on the whole box, as time steps need it to be"
+NOT_COERCIVE = (
+    "the operator is not coercive on the whole box, as time steps need it to be (if solutions can "
+    "grow, shorter steps or a shorter duration may cure that)"
+)
 
 
 class NotApplicableError(ValueError):

@@ -1,12 +1,16 @@
 """The mass form as an operator of its own, in the product M̄ that it gives at the box's centre."""
 
+import numpy as np
+
 from dolfinx_rb._support.collective import anywhere
 from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.online.parameters.space import describe
+from dolfinx_rb.truth.algebra.operator import ROUND_OFF
 from dolfinx_rb.truth.algebra.solver import SolveError
 from dolfinx_rb.truth.assembly.forms import OPERATOR, ParametrisedForms
 from dolfinx_rb.truth.derived import Derived
 from dolfinx_rb.truth.mdeim.settings import MDEIM
+from dolfinx_rb.truth.pointwise.forms import pointwise_form
 from dolfinx_rb.truth.settings import Settings
 from dolfinx_rb.truth.spectra.norms import frozen
 from dolfinx_rb.truth.spectra.proofs import Proofs
@@ -48,6 +52,13 @@ class MassForm(Derived):
         super().__init__(
             own, Settings(product, None, None, MDEIM()), _ITERATION if iterative else None
         )
+
+    def is_hermitian_by_its_formulas(self) -> bool:
+        """Tell whether m is so at all points. No matrix shows that for an unseparated term."""
+        terms = [term for term in self.split.terms[OPERATOR] if term.value is None]
+        integrals = (x for term in terms for x in pointwise_form(self.forms, term.form).integrals)
+        patterns = (integral.patterns for integral in integrals)
+        return all(np.allclose(B, B.conj().mT, rtol=ROUND_OFF, atol=0) for B in patterns)
 
     def _make_proofs(self) -> Proofs:
         try:

@@ -1,8 +1,8 @@
 """Choose the λ for which a + λ m is to be proven coercive.
 
-The bounds grow like exp(λ t), so λ is 0 if the slowest mode of a decays well within the duration T.
-Else it is 1 / (2 T), as for an insulated body; or more, if solutions can grow. Samples decide this,
-since the choice is no part of the proof.
+The bounds grow like exp(λ t), so λ is 0 if the slowest mode of a decays noticeably within the
+duration T. Else it is 1 / (2 T), as for an insulated body; or more, if solutions can grow. Samples
+decide this, since the choice is no part of the proof.
 """
 
 from collections.abc import Callable
@@ -18,6 +18,9 @@ from dolfinx_rb.truth.algebra.solver import SolveError, Solver
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 
 _CORNERS, _INSIDE = 32, 4
+# Of the least shift. One that is less than four times the slowest rate gains little, if anything:
+# the coercivity constant in the norm of X often belongs to a fast mode.
+_SLOW = 0.25
 _GROWTH = 1.5
 _LARGEST_EXPONENT = 12.0  # With more of λ T, a bound is of no use.
 _LARGEST_STEP_SHARE = 0.8  # Of the 1 that 2 σ λ Δt must stay below.
@@ -58,13 +61,16 @@ def choose_shift(
             continue
         H = A.hermitian_part()
         if iterative_solver is None:
-            while not inertia.definite(combine([1, shift - least / 2], [H, M])):
+            while not inertia.definite(combine([1, shift - _SLOW * least], [H, M])):
                 if (shift := max(least, _GROWTH * shift)) > most:
                     return 0.0
             continue
         solver = iterative_solver(combine([1, least], [H, M]))
         try:
-            if _slowest_rate(H, M, 1 + dofs.random_vector(stream=4)[dofs.free], solver) < least / 2:
+            if (
+                _slowest_rate(H, M, 1 + dofs.random_vector(stream=4)[dofs.free], solver)
+                < _SLOW * least
+            ):
                 return least
         except SolveError:
             return least
