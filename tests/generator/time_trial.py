@@ -30,7 +30,7 @@ class TimeTrial(Trial):
         structure = structure_of(self.seed)
         self.case = case = structure.draw(np.random.default_rng(self.seed), self.comm)
         self.assembly, self.shift = (case.assembly or Assembly)(case), 0.0
-        self.recipe = self._draw_recipe()
+        self.recipe, self.promised = self._draw_recipe(), np.inf
         points = case.rng.permutation(case.test_points())[:QUERIES]
         self.queries = [(mu, case.clock.draw_histories()) for mu in points]
         if self.recipe.method != "train":  # At a snapshot, the allowances for round-off decide.
@@ -91,6 +91,8 @@ class TimeTrial(Trial):
             self.problem, recipe.points, **arguments | {"tol": arguments["tol"] * scale}
         )
         self.say(result)
+        if output is None and not arguments["relative"]:
+            self.promised = result.max_error_bound
         reached = result.max_error_bound / scale
         early = "stagnation" in result.reason and reached > 1e-3 and output is None
         early &= typical.uncertainty < 1e-12 * typical.size and not recipe.settings["petsc_options"]
@@ -131,7 +133,11 @@ class TimeTrial(Trial):
         false = [x for label in models for x in self._false_bounds(label, models[label], truths)]
         faults = {
             outcome.FALSE_BOUND: false + list(self._gaps(model)) if model.rigorous else [],
-            outcome.INTERNAL_ERROR: [*self._wrong_truth(truths[0]), *self._wrong_gradients(model)],
+            outcome.INTERNAL_ERROR: [
+                *self._wrong_truth(truths[0]),
+                *self._wrong_gradients(model),
+                *self._broken_promise(model),
+            ],
             outcome.MISSED_SNAPSHOT: list(self._missed_trajectory(model)),
         }
         for verdict, found in faults.items():
@@ -202,6 +208,12 @@ class TimeTrial(Trial):
         mu, histories = self.queries[0]
         for figures in self._differs(truth, lambda: self.problem.solve(mu, inputs=histories)):
             yield "wrong truth", figures
+
+    def _broken_promise(self, model):
+        """The scans skip points and take rough steps, but must report the largest bound."""
+        largest = model.solve(self.recipe.points).error_bound.max()
+        if largest > 1.001 * self.promised:
+            yield "max_error_bound", f"is {self.promised:.4g}, but a query has {largest:.4g}"
 
     def _missed_trajectory(self, model):
         """`reduce` keeps whole trajectories; but interpolated forms have other solutions."""
