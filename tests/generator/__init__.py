@@ -12,6 +12,7 @@ Run `make hunt`, or `PYTHONPATH=tests python -m generator --help`. One seed fixe
     dense       solutions and inf-sup constants in extended precision, with their uncertainty
     checks      the inequalities
     trial       one seed from start to outcome
+    evolution   makes a steady case transient
     clock       the instants, inputs and initial state of a transient case
     history     a dense time loop, and the inequalities of a trajectory
     time_trial  the trial of a transient problem
