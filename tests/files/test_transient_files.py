@@ -97,6 +97,7 @@ def test_a_rigorous_model_moves_to_another_partition(folder, shared, alone):
 
 
 @pytest.mark.filterwarnings("ignore:This model is not portable")
+@pytest.mark.slow
 def test_a_model_that_is_not_portable_needs_its_problem(folder):
     def kinked(s):
         return inner(s.inputs["power"] * abs(s.x[0] + 0.37 * s.x[1] - s.t), s.v) * dx(degree=2)
@@ -159,6 +160,7 @@ OTHERS = [
 
 
 @pytest.mark.parametrize(("changes", "cause"), OTHERS)
+@pytest.mark.slow
 def test_another_problem_is_refused_by_name(folder, changes, cause):
     other, path = oven(**changes)[1], copied(folder)
     with pytest.raises(rb.ModelFileError, match=cause):
@@ -176,6 +178,7 @@ def test_steady_and_transient_files_are_told_apart(folder, shared):
         train(steady, copied(folder))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_depends_on_the_shift_and_a_portable_model_does_not(folder):
     """With a stability bound of the user's own, the operator is not shifted."""
     same = oven(stability=0.01)[1]
@@ -184,6 +187,7 @@ def test_a_checkpoint_depends_on_the_shift_and_a_portable_model_does_not(folder)
         train(same, copied(folder))
 
 
+@pytest.mark.slow
 def test_a_short_pulse_in_a_boundary_value_tells_problems_apart():
     def pulsed(end):
         def conditions(s):

@@ -39,6 +39,7 @@ def seeds_of(name, count):
 
 
 @pytest.mark.parametrize(("ranks", "names", "each"), [(1, QUICK, 4), (2, QUICK[:3], 2)])
+@pytest.mark.slow
 def test_bounds_hold_and_most_problems_are_rigorous(ranks, names, each):
     seeds = [seed for name in names for seed in seeds_of(name, each)]
     results = list(run_seeds(seeds, worker_command(ranks)))
@@ -98,6 +99,7 @@ SHARP_TRANSIENT = 700_056  # Some of its bounds exceed the errors by less than a
 
 
 @pytest.mark.parametrize("seed", [SHARP_TRANSIENT, 700_067])
+@pytest.mark.slow
 def test_transient_bounds_hold(seed):
     result = run_trial(seed, MPI.COMM_SELF)
     assert result.verdict == outcome.RIGOROUS, result.message
@@ -105,6 +107,7 @@ def test_transient_bounds_hold(seed):
     assert "Effectivity of the state bound" in report([result])
 
 
+@pytest.mark.slow
 def test_transient_bounds_that_are_five_times_too_good_are_reported(monkeypatch):
     solve, stability_bound = rb.Model.solve, rb.Model.stability_bound
 
