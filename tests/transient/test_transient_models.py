@@ -72,6 +72,9 @@ def test_shapes_and_norms_of_an_answer(plate):
     assert "3 points, 17 instants" in repr(answer)
     states = b.plain_loop(mus[0], {"power": history})[0]
     assert answer.norm[0] == pytest.approx(b.trajectory_norm(states), abs=TOL)
+    truth = problem.solve(mus[0], inputs={"power": history})
+    assert problem.norm(truth) == pytest.approx(b.trajectory_norm(states))
+    assert problem.norm(truth[3]) == pytest.approx(b.norms(b.X, states[3:4])[0])
     assert model.solve(mus[0]).state_bound.shape == (17,)
     assert model.solve(mus[:0]).outputs["mean"].shape == (0, 17)
     assert (model.times == EVEN).all()

@@ -268,6 +268,18 @@ class TransientProblem(ProblemBase):
         """The K + 1 instants."""
         return self._truth.timeline.times.copy()
 
+    def norm(self, function: Any) -> float:
+        """Return the X norm of one state; or of K + 1 states, the norm that ``error_bound`` has."""
+        truth, dofs = self._truth, self._truth.dofs
+        listed = isinstance(function, list | tuple)
+        if not listed or (dofs.spaces.blocked and not any(isinstance(u, list) for u in function)):
+            return super().norm(function)
+        if len(function) != len(self.times):
+            raise ValueError(f"A trajectory has {len(self.times)} states, not {len(function)}")
+        states = np.array([dofs.vector(u, "A state that norm takes") for u in function])
+        truth.refresh(moved_is_fine=True)
+        return float(truth.norms(states[None])[0])
+
     def solve(self, mu: Any, *, inputs: Mapping[str, Any] | None = None) -> Any:
         """Return the truth's states. An input without a history keeps its constant's value."""
         with self._truth.driven_by(inputs).states(self._point(mu)) as states:
