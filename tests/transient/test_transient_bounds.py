@@ -100,14 +100,14 @@ def nothing_separates(scheme, times):
 
 
 CASES = [
-    (heated_plate, EULER, EVEN, 1e-4),
+    pytest.param(heated_plate, EULER, EVEN, 1e-4, marks=pytest.mark.serial),
     (heated_plate, CRANK, UNEVEN, 1e-4),
-    (changing_coefficients, EULER, UNEVEN, 1e-4),
+    pytest.param(changing_coefficients, EULER, UNEVEN, 1e-4, marks=pytest.mark.serial),
     (changing_coefficients, CRANK, EVEN, 1e-4),
     (insulated_cube_in_si, EULER, EVEN, 1e-2),
-    (insulated_cube_in_si, CRANK, EVEN, 1e-2),
+    pytest.param(insulated_cube_in_si, CRANK, EVEN, 1e-2, marks=pytest.mark.serial),
     (growing, EULER, EVEN, 1e-4),
-    (growing, CRANK, UNEVEN, 1e-4),
+    pytest.param(growing, CRANK, UNEVEN, 1e-4, marks=pytest.mark.serial),
     (mixed_space, EULER, EVEN, 1e-3),
     (stretched, CRANK, EVEN, 1e-4),
     pytest.param(damped_waves, CRANK, EVEN, 1e-4, marks=pytest.mark.complex_only),
@@ -148,6 +148,7 @@ def test_interpolated_terms_give_a_real_model_whose_estimates_cover_its_errors()
 
 
 @pytest.mark.parametrize(("scheme", "order"), [(EULER, 1), (CRANK, 2)])
+@pytest.mark.serial
 def test_an_exact_solution_is_met_at_the_order_of_the_scheme(scheme, order):
     """u = exp(-k t) (1 + x²) lies in the space at all times, so only the steps make an error."""
     errors = []

@@ -43,6 +43,7 @@ def test_ranks_with_meshes_of_their_own_share_the_points(plate):
     assert model.outputs(MU)["mean"] == pytest.approx(plate[2].outputs(MU)["mean"], abs=1e-9)
 
 
+@pytest.mark.serial
 def test_relative_tolerances_and_those_of_outputs(plate):
     problem, points = plate[1], plate[1].parameter_space.sample(50)
     answer = rb.train(problem, points, tol=1e-3, relative=True).model.solve(points)
@@ -131,6 +132,7 @@ def test_error_analysis_agrees_with_the_plain_loop(plate):
 
 
 @pytest.mark.parametrize(("scheme", "times"), [(SCHEMES[0], EVEN), (SCHEMES[1], UNEVEN)])
+@pytest.mark.serial
 def test_gradients_match_differences_of_the_outputs(scheme, times):
     problem = heated_plate(scheme, times)[1]
     model = rb.train(problem, problem.parameter_space.sample(30), tol=1e-2).model
@@ -141,6 +143,7 @@ def test_gradients_match_differences_of_the_outputs(scheme, times):
             assert gradients[:, k] == pytest.approx((up - down) / 2e-5, abs=1e-7)
 
 
+@pytest.mark.serial
 def test_the_state_space_form_gives_the_response_to_the_inputs():
     times = np.linspace(0, 1, 401)
     problem = heated_plate(SCHEMES[1], times, cells=3)[1]
@@ -157,6 +160,7 @@ def test_the_state_space_form_gives_the_response_to_the_inputs():
         assert column == pytest.approx(driven[name] - at_rest[name], abs=1e-4 * abs(column).max())
 
 
+@pytest.mark.serial
 def test_a_calibrated_model_covers_its_errors():
     _, problem = heated_plate(stability=rb.stability.Calibrated(0.8))
     model = rb.train(problem, problem.parameter_space.sample(50), tol=1e-2).model
@@ -253,6 +257,7 @@ def test_blocks_agree_with_one_field():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.serial
 def test_growth_too_fast_for_a_proof_is_not_called_rigorous(sign):
     """The second operator is negative definite, so its inf-sup constant is of no use."""
     b = Body(3)
