@@ -16,8 +16,8 @@ PARTS := 'tests/truth/test_*.py' 'tests/truth/a[a-z]*/' 'tests/truth/[b-z]*/' \
   'tests/whole/test_[a-m]*.py' 'tests/whole/test_[n-z]*.py' 'tests/offline/test_[a-b]*.py' \
   'tests/offline/test_[c-l]*.py' 'tests/offline/test_[m-z]*.py' \
   'tests/files tests/greedy tests/online' tests/transient
-# Tests that no PETSc build can change. `make test` gives them to the complex one alone.
-WITHOUT_PETSC := tests/files/tables tests/files/test_altered_files.py \
+# Tests that a second PETSc build adds little to. `make test` gives them to the complex one alone.
+ONE_BUILD := tests/files/tables tests/files/test_altered_files.py tests/offline/test_checkpoint.py \
   $(addprefix tests/online/, test_kernel.py test_sampling.py test_feasible_samples.py)
 SUBMAKE := $(MAKE) --no-print-directory
 
@@ -49,7 +49,7 @@ check: lint
 test:
 	@$(SUBMAKE) setup SCALAR=complex
 	@$(SUBMAKE) setup SCALAR=real
-	@$(SUBMAKE) test-serial SCALAR=real TESTS="--slow-once $(WITHOUT_PETSC:%=--ignore=%)" \
+	@$(SUBMAKE) test-serial SCALAR=real TESTS="--slow-once $(ONE_BUILD:%=--ignore=%)" \
 	  > .venv-real/tests.log 2>&1 & \
 	  $(SUBMAKE) test-serial SCALAR=complex TESTS=--slow-once; complex=$$?; \
 	  wait $$!; real=$$?; cat .venv-real/tests.log; test $$complex$$real = 00
@@ -89,7 +89,7 @@ lint: setup
 	$(BIN)/lint-imports
 
 benchmarks-quick: setup
-	$(LIMIT) $(RUN) benchmarks/paper.py --quick
+	$(LIMIT) $(RUN) benchmarks/paper.py verified horn2 --quick
 	$(LIMIT) $(BIN)/python benchmarks/scan.py --quick
 	$(LIMIT) $(BIN)/python benchmarks/fine.py square --quick
 	$(LIMIT) $(BIN)/python benchmarks/least_squares.py --quick

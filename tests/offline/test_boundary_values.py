@@ -180,6 +180,7 @@ def test_the_bounds_hold_when_the_interpolation_is_all_of_the_error(terms):
     assert check(s, problem, model, outputs, points=8) > 1e-3
 
 
+@pytest.mark.slow
 def test_a_kink_is_estimated_or_taken_exactly():
     s = Square(16)
     c = s.parameter("c", 0.45, 0.55)

@@ -61,6 +61,7 @@ def test_a_constrained_sum_is_a_coordinate_of_the_boxes(count, law):
     proven(s, s.problem(a, constraints=[total <= 0.9], **QUICK), "coercivity")
 
 
+@pytest.mark.slow
 def test_boxes_follow_a_curved_boundary():
     s = Square()
     k, c = s.parameter("k", 0.1, 2), s.parameter("c", -1.5, 1.5)

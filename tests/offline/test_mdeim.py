@@ -47,6 +47,7 @@ def test_sketch_stays_just_above_the_exact_norm():
     assert 1 - 1e-6 <= ratios.min() <= ratios.max() < 1.1
 
 
+@pytest.mark.slow
 def test_coarse_interpolation_is_in_the_bound_and_named_as_the_obstacle():
     s = Square(8)
     problem = bump(s, mdeim=rb.MDEIM(max_terms=3))
@@ -174,6 +175,7 @@ def test_bad_control_points(fixed, options, message):
 
 
 @pytest.mark.parametrize("where", ["a", "L"])
+@pytest.mark.slow
 def test_moving_interface(where):
     s = Square(8)
     step = ufl.conditional(s.x[0] < ufl.real(s.parameter("edge", 0.2, 0.8)), 10, 1)

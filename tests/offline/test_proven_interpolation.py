@@ -88,6 +88,7 @@ def test_an_incident_wave_of_any_direction():
     assert s.check_bounds(problem, result.model) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_estimates_lends_only_its_snapshots_to_a_proof(folder):
     s, outputs, problem = warm_wall()
     mus, options = problem.parameter_space.sample(50), {"checkpoint": folder / "wall.ckpt"}

@@ -54,6 +54,7 @@ def test_constants_match_dense_eigenvalues(build):
 
 
 @pytest.mark.parametrize("build", [sign_change, anisotropic])
+@pytest.mark.slow
 def test_scm_is_within_half(build):
     s, problem, alone = twins(build, stability=rb.stability.SCM())
     mus = np.asarray(problem.parameter_space.sample(6000))
@@ -92,6 +93,7 @@ def test_the_factorisation_corrects_a_missed_eigenvalue(monkeypatch):
     assert found == pytest.approx(alone.dense_constants([1, 1, 0.3])[1], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_natural_norm_through_resonances():
     s, problem, alone = twins(helmholtz, stability=rb.stability.NaturalNormSCM())
     mus = np.asarray(problem.parameter_space.sample(100))

@@ -37,6 +37,7 @@ def wavy(k, x):
     return 2 + ufl.sin(k * x[0])
 
 
+@pytest.mark.slow
 def test_a_coefficient_that_does_not_separate(folder):
     s = Multiplier(coefficient=wavy)
     problem = s.problem(stability=1e-5, mdeim=rb.MDEIM(sketch=True))

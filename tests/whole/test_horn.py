@@ -70,6 +70,7 @@ def test_all_strategies_with_two_parameters(small, folder):
         assert (answer.error_bound / answer.norm).max() <= 1e-2
 
 
+@pytest.mark.slow
 def test_five_parameters_get_a_sharp_estimate_of_the_output_and_are_portable(small, folder):
     problem = acoustic_horn(small, 5)
     training_set = problem.parameter_space.sample(1000, method="lhs")

@@ -85,6 +85,7 @@ def test_estimates(method):
 
 
 @pytest.mark.parametrize("rigorous", [False, True])
+@pytest.mark.slow
 def test_an_operator_that_does_not_separate(rigorous):
     s = Graded()
     problem = s.problem()

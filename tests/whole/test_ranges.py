@@ -138,6 +138,7 @@ def test_a_checkpoint_belongs_to_its_constraints_and_scales(trained, folder):
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_other_norms_and_methods_stay_inside(options, folder):
     problem = mixture(**options)[1]
     model = rb.train(problem, problem.parameter_space.sample(100), tol=1e-2).model
@@ -152,6 +153,7 @@ def test_other_norms_and_methods_stay_inside(options, folder):
 
 
 @pytest.mark.parametrize("rigorous", [False, True])
+@pytest.mark.slow
 def test_eight_decades_are_interpolated_in_the_logarithm(rigorous, folder):
     s, problem = saturating()
     points = problem.parameter_space.sample(50)
