@@ -116,9 +116,8 @@ def error_analysis(
             truth_seconds += time.perf_counter() - began
             outputs.append(truth.outputs(mu, u))
             norms[k] = truth.norms(u[None])[0]
-            for j, contents in enumerate(map(contents_of, models)):
-                driven = contents.evaluator.driven_by(inputs, mu[None], True)[0]
-                reduced = truth.reduced_solution(contents._replace(evaluator=driven), mu)
+            for j, each in enumerate(models):
+                reduced = truth.reduced_solution(contents_of(each), mu, inputs)
                 errors[j, k] = truth.norms((u - reduced)[None])[0]
     true = {name: np.array([values[name] for values in outputs]) for name in truth.forms.outputs}
     return ErrorAnalysis(

@@ -61,6 +61,11 @@ def scaled(answer: Answer, scales: Array) -> Answer:
     return answer._scaled(scales)  # noqa: SLF001 (A kind's answer may have further ones.)
 
 
+def by_kind(arrays: dict[tuple[str, str], Array], *kinds: str) -> list[dict[str, Array]]:
+    """Sort arrays whose keys are a kind and a name: for each kind, return its own by name."""
+    return [{name: x for (kind, name), x in arrays.items() if kind == wanted} for wanted in kinds]
+
+
 def output_columns(answer: Answer) -> list[tuple[str, Array]]:
     """Return the real columns of each output and its bound, and last that of the error bound."""
     named, suffix = [], "" if answer.rigorous else "_estimate"

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.errors import ModelFileError
 from dolfinx_rb.online.coefficients.table import SampledEntries
@@ -127,11 +129,12 @@ class Discretisation(Derived, ABC):
         table = replace(table, interpolants=interpolants)
         return model._replace(evaluator=replace(model.evaluator, coefficients=table))
 
-    def reduced_solution(self, model: Contents, mu: Array) -> Array:
+    def reduced_solution(
+        self, model: Contents, mu: Array, inputs: Mapping[str, Any] | None = None
+    ) -> Array:
         """Return a model's solution in the form that ``solve`` gives."""
-        return self._combination(model, model.evaluator.basis_weights(mu))
-
-    def _combination(self, model: Contents, weights: Array) -> Array:
         if model.basis is None:
             raise ValueError("The model was saved without its basis; save it with basis=True")
-        return model.basis.combine(weights, self.dofs)
+        weights = model.evaluator.driven_by(inputs, mu[None], True)[0].basis_weights(mu)
+        states = [model.basis.combine(row, self.dofs) for row in np.atleast_2d(weights)]
+        return np.array(states) if weights.ndim == 2 else states[0]

@@ -186,6 +186,11 @@ class Expansion:
         in_X = replace(operator, proofs=self.proofs)
         return operator, RoundOff(in_X, mass.forms.operator, symmetric=False, proven=proven)
 
+    @property
+    def radii_in_time(self) -> Array:
+        """``lifting_radii``, widened since a lifting's weight is rounded anew at each instant."""
+        return self.lifting_radii + 4 * UNIT_ROUND_OFF * np.abs(self.lifting.values)
+
     def interpolants_reading(self, component: int) -> tuple[int, ...]:
         """Return the numbers of the interpolants whose terms depend on a component of the point."""
         return tuple(k for k, read in enumerate(self._read_by_interpolants) if component in read)

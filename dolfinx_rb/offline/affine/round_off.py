@@ -10,7 +10,7 @@ from dolfinx_rb.offline.affine.operator import AffineOperator
 from dolfinx_rb.online.parameters.probes import Probes
 from dolfinx_rb.truth.algebra.operator import Operator
 
-_ARITHMETIC = 16 * float(np.finfo(float).eps)  # For the sums over reduced arrays.
+ARITHMETIC = 16 * float(np.finfo(float).eps)  # For the sums over reduced arrays.
 _MANY_MODES = 32
 
 
@@ -58,7 +58,7 @@ class RoundOff:
             differences = np.array([self._assemble(mu)(w) for mu in mus]) - theta @ self._images
             sizes = np.maximum(np.abs(theta) @ self.term_norms, np.finfo(float).tiny)
             seen += list(X.dual_norms(differences) / sizes)
-        return _ARITHMETIC + 3 * max(seen, default=0.0)
+        return ARITHMETIC + 3 * max(seen, default=0.0)
 
     @cached_property
     def entry_weights(self) -> Array:
@@ -91,4 +91,4 @@ class RoundOff:
         measured = self.relative * self.term_norms
         worst_case = np.sqrt(weighted_squares) if len(weighted_squares) else 0.0
         of_entries = np.maximum(measured, worst_case) + self.operator.distortion_norms
-        return of_entries + (_ARITHMETIC + self.operator.distortion) * term_norms
+        return of_entries + (ARITHMETIC + self.operator.distortion) * term_norms

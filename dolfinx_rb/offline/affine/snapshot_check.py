@@ -42,7 +42,7 @@ def excesses(
         residual = residual - expansion.family.sums_times(weights, homogeneous)[0]
         errors[OPERATOR] = residual if exact else residual - forms.residual(mu, u)[free]
         allowances[OPERATOR] = system.floor(theta, X.norms(u[None], full=True))[0]
-    return _excesses(forms, expansion, outputs, mu, u, (errors, allowances))
+    return _excesses(forms, expansion, outputs, mu, u, (theta, errors, allowances))
 
 
 def of_each_form(
@@ -67,7 +67,7 @@ def of_each_form(
         allowed = expansion.inflation[source] * (np.abs(theta[0]) @ form.error)
         round_off = _ROUND_OFF * np.abs(weights) @ expansion.proofs.dual_bounds(images)
         allowances[source] = allowed * (1 if source == LOAD else norm) + round_off
-    return _excesses(forms, expansion, outputs, mu, u, (errors, allowances))
+    return _excesses(forms, expansion, outputs, mu, u, (theta, errors, allowances))
 
 
 def _excesses(
@@ -76,11 +76,11 @@ def _excesses(
     outputs: Mapping[str, Output | PolynomialOutput],
     mu: Array,
     u: Array,
-    of_equation: tuple[dict[int, Array], dict[int, float]],
+    of_equation: tuple[Array, dict[int, Array], dict[int, float]],
 ) -> dict[int, float]:
-    """Add the outputs to some errors and their allowances, and return the ratios."""
+    """Add the outputs to the equation's θ, errors and allowances, and return the ratios."""
     X, interpolated, free = expansion.X, expansion.interpolated, forms.dofs.free
-    theta, (errors, allowances) = expansion.coefficients(mu[None]), of_equation
+    theta, errors, allowances = of_equation
     if set(interpolated) - {"a", "L", "m"}:
         for source, (name, true) in enumerate(forms.functionals(mu).items(), FIRST_OUTPUT):
             if forms.labels[source] in interpolated:

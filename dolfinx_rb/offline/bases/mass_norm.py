@@ -8,10 +8,10 @@ from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import Expansion
 from dolfinx_rb.offline.affine.operator import AffineOperator
+from dolfinx_rb.offline.affine.round_off import ARITHMETIC
 from dolfinx_rb.offline.bases.dual_norm import ExactNorm
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.energy import Norms
-from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
 from dolfinx_rb.truth.spectra.proofs import Proofs
 
 _FEW_TERMS = 16  # Up to this many get an eigenvalue each.
@@ -31,7 +31,7 @@ class MassNorm:
         assert expansion.m is not None
         X, proofs, form = expansion.X, expansion.proofs, expansion.m
         self._X, self._fixed = X, expansion.lifting.values
-        radii = expansion.lifting_radii + 4 * UNIT_ROUND_OFF * np.abs(self._fixed)
+        radii = expansion.radii_in_time
         squares = total(X.comm, np.vecdot(radii, X.full.absolute()(radii)))
         continuity, mass_radii = form.error.copy(), np.outer(form.error, squares)
         # The diagonal that dominates a mass matrix is the lumped one: sharp for smooth functions.
@@ -60,4 +60,4 @@ class MassNorm:
 def _dual_coordinates(proofs: Proofs, functionals: Array) -> tuple[Array, Array]:
     dtype = float if proofs.X.real and np.isrealobj(functionals) else complex
     coordinates, missed = ExactNorm(proofs, dtype).of_functionals(functionals)
-    return coordinates, missed + 32 * UNIT_ROUND_OFF * row_norms(coordinates)
+    return coordinates, missed + ARITHMETIC * row_norms(coordinates)

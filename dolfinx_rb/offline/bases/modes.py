@@ -40,13 +40,9 @@ def leading_modes(
         batches: Some rows at a time, each time with the norm below which a part is round-off.
         most: A limit on the modes that are kept.
     """
-    modes, floor = Modes(np.zeros((0, len(X.dofs.free)), dtype), np.zeros(0), np.zeros((0, 0))), 0.0
-    for batch, negligible in batches:
-        span, rows, floor = (
-            X.orthonormal(dtype),
-            np.vstack([modes.scaled, batch]),
-            max(floor, negligible),
-        )
+    modes = Modes(np.zeros((0, len(X.dofs.free)), dtype), np.zeros(0), np.zeros((0, 0)))
+    for batch, floor in batches:
+        span, rows = X.orthonormal(dtype), np.vstack([modes.scaled, batch])
         coordinates = padded(span.extend(rows, np.full(len(rows), floor))[0], span.size)
         left, values, right = X.comm.bcast(np.linalg.svd(coordinates, full_matrices=False))
         kept, known = (

@@ -15,7 +15,7 @@ from dolfinx_rb.truth.algebra.operator import Operator
 from dolfinx_rb.truth.algebra.orthonormal import padded
 from dolfinx_rb.truth.assembly.forms import OPERATOR
 
-_DEPENDENT = 2e-13
+DEPENDENT = 2e-13
 _SPARE = 16
 _ROUNDINGS_ON_MESH = 8  # For the sums that give u_N, A(μ) and their product, beside the assembly's.
 
@@ -112,7 +112,7 @@ class Projection:
                 part. See ``omission``.
         """
         n = self.basis.size
-        floor = max(_DEPENDENT, 8 * self._round_off.relative) * scale
+        floor = max(DEPENDENT, 8 * self._round_off.relative) * scale
         coordinates, _ = self.basis.extend(snapshot[None], np.array([floor]))
         if self.basis.size == n:
             return False

@@ -5,9 +5,10 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.offline.affine.expansion import Expansion
-from dolfinx_rb.offline.affine.round_off import RoundOff
+from dolfinx_rb.offline.affine.round_off import ARITHMETIC, RoundOff
 from dolfinx_rb.offline.affine.sums import AffineSum
 from dolfinx_rb.offline.bases.dual_norm import ExactNorm, Norm, SketchedNorm
+from dolfinx_rb.offline.bases.projection import DEPENDENT
 from dolfinx_rb.online.parameters.timeline import Timeline
 from dolfinx_rb.online.reduced.coordinates import row_norms
 from dolfinx_rb.online.reduced.stepping import ProjectedForm, TimeStepping
@@ -15,8 +16,6 @@ from dolfinx_rb.truth.algebra.operator import UNIT_ROUND_OFF
 from dolfinx_rb.truth.algebra.orthonormal import padded
 from dolfinx_rb.truth.assembly.forms import LOAD
 
-_DEPENDENT = 2e-13
-_ARITHMETIC = 32 * UNIT_ROUND_OFF  # For the sums over reduced arrays.
 _WORTH_ROTATING = 8  # Coordinates for each basis function, up to which N fewer are worth a QR.
 
 
@@ -94,11 +93,10 @@ class TimeProjection:
     def _errors_at_fixed(self, form: AffineSum, round_off: RoundOff) -> Array:
         """Return ``ProjectedForm.perturbations`` for the errors of the entries and of the data.
 
-        A fixed function g is known within the radii r, and so each term's image within |A| r. Its
-        weight is rounded at each instant, which is like a further radius.
+        A fixed function g is known within the radii r, and so each term's image within |A| r.
         """
         expansion, free, operator = self._expansion, self._X.dofs.free, round_off.operator
-        radii = expansion.lifting_radii + 4 * UNIT_ROUND_OFF * np.abs(self._fixed)
+        radii = expansion.radii_in_time
         norms, bounds = self._X.norms(self._fixed, full=True), expansion.proofs.dual_bounds
         errors = np.zeros((len(form.error), 2, 1 + len(radii)))
         for q, A in enumerate(form.values):
@@ -117,7 +115,7 @@ class TimeProjection:
     def add(self, snapshot: Array, scale: float) -> bool:
         """Add a free vector, unless what is new in it is only round-off of ``scale``."""
         n, X, rows = self.basis.size, self._X, self._rows
-        self.basis.extend(snapshot[None], np.array([_DEPENDENT * scale]))
+        self.basis.extend(snapshot[None], np.array([DEPENDENT * scale]))
         if self.basis.size == n:
             return False
         V, free = self.basis.vectors, X.dofs.free
@@ -160,8 +158,8 @@ class TimeProjection:
         own[:, 0, 0] += round_off.of_terms(largest, self._weighted_squares[k]) + row_norms(
             missed[:, fixed:]
         )
-        own[:, 0, 1:] += missed[:, :fixed] + _ARITHMETIC * norms[:, :fixed]
-        own[:, 1, 0] += _ARITHMETIC * largest
+        own[:, 0, 1:] += missed[:, :fixed] + ARITHMETIC * norms[:, :fixed]
+        own[:, 1, 0] += ARITHMETIC * largest
         return ProjectedForm(form.span, np.ascontiguousarray(images), inflation * errors)
 
     def system(self, timeline: Timeline, shift: float, inflations: Array) -> TimeStepping:
@@ -178,7 +176,7 @@ class TimeProjection:
         a, m = (self._projected(k, images[k], remainders[k], inflations[k]) for k in range(2))
         errors = expansion.f.error.copy()
         errors[slice(*expansion.f.span)] += (
-            self._of_loads + missed[:loads] + _ARITHMETIC * row_norms(rows[:loads])
+            self._of_loads + missed[:loads] + ARITHMETIC * row_norms(rows[:loads])
         )
         return TimeStepping(
             timeline=timeline,

@@ -16,7 +16,7 @@ from dolfinx_rb.online.checks.fields import (
     require_shape,
 )
 from dolfinx_rb.online.coefficients.table import Coefficients
-from dolfinx_rb.online.evaluator import Answer, Evaluator, output_columns
+from dolfinx_rb.online.evaluator import Answer, Evaluator, by_kind, output_columns
 from dolfinx_rb.online.reduced.coordinates import fusing_kernel, row_norms
 from dolfinx_rb.online.reduced.outputs import Output
 from dolfinx_rb.online.reduced.polynomial import PolynomialOutput, linear_part
@@ -76,10 +76,7 @@ class SteadyEvaluator(Evaluator):
             values, bounds = (dict(zip(self.outputs, rest[k::2], strict=True)) for k in (0, 1))
             return Answer(c, error, norm, values, bounds, {}, rigorous)
         found = self.in_blocks(mus, single, lambda block: self._answer_block(block, gradients))
-        values, bounds, slopes = (
-            {name: array for (kind, name), array in found.items() if kind == wanted}
-            for wanted in ("output", "bound", "gradient")
-        )
+        values, bounds, slopes = by_kind(found, "output", "bound", "gradient")
         c, error, norm = (found["solution", name] for name in ("c", "error", "norm"))
         return Answer(c, error, norm, values, bounds, slopes, rigorous)
 

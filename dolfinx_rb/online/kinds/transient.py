@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb.online.checks import transient as checks
 from dolfinx_rb.online.checks.fields import Fields
-from dolfinx_rb.online.evaluator import Answer, Evaluator, output_columns
+from dolfinx_rb.online.evaluator import Answer, Evaluator, by_kind, output_columns
 from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.online.parameters.timeline import Timeline
 from dolfinx_rb.online.reduced.certified import Certified
@@ -148,10 +148,7 @@ class TransientEvaluator(Evaluator):
             return arrays | {("gradient", name): array for name, array in slopes.items()}
 
         arrays = self._over_points(mus, single, query)
-        own, values, bounds, slopes = (
-            {name: array for (kind, name), array in arrays.items() if kind == wanted}
-            for wanted in ("solution", "output", "bound", "gradient")
-        )
+        own, values, bounds, slopes = by_kind(arrays, "solution", "output", "bound", "gradient")
         c: Any = own["c"] if keeps else partial(self._coefficients, mus.copy(), single)
         parts = (c, own["error"], own["norm"], values, bounds, slopes, rigorous)
         return TransientAnswer(*parts, state_bound=own["states"])

@@ -13,7 +13,6 @@ from dolfinx import default_scalar_type, fem, mesh
 from dolfinx_rb._model import Model, contents_of
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import together
-from dolfinx_rb.online.contents import Contents
 from dolfinx_rb.online.parameters.points import as_points
 from dolfinx_rb.online.parameters.space import ParameterSpace
 from dolfinx_rb.online.parameters.timeline import Timeline
@@ -138,11 +137,6 @@ class TransientDiscretisation(Discretisation):
         timeline = self.timeline
         of_steps = [self.X.norms(means, full=True) for means in timeline.means(solutions)]
         return timeline.integral_norm(np.array(of_steps))
-
-    def reduced_solution(self, model: Contents, mu: Array) -> Array:
-        return np.array(
-            [self._combination(model, row) for row in model.evaluator.basis_weights(mu)]
-        )
 
     def probe_points(self, n: int) -> Array:
         points = super().probe_points(n)
@@ -299,5 +293,4 @@ class TransientProblem(ProblemBase):
         contents, truth, point = contents_of(model), self._truth, self._point(mu)
         truth.require_own(contents, fingerprint.SOLUTION)
         truth.driven_by(inputs)  # This checks them, on all ranks.
-        evaluator = contents.evaluator.driven_by(inputs, point[None], True)[0]
-        return truth.function(truth.reduced_solution(contents._replace(evaluator=evaluator), point))
+        return truth.function(truth.reduced_solution(contents, point, inputs))

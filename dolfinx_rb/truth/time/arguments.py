@@ -14,7 +14,7 @@ from dolfinx_rb.online.parameters.timeline import SCHEMES, Timeline, as_times
 from dolfinx_rb.truth import backend
 from dolfinx_rb.truth.affine.boundary import Unseparated
 from dolfinx_rb.truth.affine.terms import SplitForms
-from dolfinx_rb.truth.assembly.forms import OPERATOR, ParametrisedForms
+from dolfinx_rb.truth.assembly.forms import ParametrisedForms
 from dolfinx_rb.truth.assembly.parameters import Binding, Parameter
 from dolfinx_rb.truth.assembly.validation import require_scalar_type
 
@@ -105,7 +105,7 @@ class Clock:
         names = {int(forms.binding.slots[c]): name for name, c in self.inputs.items()}
         terms = [
             (f"The form {label}", term.theta, set(term.components))
-            for label, own in zip(forms.labels[OPERATOR:], split.terms, strict=True)
+            for label, own in zip(forms.labels, split.terms, strict=True)
             for term in own
         ]
         for subject, own in (

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_rb._support import Array
 from dolfinx_rb._support.collective import total
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms
-from dolfinx_rb.truth.time.stepper import assembled
+from dolfinx_rb.truth.time.stepper import AlongTrajectory
 
 
 class OutputRecorder:
@@ -16,7 +16,7 @@ class OutputRecorder:
     def __init__(self, forms: ParametrisedForms, points: Array) -> None:
         self._forms, self._points = forms, iter(points)
         self._values: dict[str, list[Any]] = {name: [] for name in forms.outputs}
-        self._linear = {name: assembled(forms, form) for name, form in forms.outputs.items()}
+        self._linear = {name: AlongTrajectory(forms, form) for name, form in forms.outputs.items()}
 
     def record(self, u: Array) -> None:
         """Add the outputs of the next instant. Collective."""

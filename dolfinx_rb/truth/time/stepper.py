@@ -7,7 +7,7 @@ With a bar for the mean σ x_k + (1 - σ) x_(k-1) over a step, the free dofs sol
 and the others take the Dirichlet values of the step's end.
 """
 
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Generator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -24,30 +24,27 @@ from dolfinx_rb.truth.assembly.assemble import CompiledForm
 from dolfinx_rb.truth.assembly.forms import ParametrisedForms, naming_point
 
 
-class AlongTrajectory[T]:
-    """Something that is assembled anew only when a component that it reads has changed.
+class AlongTrajectory:
+    """A form's full matrix or vector, assembled anew only when a component that it reads changes.
 
     The mesh is in the trajectory's shape already.
+
+    Args:
+        form: None stands for a zero load.
     """
 
-    def __init__(self, forms: ParametrisedForms, read: list[Any], compute: Callable[[], T]) -> None:
-        self._binding, self._compute = forms.binding, compute
-        self._components = sorted(forms.binding.components(read))
-        self._known: tuple[list[float], T] | None = None
+    def __init__(self, forms: ParametrisedForms, form: CompiledForm | None) -> None:
+        self._forms, self._form = forms, form
+        self._components = sorted(forms.binding.components(form.source.constants() if form else []))
+        self._known: tuple[list[float], Any] | None = None
 
-    def __call__(self, point: Array) -> T:
-        key = point[self._components].tolist()
+    def __call__(self, point: Array) -> Any:
+        forms, key = self._forms, point[self._components].tolist()
         if self._known is None or self._known[0] != key:
-            with self._binding.at(point):
-                self._known = key, self._compute()
+            with forms.binding.at(point):
+                value = forms.assemble(self._form) if self._form else np.zeros(forms.dofs.owned)
+            self._known = key, value
         return self._known[1]
-
-
-def assembled(forms: ParametrisedForms, form: CompiledForm | None) -> AlongTrajectory[Any]:
-    """Follow a form's full matrix or vector. None stands for a zero load."""
-    if form is None:
-        return AlongTrajectory(forms, [], lambda: np.zeros(forms.dofs.owned))
-    return AlongTrajectory(forms, form.source.constants(), lambda: forms.assemble(form))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +80,7 @@ class Stepper:
         Meanwhile the mesh has the shape of the points, so the caller must close the iterator.
         """
         forms, free, sigma = self.forms, self.forms.dofs.free, timeline.implicitness
-        operator, load = assembled(forms, forms.unshifted), assembled(forms, forms.L)
+        operator, load = AlongTrajectory(forms, forms.unshifted), AlongTrajectory(forms, forms.L)
         with forms.at(points[0]), closing(_StepSolver(self, sigma, near_null_space)) as solver:
             assert forms.initial is not None
             u, M = real_if_possible(forms.comm, forms.initial.values()), forms.assemble(forms.m)
@@ -110,7 +107,7 @@ class _StepSolver:
 
     def __init__(self, stepper: Stepper, sigma: float, near_null_space: Array) -> None:
         self._stepper, self._sigma, self._near_null_space = stepper, sigma, near_null_space
-        self._P = stepper.P and assembled(stepper.forms, stepper.P)
+        self._P = stepper.P and AlongTrajectory(stepper.forms, stepper.P)
         self._made_for: list[Any] = []
         self._held: list[Any] = []
 
